@@ -1,0 +1,55 @@
+"""All-at-once PDE-constrained optimisation on Firedrake and PETSc."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
+
+if TYPE_CHECKING:
+    from kktsolve.formulation.constraints import IntegralConstraint, PointwiseConstraint
+    from kktsolve.formulation.observations import Observations
+    from kktsolve.formulation.problem import Problem
+    from kktsolve.formulation.transient import TransientProblem
+    from kktsolve.result import Result
+    from kktsolve.solver import Solver, solve
+    from kktsolve.trajectory import Trajectory
+
+__version__ = "0.1.0"
+
+# Names are imported on first use, so that `kktsolve --help` does not wait for Firedrake.
+_MODULES = {
+    "IntegralConstraint": "formulation.constraints",
+    "Observations": "formulation.observations",
+    "PointwiseConstraint": "formulation.constraints",
+    "Problem": "formulation.problem",
+    "Result": "result",
+    "Solver": "solver",
+    "Trajectory": "trajectory",
+    "TransientProblem": "formulation.transient",
+    "solve": "solver",
+}
+
+__all__ = [
+    "ConvergenceError",
+    "IntegralConstraint",
+    "Observations",
+    "PointwiseConstraint",
+    "Problem",
+    "ProblemError",
+    "Result",
+    "Solver",
+    "SolverWarning",
+    "Trajectory",
+    "TransientProblem",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'kktsolve' has no attribute {name!r}")
+    return getattr(import_module(f"kktsolve.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The ways to state a problem. Each yields a ``kktsolve.model.Model``."""

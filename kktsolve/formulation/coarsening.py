@@ -1,0 +1,68 @@
+"""The arguments of a problem, restated on the next coarser mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.mg.ufl_utils import coarsen
+
+from kktsolve.formulation import spaces
+from kktsolve.formulation.constraints import IntegralConstraint, PointwiseConstraint
+from kktsolve.formulation.dirichlet import value_of
+from kktsolve.formulation.hierarchy import coarser_mesh
+from kktsolve.formulation.observations import Observations
+from kktsolve.formulation.validation import creation_order
+from kktsolve.formulation.variables import terminals
+from kktsolve.trajectory import Trajectory
+
+
+class Coarsener:
+    """Replaces every Function by one coarse copy, wherever it occurs. Constants stay as they are."""
+
+    def __init__(self, mesh: Any) -> None:
+        self.mesh = coarser_mesh(mesh)
+        self.functions: dict[Any, Any] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, fd.Function):
+            if value not in self.functions:
+                self.functions[value] = self._injected(value)
+            return self.functions[value]
+        if isinstance(value, ufl.Form | ufl.core.expr.Expr) and not isinstance(value, fd.Constant):
+            for terminal in sorted(terminals(value), key=creation_order):
+                self(terminal)
+            return coarsen(value, coarsen, coefficient_mapping=self.functions)
+        if isinstance(value, fd.DirichletBC):
+            return fd.DirichletBC(coarsen(value.function_space(), coarsen), self(value_of(value)), value.sub_domain)
+        if isinstance(value, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | fd.functionspaceimpl.WithGeometry):
+            return coarsen(value, coarsen)
+        if isinstance(value, ufl.Measure):
+            return value(domain=self.mesh)
+        if isinstance(value, PointwiseConstraint | IntegralConstraint):
+            return replace(value, **{entry.name: self(getattr(value, entry.name)) for entry in fields(value)})
+        if isinstance(value, Observations):
+            return Observations(value.points, value.values, times=value.times, weights=value.weights, of=self(value.of))
+        if isinstance(value, Mapping):
+            return {self(target): self._source(source) for target, source in value.items()}
+        return type(value)(map(self, value)) if isinstance(value, list | tuple) else value
+
+    def _source(self, source: Any) -> Any:
+        def coarse(value: Any) -> Any:
+            return self._injected(value) if isinstance(value, fd.Function) else self(value)
+
+        if isinstance(source, Trajectory) or callable(source):
+            return lambda time: coarse(source(time))
+        return [coarse(value) for value in source]
+
+    def _injected(self, function: fd.Function) -> fd.Function:
+        coarse = fd.Function(coarsen(function.function_space(), coarsen), name=function.name())
+        values = spaces.read(function)
+        if spaces.is_real(function):
+            coarse.dat.data[...] = function.dat.data_ro
+        elif self.mesh.comm.allreduce(bool(values.any())):
+            fd.TransferManager().inject(function, coarse)
+        return coarse

@@ -1,0 +1,295 @@
+"""The ``Model`` of a problem that is written in UFL, stationary or time-dependent."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from kktsolve.errors import ProblemError, SolveFailure
+from kktsolve.formulation import spaces
+from kktsolve.formulation.discretisation import Discretisation
+from kktsolve.formulation.hierarchy import level_of
+from kktsolve.formulation.stepping import Stepper, step_matrices
+from kktsolve.formulation.terms import Blocks, Equation
+from kktsolve.formulation.variables import Field
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.levels import Level
+from kktsolve.linalg.nullspace import Nullspace
+from kktsolve.linalg.operators import Operator, Sum
+from kktsolve.linalg.parallel import Array, first_found, largest, locate_largest
+from kktsolve.linalg.spacetime import Block, Layout, Unpacked, from_blocks
+from kktsolve.linalg.state_solvers import GaugedSolver, SpatialSolver, SweepSolver, is_stepped
+from kktsolve.model import Hessian, Iterate, Model, Pair, Point, Structure
+
+
+class FormModel(Model):
+    def __init__(self, discrete: Discretisation) -> None:
+        super().__init__()
+        self.discrete, self.comm = discrete, discrete.partition.world
+        self.mesh = spaces.mesh_of(discrete.state.function)
+        self.heartbeat, self.state_size = discrete.assembly.heartbeat, discrete.states.size
+        self.slots, self.time_ranks = len(discrete.state.segment.slots), discrete.partition.time.size
+        self.control_weights = np.concatenate([control.in_time(control.weights) for control in discrete.controls])
+        self.pointwise_weights = np.concatenate(
+            [np.zeros(0), *(np.outer(c.weights, self._in_time(c.segment.slots)).ravel() for c in discrete.constraints)]
+        )
+        self.integral_names = list(discrete.problem.integrals)
+        self._operators: dict[str, tuple[Any, Operator]] = {}
+        self.refresh()
+
+    def _in_time(self, slots: range) -> Array:
+        return self.discrete.scheme.interval_lengths[slots.start : slots.stop]
+
+    def refresh(self) -> None:
+        discrete, problem = self.discrete, self.discrete.problem
+        problem.check_data()
+        self.guess = [unknown.read() for unknown in discrete.unknowns]
+        discrete.refresh()
+        self.lower, self.upper = (np.concatenate(side) for side in zip(*(c.bounds() for c in discrete.controls), strict=True))
+        self.sparsity = np.concatenate([control.sparsity() for control in discrete.controls])
+        self.integral_lower, self.integral_upper = np.reshape([c.limits() for c in problem.integrals.values()], (-1, 2)).T
+        self._operators.clear()
+        self.__dict__.pop("stepper", None)
+
+    @property
+    def unknowns(self) -> int:
+        return 2 * self.discrete.states.global_size + self.discrete.control_layout.global_size
+
+    def restore_guess(self) -> None:
+        for unknown, values in zip(self.discrete.unknowns, self.guess, strict=True):
+            unknown.write(values)
+
+    def control_guess(self) -> Array:
+        discrete = self.discrete
+        pairs = zip(discrete.controls, self.guess[1:], strict=True)
+        u = discrete.control_layout.spread({control.segment: control.unknowns_of(values) for control, values in pairs})
+        return np.clip(u, self.lower, self.upper)
+
+    def state_guess(self, u: Array) -> Array:
+        discrete, is_stationary = self.discrete, self.discrete.partition.points == 1
+        values = self.guess[0] if is_stationary else discrete.initial
+        y = self.nullspace.normalised(discrete.states.spread({discrete.state.segment: values[discrete.free]}))
+        if not (is_stationary or self.linear_quadratic or self.time_ranks > 1):
+            # A trajectory that is constant in time is a poor place to linearise.
+            with suppress(SolveFailure):
+                return self.simulate(u, y, 1e-4)
+        return y
+
+    @cached_property
+    def spatial_weights(self) -> Array:
+        return spaces.lumped_mass(self.discrete.state.space, [fd.dx(domain=self.mesh)])[self.discrete.free]
+
+    @cached_property
+    def state_weights(self) -> Array:  # type: ignore[override]
+        return np.outer(self.spatial_weights, self._in_time(self.discrete.state.segment.slots)).ravel()
+
+    @cached_property
+    def control_mass(self) -> Operator:  # type: ignore[override]
+        return self.control_product("L2")
+
+    def control_product(self, name: str) -> Operator:
+        layout = self.discrete.control_layout
+        blocks = [control.product(with_gradient=name == "H1") for control in self.discrete.controls]
+        return from_blocks(layout, layout, [block for block in blocks if block.entries])
+
+    @cached_property
+    def linear_quadratic(self) -> bool:  # type: ignore[override]
+        discrete = self.discrete
+        constraints = [*discrete.equations, *(constraint.term for constraint in discrete.constraints), *discrete.integrals]
+        return all(cost.is_quadratic for cost in discrete.costs) and not any(any(c.second_derivatives()) for c in constraints)
+
+    @cached_property
+    def nullspace(self) -> Nullspace:  # type: ignore[override]
+        """The null space that the user gave, or else that of a constant pressure in an enclosed flow."""
+        discrete, comm = self.discrete, self.mesh.comm
+        given = discrete.null_vectors()[:, discrete.free]
+        fields = spaces.field_numbers(discrete.state.space)[discrete.free]
+        candidates = given if len(given) else [(fields == field) * 1.0 for field in discrete.multiplier_fields]
+        basis = []
+        if len(candidates):
+            parts = discrete.states.zeros() | discrete.control_layout.unpack(self.control_guess())
+            matrix = Sum(step_matrices(discrete, discrete.state.segment.slots[-1], parts)).assembled()
+            sizes = [largest(comm, matrix.absolute() @ abs(z)) for z in candidates]
+            basis = [z for z, size in zip(candidates, sizes, strict=True) if largest(comm, abs(matrix @ z)) < 1e-7 * size]
+        if len(basis) < len(given):
+            self.restore_guess()
+            raise ProblemError(
+                "The given nullspace is not a null space of the linearised state equation with its boundary "
+                "conditions. A flow with an open boundary has none."
+            )
+        return Nullspace(comm, np.reshape(basis, (len(basis), len(fields))), self.spatial_weights)
+
+    @cached_property
+    def level(self) -> Level:  # type: ignore[override]
+        discrete = self.discrete
+        return level_of(discrete.state.space, discrete.free, discrete.multiplier_fields, self.nullspace.basis)
+
+    @cached_property
+    def structure(self) -> Structure:  # type: ignore[override]
+        discrete = self.discrete
+        first_sites: dict[Any, int] = {}
+        state_sites = spaces.site_numbers(discrete.state.space, first_sites)[discrete.free]
+        control_sites, is_global = {}, {}
+        for control in discrete.controls:
+            variable, segment = control.variable, control.segment
+            control_sites[segment] = np.full(segment.size, -1)
+            is_global[segment] = np.full(segment.size, not isinstance(variable, Field))
+            if isinstance(variable, Field) and not discrete.dirichlet.controlled_by(variable):
+                sites = variable.links[0].restrict(spaces.site_numbers(variable.space, dict(first_sites)))
+                control_sites[segment] = np.where(sites >> 32 < len(first_sites), sites, -1)
+        return Structure(
+            discrete.states.spread({discrete.state.segment: state_sites}),
+            discrete.control_layout.spread(control_sites),
+            discrete.control_layout.spread(is_global),
+        )
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        level, prefix = self.level, f"{self.prefix}state_"
+        return Stepper(self.discrete, self.spatial_weights, self.nullspace, lambda A: SpatialSolver(A, level, prefix))
+
+    def at(self, y: Array, u: Array) -> FormPoint:
+        return FormPoint(self, y, u)
+
+    def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
+        discrete, segment = self.discrete, self.discrete.state.segment
+        if self.time_ranks > 1:
+            raise ProblemError("Time stepping needs all time steps on one rank. Use method='sqp' with time ranks.")
+        self.solves["state"] += 1
+        parts = discrete.states.unpack(guess) | discrete.control_layout.unpack(u)
+        states, correction = parts[segment], np.zeros(segment.size)
+        for slot in segment.slots:
+            # The guess is wrong here by about as much as it was one step earlier.
+            guessed = states[slot].copy()
+            self.heartbeat("time step", slot, segment.slots[-1])
+            self.stepper.advance(slot, parts, guessed + correction, rtol)
+            correction = states[slot] - guessed
+        return discrete.states.pack(parts)
+
+    def operator(self, name: str, rows: Layout, columns: Layout, blocks: Iterable[Block]) -> Operator:
+        """Return the operator of some blocks: the same object as last time, if they have not changed."""
+        kept = [block for block in blocks if block.row in rows.places and block.column in columns.places]
+        key = [(block.matrix, block.entries) for block in kept]
+        if name not in self._operators or self._operators[name][0] != key:
+            self._operators[name] = key, from_blocks(rows, columns, kept)
+        return self._operators[name][1]
+
+    def describe_pointwise(self, values: Array) -> str:
+        discrete = self.discrete
+        positions = {c.segment: (c, spaces.node_coordinates(c.inequality.space)) for c in discrete.constraints}
+        index, text = locate_largest(self.comm, values), None
+        if index is not None:
+            segment, node, slot = discrete.constraint_layout.locate(index)
+            constraint, coordinates = positions[segment]
+            inequality = constraint.inequality
+            what = f"the constraint '{inequality.name}'"
+            if inequality.name == "state":
+                what = f"the {'upper' if inequality.sign > 0 else 'lower'} state bound"
+            place = ", ".join(f"{x:.4g}" for x in coordinates[constraint.nodes[node]])
+            text = f"{what} (component {inequality.component}) at x = ({place})"
+            if discrete.partition.points > 1:
+                text += f", t = {discrete.scheme.times[slot]:.6g}"
+        return str(first_found(self.comm, text))
+
+
+class FormPoint(Point):
+    model: FormModel
+
+    @cached_property
+    def parts(self) -> Unpacked:
+        discrete = self.model.discrete
+        return discrete.states.unpack(self.y) | discrete.control_layout.unpack(self.u)
+
+    def _value(self, terms: Iterable[Any]) -> float:
+        return self.model.discrete.partition.time.allreduce(sum(term.value(self.parts) for term in terms))
+
+    def _gradient(self, terms: Iterable[Any]) -> Pair:
+        discrete = self.model.discrete
+        into = discrete.states.zeros() | discrete.control_layout.zeros()
+        for term in terms:
+            term.add_gradient(self.parts, into)
+        return Pair(discrete.states.pack(into), discrete.control_layout.pack(into))
+
+    def _residual(self, terms: Iterable[Equation], layout: Layout) -> Array:
+        into = layout.zeros()
+        for term in terms:
+            term.add_residual(self.parts, into[term.multiplier.segment])
+        return layout.pack(into)
+
+    def _jacobian(self, name: str, terms: Iterable[Equation], rows: Layout) -> Pair:
+        model, blocks = self.model, Blocks()
+        for term in terms:
+            term.add_jacobian(self.parts, blocks)
+        return Pair(
+            model.operator(f"{name}_y", rows, model.discrete.states, blocks),
+            model.operator(f"{name}_u", rows, model.discrete.control_layout, blocks),
+        )
+
+    @cached_property
+    def objective(self) -> float:
+        return self._value(self.model.discrete.costs)
+
+    @cached_property
+    def derivative(self) -> Pair:
+        state, control = self._gradient(self.model.discrete.costs)
+        return Pair(self.model.nullspace.compatible(state), control)
+
+    @cached_property
+    def residual(self) -> Array:
+        discrete = self.model.discrete
+        return self.model.nullspace.compatible(self._residual(discrete.equations, discrete.adjoints))
+
+    @cached_property
+    def jacobian(self) -> Pair:
+        return self._jacobian("c", self.model.discrete.equations, self.model.discrete.adjoints)
+
+    @cached_property
+    def state_solver(self) -> LinearSolver:
+        operator, cache = self.jacobian.state, self.model.stepper.cache()
+        solver = SweepSolver(operator, cache) if is_stepped(operator) else cache([(1.0, operator.assembled())])
+        return GaugedSolver(solver, self.model.nullspace)
+
+    @cached_property
+    def pointwise(self) -> Array:
+        discrete = self.model.discrete
+        return self._residual([constraint.term for constraint in discrete.constraints], discrete.constraint_layout)
+
+    @cached_property
+    def pointwise_jacobian(self) -> Pair:
+        discrete = self.model.discrete
+        return self._jacobian("g", [constraint.term for constraint in discrete.constraints], discrete.constraint_layout)
+
+    @cached_property
+    def integrals(self) -> Array:
+        return np.array([self._value([term]) for term in self.model.discrete.integrals])
+
+    @cached_property
+    def integral_jacobian(self) -> Pair:
+        rows = [self._gradient([term]) for term in self.model.discrete.integrals]
+        return Pair(
+            np.reshape([self.model.nullspace.compatible(row.state) for row in rows], (len(rows), len(self.y))),
+            np.reshape([row.control for row in rows], (len(rows), len(self.u))),
+        )
+
+    def hessian(self, multipliers: Iterate | None) -> Hessian:
+        model, discrete, blocks = self.model, self.model.discrete, Blocks()
+        for cost in discrete.costs:
+            cost.add_hessian(self.parts, blocks)
+        if multipliers is not None and not model.linear_quadratic:
+            parts = self.parts | discrete.adjoints.unpack(multipliers.adjoint)
+            parts |= discrete.constraint_layout.unpack(multipliers.pointwise)
+            for term in (*discrete.equations, *(constraint.term for constraint in discrete.constraints)):
+                term.add_hessian(parts, blocks)
+            for integral, multiplier in zip(discrete.integrals, multipliers.integral, strict=True):
+                integral.add_hessian(parts, blocks, float(multiplier))
+        states, controls = discrete.states, discrete.control_layout
+        return Hessian(
+            model.operator("L_yy", states, states, blocks),
+            model.operator("L_yu", states, controls, blocks),
+            model.operator("L_uu", controls, controls, blocks),
+        )

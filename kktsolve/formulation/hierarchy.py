@@ -1,0 +1,130 @@
+"""Multigrid levels and prolongation matrices from a ``MeshHierarchy``."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import FIAT
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from finat.element_factory import create_element
+from firedrake.mg.utils import get_level
+
+from kktsolve.formulation import spaces
+from kktsolve.linalg.levels import Level, restricted
+from kktsolve.linalg.operators import Sparse, block_matrix
+from kktsolve.linalg.parallel import Array
+
+
+def coarser_mesh(mesh: Any) -> Any:
+    """Return the next coarser mesh of the hierarchy, or None."""
+    hierarchy, level = get_level(mesh)
+    return hierarchy[int(level) - 1] if hierarchy is not None and level >= 1 and level == int(level) else None
+
+
+def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_vectors: Array) -> Level:
+    """Return the level of the ``free`` coefficients of ``space``."""
+    mesh = space[0].mesh()
+    coarse_mesh = coarser_mesh(mesh) if spaces.is_nodal(space) else None
+
+    def coarsen() -> tuple[Sparse, Level]:
+        fields = [fd.FunctionSpace(coarse_mesh, sub.ufl_element()) for sub in space]
+        blocks = [prolongation(*pair) for pair in zip(fields, space, strict=True)]
+        if len(blocks) == 1:
+            whole = blocks[0]
+        else:
+            whole = block_matrix(mesh.comm, [[block if block is row else None for block in blocks] for row in blocks])
+        # A coarse basis function that reaches a Dirichlet node is not in the fine space.
+        coarse_free = whole.absolute().transpose_times((~free).astype(float)) == 0
+        matrix = whole.submatrix(np.flatnonzero(free), np.flatnonzero(coarse_free))
+        coarse_space = fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)
+        coarse_null = restricted(matrix, null_vectors)
+        return matrix, level_of(coarse_space, coarse_free, multiplier_fields, coarse_null)
+
+    multipliers = np.isin(spaces.field_numbers(space), list(multiplier_fields))
+    return Level(
+        mesh.comm,
+        mesh.topological_dimension,
+        spaces.component_numbers(space)[free],
+        multipliers[free],
+        null_vectors,
+        None if coarse_mesh is None else coarsen,
+    )
+
+
+def prolongation(coarse: Any, fine: Any) -> Sparse:
+    """Return the matrix from a nodal space, not mixed, to the same on the next finer mesh."""
+    return _scalar_prolongation(spaces.scalar_space(coarse), spaces.scalar_space(fine)).repeated(fine.block_size)
+
+
+def _scalar_prolongation(coarse: Any, fine: Any) -> Sparse:
+    mesh = fine.mesh()
+    hierarchy, _ = get_level(mesh)
+    is_bisected = hierarchy.nested and hierarchy.refinements_per_level == 1 and not mesh.extruded
+    is_bisected &= spaces.degree(mesh.coordinates.function_space()) == 1
+    children = 2**mesh.topological_dimension * coarse.mesh().cell_set.size
+    if mesh.comm.allreduce(int(not (is_bisected and mesh.cell_set.size == children))):
+        matrix = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine, allow_missing_dofs=True), mat_type="aij")
+        return Sparse(mesh.comm, matrix.petscmat).pruned(1e-8)
+    return _prolongation_after_bisection(coarse, fine)
+
+
+def _prolongation_after_bisection(coarse: Any, fine: Any) -> Sparse:
+    """Tabulate each parent cell's basis at its children's nodes.
+
+    This is several times faster than interpolation between meshes, which searches for every point,
+    and stays exact in reference coordinates when boundary vertices were moved onto a curve.
+    """
+    mesh, coarse_mesh = fine.mesh(), coarse.mesh()
+    hierarchy, level = get_level(mesh)
+    cell_nodes = fine.cell_node_list[: mesh.cell_set.size]
+    occurrence = np.zeros(fine.node_set.total_size, np.int64)
+    occurrence[cell_nodes.ravel()] = np.arange(cell_nodes.size)
+    cells, local_nodes = np.divmod(occurrence[: fine.node_set.size], cell_nodes.shape[1])
+    parents = hierarchy.fine_to_coarse_cells[level][cells, 0]
+
+    geometry = _fiat(spaces.scalar_element(mesh.coordinates.function_space()))
+    reference = geometry.get_reference_element()
+    vertices = np.array(reference.get_vertices())
+    midpoints = np.array([vertices[list(ids)].mean(0) for by_id in reference.get_topology().values() for ids in by_id.values()])
+    candidates = _tabulate(geometry, midpoints) @ _cell_vertices(coarse_mesh, parents)
+    element = _fiat(fine.ufl_element())
+    node_weights = _tabulate(geometry, reference_nodes(fine))[local_nodes]
+    child_vertices = _cell_vertices(mesh, cells)
+    positions = np.zeros((len(cells), vertices.shape[1]))
+    for vertex in range(len(vertices)):
+        needed = np.flatnonzero(abs(node_weights[:, vertex]) > 1e-12)
+        offsets = candidates[needed] - child_vertices[needed, vertex, None]
+        nearest = np.einsum("ijk,ijk->ij", offsets, offsets).argmin(axis=1)
+        positions[needed] += node_weights[needed, vertex, None] * midpoints[nearest]
+
+    # Few distinct positions occur, and tabulation is slow.
+    fingerprints = np.round(positions * 2**20).astype(np.int64) @ (2 ** (21 * np.arange(positions.shape[1])))
+    _, representatives, kinds = np.unique(fingerprints, return_index=True, return_inverse=True)
+    table = _tabulate(element, positions[representatives])
+    table[abs(table) < 1e-10] = 0
+    columns = coarse.dof_dset.lgmap.indices[coarse.cell_node_list[parents]]
+    indptr = np.arange(len(cells) + 1) * columns.shape[1]
+    rows = sp.csr_matrix((table[kinds].ravel(), columns.ravel(), indptr), shape=(len(cells), coarse.dim()))
+    rows.eliminate_zeros()
+    return Sparse.from_rows(mesh.comm, rows, coarse.node_set.size)
+
+
+def reference_nodes(space: Any) -> Array:
+    """Return the nodes of a scalar nodal element on its reference cell."""
+    return np.array([next(iter(node.get_point_dict())) for node in _fiat(space.ufl_element()).dual_basis()])
+
+
+def _fiat(element: Any) -> FIAT.FiniteElement:
+    return create_element(element).fiat_equivalent
+
+
+def _tabulate(element: FIAT.FiniteElement, points: Array) -> Array:
+    return np.array(element.tabulate(0, points)[(0,) * points.shape[1]]).T
+
+
+def _cell_vertices(mesh: Any, cells: Array) -> Array:
+    coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return coordinates[mesh.coordinates.function_space().cell_node_list[cells]]

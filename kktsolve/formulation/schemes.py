@@ -1,0 +1,92 @@
+"""Time discretisations, as the weights with which forms are summed over the time points."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from kktsolve.formulation import spaces
+from kktsolve.linalg.parallel import Array
+
+Rows = dict[int, list[tuple[int, float]]]
+
+
+class Stationary:
+    """No time: one point, with weight 1. ``weights`` is the quadrature rule in time."""
+
+    def __init__(self) -> None:
+        self.times = np.zeros(1)
+        self.weights = {0: 1.0}
+        self.interval_lengths = np.ones(1)
+
+    def equations(
+        self, equation: ufl.Form, mass: ufl.Form | None, state: fd.Function, multiplier_fields: Collection[int]
+    ) -> Iterator[tuple[ufl.Form, Rows]]:
+        """Yield forms, each with the rows (slot, weight) to which its value at a time point is added."""
+        yield equation, {0: [(0, 1.0)]}
+
+    def sample(self, times: Array) -> tuple[Array, Array]:
+        """Return the point at or after each time, and the share of the point before it in the state there."""
+        return np.zeros(len(times), int), np.zeros(len(times))
+
+
+class ImplicitEuler(Stationary):
+    """dG0: state and control are constant on each interval, and forms are taken at its end."""
+
+    def __init__(self, times: Array) -> None:
+        self.times, self.last = times, len(times) - 1
+        self.steps = dict(enumerate(np.diff(times).tolist(), start=1))
+        self.weights = self.steps
+        self.interval_lengths = np.array([self.steps[1], *self.steps.values()])
+
+    def differences(self) -> Rows:
+        return {k: [(row, sign) for row, sign in ((k, 1.0), (k + 1, -1.0)) if row in self.steps] for k in range(self.last + 1)}
+
+    def equations(
+        self, equation: ufl.Form, mass: ufl.Form | None, state: fd.Function, multiplier_fields: Collection[int]
+    ) -> Iterator[tuple[ufl.Form, Rows]]:
+        yield mass, self.differences()
+        yield equation, {k: [(k, step)] for k, step in self.steps.items()}
+
+    def sample(self, times: Array) -> tuple[Array, Array]:
+        tolerance = 1e-9 * min(self.steps.values())
+        return np.searchsorted(self.times, times - tolerance).clip(0, self.last), np.zeros(len(times))
+
+
+class CrankNicolson(ImplicitEuler):
+    """cG1: state and control are linear on each interval, and forms are summed by the trapezoidal rule."""
+
+    def __init__(self, times: Array) -> None:
+        super().__init__(times)
+        self.halves = {k: [(r, self.steps[r] / 2) for r in (k, k + 1) if r in self.steps] for k in range(self.last + 1)}
+        self.weights = {k: sum(weight for _, weight in rows) for k, rows in self.halves.items()}
+
+    def equations(
+        self, equation: ufl.Form, mass: ufl.Form | None, state: fd.Function, multiplier_fields: Collection[int]
+    ) -> Iterator[tuple[ufl.Form, Rows]]:
+        yield mass, self.differences()
+        if not multiplier_fields:
+            yield equation, self.halves
+            return
+        # A pressure belongs to an interval and its constraint to the interval's end. Averaging them
+        # too would let any error in the initial value oscillate for ever.
+        (test,) = equation.arguments()
+        fields = [i for i, sub in enumerate(state.function_space()) for _ in range(sub.value_size)]
+
+        def without_multipliers(whole: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+            entries = zip(fields, spaces.components_of(whole), strict=True)
+            return ufl.as_vector([0 if field in multiplier_fields else entry for field, entry in entries])
+
+        averaged = fd.replace(equation, {state: without_multipliers(state), test: without_multipliers(test)})
+        yield equation, {k: [(k, step)] for k, step in self.steps.items()}
+        yield averaged, {k: [(r, -half if r == k else half) for r, half in rows] for k, rows in self.halves.items()}
+
+    def sample(self, times: Array) -> tuple[Array, Array]:
+        points, _ = super().sample(times)
+        return points, ((self.times[points] - times) / self.interval_lengths[points]).clip(0, 1)
+
+
+SCHEMES = {"dG0": ImplicitEuler, "cG1": CrankNicolson}

@@ -1,0 +1,177 @@
+"""The terms of a Lagrangian: forms, each summed over time points with its own weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from kktsolve.formulation.derivatives import Assembly, Derivative, with_fixed_quadrature
+from kktsolve.formulation.variables import Field, Link, Parts, Variable
+from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.parallel import Array
+from kktsolve.linalg.spacetime import Block, Segment
+
+
+class Blocks:
+    """Collects the blocks of an operator, so that a matrix that recurs in time is listed once."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[Sparse, Block] = {}
+
+    def add(self, row: Segment, column: Segment, matrix: Sparse, entry: tuple[int, int, float]) -> None:
+        self._blocks.setdefault(matrix, Block(row, column, matrix)).entries.append(entry)
+
+    def __iter__(self) -> Iterator[Block]:
+        return iter(self._blocks.values())
+
+
+class Term:
+    """A functional of the ``unknowns``, of which the first is the state."""
+
+    def __init__(self, assembly: Assembly, form: ufl.Form, unknowns: Sequence[Variable], points: Iterable[int]) -> None:
+        self.assembly, self.unknowns = assembly, list(unknowns)
+        self.root = Derivative(assembly, form)
+        self.points = [point for point in points if point in unknowns[0].segment.partition.owned]
+
+    def load(self, derivative: Derivative, point: int, parts: Parts) -> None:
+        if point:
+            self.assembly.heartbeat("assembling time step", point, len(self.assembly.clock.times) - 1)
+        if derivative.uses_clock:
+            self.assembly.clock.set(point)
+        for variable in derivative.variables:
+            variable.write(self._coefficients(variable, point, parts))
+
+    def _coefficients(self, variable: Variable, point: int, parts: Parts) -> Array:
+        return variable.coefficients(point, parts)
+
+    def _weight(self, point: int) -> float:
+        return 1.0
+
+    def _at(self, points: Iterable[int] | None) -> list[int]:
+        return self.points if points is None else [point for point in points if point in self.points]
+
+    def second_derivatives(self) -> Iterator[Derivative]:
+        for index, variable in enumerate(self.unknowns):
+            for _, first in self.root.by_each([variable]):
+                yield from (second for _, second in first.by_each(self.unknowns[index:]))
+
+    def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None) -> None:
+        for variable, derivative in self.root.by_each(self.unknowns):
+            for point in self._at(points):
+                links = _active(variable, point)
+                if links:
+                    self.load(derivative, point, parts)
+                    vector = self._weight(point) * derivative.vector()
+                    for link, slot in links.items():
+                        into[link.segment][slot] += link.restrict(vector)
+
+    def add_hessian(self, parts: Parts, into: Blocks, factor: float = 1.0, points: Iterable[int] | None = None) -> None:
+        """Add the blocks L_yy, L_yu and L_uu."""
+        state = self.unknowns[0].segment
+        for derivative in self.second_derivatives():
+            left, right = derivative.along
+            transposes: dict[Sparse, Sparse] = {}
+            for point in self._at(points):
+                rows, columns = _active(left, point), _active(right, point)
+                pairs = [(row, column) for row in rows for column in columns]
+                if not pairs:
+                    continue
+                self.load(derivative, point, parts)
+                weight = factor * self._weight(point)
+                for (row, column), matrix in zip(pairs, derivative.matrices(pairs), strict=True):
+                    into.add(row.segment, column.segment, matrix, (rows[row], columns[column], weight))
+                    if left is not right and row.segment is not state:
+                        if matrix not in transposes:
+                            transposes[matrix] = matrix.transposed()
+                        into.add(column.segment, row.segment, transposes[matrix], (columns[column], rows[row], weight))
+
+    @property
+    def is_quadratic(self) -> bool:
+        return not any(derivative.variables for derivative in self.second_derivatives())
+
+
+class Integral(Term):
+    """A scalar: the weighted sum of a functional over time points."""
+
+    def __init__(
+        self, assembly: Assembly, form: ufl.Form, unknowns: Sequence[Variable], weights: Mapping[int, float]
+    ) -> None:
+        super().__init__(assembly, with_fixed_quadrature(form), unknowns, weights)
+        self.weights = weights
+
+    def _weight(self, point: int) -> float:
+        return self.weights[point]
+
+    def value(self, parts: Parts, points: Iterable[int] | None = None) -> float:
+        """Return this time rank's share of the value."""
+        total = 0.0
+        for point in self._at(points):
+            self.load(self.root, point, parts)
+            total += self.weights[point] * self.root.value()
+        return total
+
+
+class Equation(Term):
+    """A residual. At each time point the form is evaluated once, and added to ``rows`` (slot, weight).
+
+    As a term of the Lagrangian it is tested with ``multiplier``.
+    """
+
+    def __init__(
+        self,
+        assembly: Assembly,
+        form: ufl.Form,
+        unknowns: Sequence[Variable],
+        multiplier: Field,
+        rows: Mapping[int, Sequence[tuple[int, float]]],
+        prune: bool = False,
+    ) -> None:
+        (test,) = form.arguments()
+        super().__init__(assembly, fd.replace(with_fixed_quadrature(form), {test: multiplier.function}), unknowns, rows)
+        self.multiplier, self.rows, self.prune = multiplier, rows, prune
+        self.residual = self.root.by(multiplier)
+
+    def _coefficients(self, variable: Variable, point: int, parts: Parts) -> Array:
+        if variable is not self.multiplier:
+            return variable.coefficients(point, parts)
+        values = np.zeros(variable.size)
+        slots = parts[variable.segment]
+        variable.links[0].insert(sum(weight * slots[slot] for slot, weight in self.rows[point]), values)
+        return values
+
+    def evaluate(self, point: int, parts: Parts) -> Array:
+        self.load(self.residual, point, parts)
+        return self.multiplier.links[0].restrict(self.residual.vector())
+
+    def add_residual(self, parts: Parts, into: Array) -> None:
+        for point in self.points:
+            vector = self.evaluate(point, parts)
+            for slot, weight in self.rows[point]:
+                into[slot] += weight * vector
+
+    def add_jacobian(
+        self, parts: Parts, into: Blocks, points: Iterable[int] | None = None, only: Link | None = None
+    ) -> None:
+        """Add the derivatives of the residual with respect to all unknowns, or ``only`` to one link."""
+        test = self.multiplier.links[0]
+        for variable, derivative in self.residual.by_each(self.unknowns):
+            for point in self._at(points):
+                columns = {link: slot for link, slot in _active(variable, point).items() if only in (None, link)}
+                if not columns:
+                    continue
+                self.load(derivative, point, parts)
+                matrices = derivative.matrices([(test, link) for link in columns], self.prune)
+                for (link, column), matrix in zip(columns.items(), matrices, strict=True):
+                    for row, weight in self.rows[point]:
+                        into.add(test.segment, link.segment, matrix, (row, column, weight))
+
+    def jacobian_depends_on(self, variables: Sequence[Variable]) -> set[Variable]:
+        return {v for _, derivative in self.residual.by_each(variables) for v in derivative.variables}
+
+
+def _active(variable: Variable, point: int) -> dict[Link, int]:
+    """Return the links through which a variable has unknowns at a time point, with their slots."""
+    return {link: slot for link in variable.links if (slot := link.slot(point)) is not None}

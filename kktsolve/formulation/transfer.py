@@ -1,0 +1,54 @@
+"""Carrying Functions and whole solutions over to another mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from kktsolve.errors import ProblemError
+from kktsolve.formulation import spaces
+from kktsolve.formulation.hierarchy import coarser_mesh, prolongation
+from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.parallel import Array
+
+
+class Transfer:
+    """Interpolates Functions into a space, keeping the matrix for each pair of spaces."""
+
+    def __init__(self) -> None:
+        self._maps: dict[tuple[Any, Any], Callable[[Array], Array]] = {}
+
+    def __call__(self, source: fd.Function, target: Any) -> Array:
+        """Return the coefficients of ``source`` in the space ``target``."""
+        shapes = [[sub.value_shape for sub in space] for space in (source.function_space(), target)]
+        if shapes[0] != shapes[1]:
+            raise ProblemError(f"'{source.name()}' has fields of shape {shapes[0]}, but {shapes[1]} is needed here.")
+        parts = []
+        for part, field in zip(source.subfunctions, target, strict=True):
+            key = part.function_space().collapse(), field.collapse()
+            if key not in self._maps:
+                self._maps[key] = _interpolation(*key)
+            parts.append(self._maps[key](spaces.read(part)))
+        return np.concatenate(parts)
+
+
+def _interpolation(source: Any, target: Any) -> Callable[[Array], Array]:
+    families = source.ufl_element().family(), target.ufl_element().family()
+    if source == target or families == ("Real", "Real"):
+        return lambda values: values
+    if coarser_mesh(target.mesh()) is source.mesh() and source.ufl_element() == target.ufl_element() and spaces.is_nodal(target):
+        return prolongation(source, target).__matmul__
+    if spaces.is_nodal(target) and "Real" not in families:
+        # Where the meshes' boundaries differ, nodes outside the source get zero.
+        operator = fd.interpolate(fd.TrialFunction(source), target, allow_missing_dofs=True)
+        return Sparse(target.mesh().comm, fd.assemble(operator, mat_type="aij").petscmat).__matmul__
+
+    def one_by_one(values: Array) -> Array:
+        function = fd.Function(source)
+        spaces.write(function, values)
+        return spaces.read(fd.Function(target).interpolate(function, allow_missing_dofs=True))
+
+    return one_by_one

@@ -1,0 +1,1 @@
+"""Optimisers that treat state, control and adjoint as unknowns together."""

@@ -1,0 +1,121 @@
+"""The primal-dual active set method for a subproblem (Herzog and Kunisch, Algorithm 3.3).
+
+Its parameter c is taken to infinity: a control leaves a bound when its multiplier has the wrong
+sign, but never jumps to the opposite bound. Such jumps are what makes the method cycle when the
+control costs little.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kktsolve.fullspace.forcing import WHILE_SETS_CHANGE
+from kktsolve.fullspace.subproblem import Proposal, Response, Subproblem
+from kktsolve.linalg.parallel import Array, count
+from kktsolve.model import Iterate, Model
+from kktsolve.penalty import PenaltyPath
+
+# Iterations without a new smallest change of the sets, after which they count as cycling.
+_PATIENCE = 6
+
+
+class ActiveSets:
+    """Keeps the sets from one subproblem to the next.
+
+    A control is ``fixed`` at a ``value`` (a bound, or zero under an L1 cost), or free with the
+    ``sign`` that its L1 cost has. ``sides`` says which limit of each integral constraint holds.
+    """
+
+    regularises_bounded_controls = False
+
+    def __init__(self, model: Model, path: PenaltyPath, single_step: bool) -> None:
+        self.model, self.path, self.single_step = model, path, single_step
+        self.has_inequalities = model.has_bounds or model.has_pointwise or len(model.integral_lower) > 0
+
+    def start(self, x: Iterate) -> Iterate:
+        model = self.model
+        self.value, self.sign = x.u, np.sign(x.u)
+        self.fixed = (x.u <= model.lower) | (x.u >= model.upper) | ((x.u == 0) & (model.sparsity > 0))
+        self.penalised = x.pointwise > 0
+        self.sides = np.where(model.integral_lower == model.integral_upper, 1, np.sign(x.integral))
+        self.is_settled = not self.has_inequalities or bool(count(model.comm, x.adjoint))
+        return x
+
+    def accept(self, length: float) -> None:
+        """The sets do not depend on how far the optimiser went."""
+
+    def finish(self, x: Iterate) -> Iterate:
+        return replace(x, pointwise=np.maximum(x.pointwise, 0))
+
+    def propose(self, problem: Subproblem, x: Iterate, rough: bool) -> Proposal:
+        """Iterate until the sets repeat, or if ``rough`` until the solution changes little."""
+        model, forcing = self.model, problem.forcing
+        z, fewest, waited = x, np.inf, 0
+        while True:
+            previous, z = z, self._newton(problem, z)
+            changes = self._update(problem, z) if self.has_inequalities else 0
+            self.is_settled = changes == 0
+            proposal = Proposal(replace(z, u=np.clip(z.u, model.lower, model.upper)), self.is_settled)
+            if self.is_settled or self.single_step:
+                return proposal
+            enough = max(0.1 * forcing.distance(x, z) if rough else 0, 0.1 * forcing.rtol)
+            if previous is not x and forcing.distance(previous, z) <= enough:
+                return proposal
+            fewest, waited = (changes, 0) if changes < fewest else (fewest, waited + 1)
+            if waited >= _PATIENCE:
+                return replace(proposal, cycling=True)
+
+    def _newton(self, problem: Subproblem, z: Iterate) -> Iterate:
+        model = self.model
+        z = replace(z, u=np.where(self.fixed, self.value, z.u))
+        stiffness = self.path.gamma * model.pointwise_weights * self.penalised
+        problem.linearise(~self.fixed, np.zeros(len(z.u)), stiffness)
+        limits = np.where(self.sides > 0, model.integral_upper, model.integral_lower)
+        is_active = self.sides != 0
+        integral = Response(np.where(is_active, problem.integrals(z) - limits, 0), np.where(is_active, np.inf, 0))
+        l1_slope = model.sparsity * self.sign
+        rtol = None if self.is_settled and not self.path.has_just_moved else WHILE_SETS_CHANGE
+        self.path.has_just_moved = False
+        z = problem.newton(z, l1_slope, Response(stiffness * problem.pointwise(z), stiffness), integral, rtol)
+        if not model.has_bounds:
+            return z
+        return replace(z, bound=np.where(self.fixed, -problem.residual(z).u, l1_slope))
+
+    def _update(self, problem: Subproblem, z: Iterate) -> int:
+        """Choose the sets that ``z`` calls for, and return the number of changes."""
+        penalised = np.where(self.penalised, z.pointwise, problem.pointwise(z)) > 0
+        changes = count(self.model.comm, penalised != self.penalised)
+        self.penalised = penalised
+        return changes + self._update_integrals(problem.integrals(z), z) + self._update_controls(z)
+
+    def _update_controls(self, z: Iterate) -> int:
+        lower, upper, weight = self.model.lower, self.model.upper, self.model.sparsity
+        upward, downward = np.where(self.value >= 0, 1, -1), np.where(self.value > 0, 1, -1)
+        rises = self.fixed & (self.value < upper) & (z.bound > weight * upward)
+        falls = self.fixed & (self.value > lower) & (z.bound < weight * downward)
+        has_kink = weight > 0
+        floor = np.where(has_kink & (self.sign > 0), np.maximum(lower, 0), lower)
+        ceiling = np.where(has_kink & (self.sign < 0), np.minimum(upper, 0), upper)
+        stops = ~self.fixed & ((z.u < floor) | (z.u > ceiling))
+        self.value = np.where(stops, np.clip(z.u, floor, ceiling), self.value)
+        self.sign = np.where(rises, upward, np.where(falls, downward, self.sign))
+        changed = rises | falls | stops
+        self.fixed = self.fixed ^ changed
+        return count(self.model.comm, changed)
+
+    def _update_integrals(self, values: Array, z: Iterate) -> int:
+        lower, upper = self.model.integral_lower, self.model.integral_upper
+        violated = (values > upper).astype(int) - (values < lower)
+        held = (self.sides * z.integral >= 0) | (lower == upper)
+        sides = np.where(self.sides == 0, violated, self.sides * held)
+        changes = int(np.count_nonzero(sides != self.sides))
+        self.sides = sides
+        # With every control fixed an integral cannot reach its limit, so free those that would help.
+        excess = np.where(sides != 0, values - np.where(sides > 0, upper, lower), 0)
+        if not changes and not count(self.model.comm, ~self.fixed) and (abs(excess) > 1e-12 * abs(values)).any():
+            self.fixed = lower_equals_upper = self.model.lower == self.model.upper
+            self.sign = np.where(self.value == 0, 1, np.sign(self.value))
+            return count(self.model.comm, ~lower_equals_upper)
+        return changes

@@ -1,0 +1,49 @@
+"""How large a step is, and how accurately the next one should be computed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kktsolve.model import Iterate, Model
+
+LOOSEST = 1e-1
+# Active sets are read off inexact solutions, so these solves cannot be as loose as Newton's alone.
+WHILE_SETS_CHANGE = 1e-4
+FIRST_NONLINEAR = 1e-2
+
+
+class Forcing:
+    """Measures steps relative to the iterates, in the norms of the state and control spaces.
+
+    A Newton step estimates the error of the point where it starts, in the unknowns themselves. A
+    residual would understate the error of a control that costs little.
+    """
+
+    def __init__(self, model: Model, rtol: float) -> None:
+        self.model, self.rtol = model, rtol
+        self.largest_norms = np.zeros(3)
+        self.step_per_residual: float | None = None
+        self.is_linear = False
+
+    def _norms(self, y: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return np.array([self.model.state_norm(y), self.model.control_norm(u), self.model.state_norm(p)])
+
+    def distance(self, x: Iterate, z: Iterate) -> float:
+        """Return the largest of the relative changes in state, control and adjoint."""
+        norms = np.maximum(self._norms(x.y, x.u, x.adjoint), self._norms(z.y, z.u, z.adjoint))
+        # A part that vanishes at the optimum is measured against what it once was.
+        scales = np.maximum(norms, 1e-3 * self.largest_norms)
+        changes = self._norms(z.y - x.y, z.u - x.u, z.adjoint - x.adjoint)
+        return float(np.max(changes / np.where(scales > 0, scales, 1)))
+
+    def observe(self, x: Iterate, step: float, residual: float) -> None:
+        """Note an accepted iterate, and the size of the step that a residual called for."""
+        self.largest_norms = np.maximum(self.largest_norms, self._norms(x.y, x.u, x.adjoint))
+        self.step_per_residual = step / residual if residual > 0 and step > 0 else None
+
+    def tolerance(self, residual: float) -> float:
+        """Return the forcing term: small enough for quadratic convergence, but no smaller than ``rtol`` needs."""
+        error = 1.0 if self.step_per_residual is None else min(self.step_per_residual * residual, 1.0)
+        sufficient = 0.1 * self.rtol / max(error, 1e-300)
+        wanted = sufficient if self.is_linear else max(sufficient, min(FIRST_NONLINEAR, 0.1 * error))
+        return float(np.clip(wanted, 1e-11, LOOSEST))

@@ -1,0 +1,79 @@
+"""A filter line search on the infeasibility and the Lagrangian.
+
+A step must reduce the infeasibility and pass the filter, or reduce the Lagrangian without making
+the linearised state equation meaningless. Using the Lagrangian, and not the objective, lets full
+steps through near a solution (the Maratos effect).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kktsolve.fullspace.subproblem import Proposal, Subproblem
+from kktsolve.linalg.parallel import Array, dot, weighted_norm
+from kktsolve.model import Iterate, Model, Point
+
+_ARMIJO = 1e-2
+# Below this relative size a step is in Newton's own range, and rounding would spoil the tests.
+_ALWAYS_ACCEPTED = 1e-4
+
+
+class LineSearch:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.filter: list[tuple[float, float]] = []
+
+    def dual_norm(self, residual: Array) -> float:
+        return weighted_norm(self.model.comm, residual, 1 / self.model.state_weights)
+
+    def _lagrangian(self, point: Point, z: Iterate) -> float:
+        comm = self.model.comm
+        constraints = dot(comm, z.adjoint, point.residual) + dot(comm, z.pointwise, point.pointwise)
+        return point.objective + constraints + float(z.integral @ point.integrals)
+
+    def search(
+        self, problem: Subproblem, x: Iterate, proposal: Proposal, size: float, shortest: float
+    ) -> tuple[float, Point] | None:
+        """Return an acceptable step length and the point there, or None if it is below ``shortest``."""
+        model, comm, point, z = self.model, self.model.comm, problem.point, proposal.target
+        dy, du = z.y - x.y, z.u - x.u
+
+        def trial_at(length: float) -> Point:
+            moved = x.towards(z, length)
+            return model.at(moved.y, moved.u)
+
+        length = proposal.reach
+        if model.linear_quadratic or size < _ALWAYS_ACCEPTED:
+            return length, trial_at(length)
+
+        infeasibility, start = self.dual_norm(point.residual), self._lagrangian(point, z)
+        by_control = model.nullspace.compatible(point.jacobian.control @ du)
+        linear_change = point.jacobian.state @ dy + by_control
+        forcing_terms = max(infeasibility, self.dual_norm(by_control))
+        gradient = point.lagrangian_derivative(z)
+        slope = dot(comm, gradient.state, dy) + dot(comm, gradient.control, du)
+        curvature = problem.curvature(dy, du)
+        is_about_feasibility = curvature <= 10 * model.state_norm(z.adjoint) * infeasibility
+        while length >= shortest * proposal.reach:
+            trial = trial_at(length)
+            with np.errstate(all="ignore"):
+                remainder = self._lagrangian(trial, z) - start - length * slope
+                new_infeasibility = self.dual_norm(trial.residual)
+                nonlinearity = self.dual_norm(trial.residual - point.residual - length * linear_change)
+            if np.isfinite(remainder) and self._passes_filter(new_infeasibility, trial):
+                # Armijo's rule, since the slope along an exact step is minus the curvature.
+                descends = remainder <= (1 - _ARMIJO) * length * curvature + 1e-13 * abs(start)
+                if is_about_feasibility and new_infeasibility <= (1 - 0.1 * length) * infeasibility:
+                    if not descends and not (model.has_pointwise or len(z.integral) or proposal.reach < 1):
+                        self.filter.append((infeasibility, self._objective(point)))
+                    return length, trial
+                if descends and nonlinearity <= length * forcing_terms:
+                    return length, trial
+            length /= 2
+        return None
+
+    def _objective(self, point: Point) -> float:
+        return point.objective + self.model.l1_cost(point.u)
+
+    def _passes_filter(self, infeasibility: float, trial: Point) -> bool:
+        return all(infeasibility < 0.99 * old or self._objective(trial) < objective for old, objective in self.filter)

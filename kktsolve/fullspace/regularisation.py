@@ -1,0 +1,90 @@
+"""The Hessian that a subproblem uses: exact if possible, else Gauss–Newton, else with a proximal term."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kktsolve.linalg.parallel import Array, count, dot, largest
+from kktsolve.model import Hessian, Iterate, Model, Point
+
+# The proximal weight, relative to the reduced curvature: where it starts, and where it stops
+# for a control that costs nothing.
+_FIRST, _SMALLEST, _LARGEST = 1e-2, 1e-10, 1e8
+BORDER_LIMIT = 40
+
+
+def reduced_curvature(point: Point) -> float:
+    """Estimate the largest curvature of the reduced objective, per unit norm of the control.
+
+    One step of the power method suffices, since only the order of magnitude matters.
+    """
+    model, hessian = point.model, point.hessian(None)
+    coupling = point.jacobian.control
+    du = np.ones(len(point.u))
+    estimate = 0.0
+    for _ in range(2):
+        size = model.control_norm(du)
+        if not size:
+            break
+        dy = -point.solve(coupling @ (du / size), 1e-3)
+        by_state, by_control = hessian.times(dy, du / size)
+        estimate = max(estimate, abs(dot(model.comm, by_state, dy)) + abs(dot(model.comm, by_control, du / size)))
+        du = coupling.transpose_times(point.solve(by_state + point.derivative.state, 1e-3, True)) / model.control_weights
+    # An objective that is linear has no curvature; its slope then sets a step of the size of the bounds.
+    width = largest(model.comm, np.nan_to_num(model.upper - model.lower, posinf=0.0)) or 1.0
+    return estimate or largest(model.comm, abs(du)) / width or 1.0
+
+
+class Regularisation:
+    """Adds ``shift``/2 ‖u − u_k‖² to the subproblem, as Levenberg–Marquardt does.
+
+    A large shift makes it convex and its active sets easy. Lowering the shift by factors of ten is
+    continuation in the cost of the control, and so also solves problems where that cost is zero.
+    """
+
+    def __init__(self, model: Model, regular_anyway: Array) -> None:
+        self.model, self.shift, self.is_exact = model, 0.0, True
+        self.scale = self.floor = self.cost = 0.0
+        is_global = model.structure.global_controls
+        self.needs_cost = ~regular_anyway & ~(is_global & (count(model.comm, is_global) <= BORDER_LIMIT))
+
+    def hessian(self, point: Point, x: Iterate) -> Hessian:
+        model = self.model
+        has_multipliers = count(model.comm, x.adjoint) > 0
+        self.could_drop_curvature = self.is_exact and has_multipliers and not model.linear_quadratic
+        hessian = point.hessian(x if self.could_drop_curvature else None)
+        costs = hessian.control.diagonal() / model.control_weights
+        self.cost = -largest(model.comm, -costs[costs > 0], -np.inf) if count(model.comm, costs > 0) else 0.0
+        if not self.floor and model.has_matrices and self._has_costless(point, costs):
+            self._measure(point)
+            self.floor, self.shift = _SMALLEST * self.scale, max(self.shift, _FIRST * self.scale)
+        return hessian._replace(control=hessian.control + self.shift * model.control_mass) if self.shift else hessian
+
+    def _has_costless(self, point: Point, costs: Array) -> bool:
+        costless = self.needs_cost & (costs == 0)
+        if not count(self.model.comm, costless):
+            return False
+        probe = 1 + np.random.default_rng(0).random(len(point.y))
+        return count(self.model.comm, costless & (point.jacobian.control.transpose_times(probe) != 0)) > 0
+
+    def _measure(self, point: Point) -> None:
+        self.scale = self.scale or reduced_curvature(point)
+
+    @property
+    def is_negligible(self) -> bool:
+        return self.shift <= self.floor
+
+    def increase(self, point: Point, drop_curvature_first: bool) -> bool:
+        """Make the next subproblem tamer. Return False if that has gone as far as it can."""
+        if drop_curvature_first and self.could_drop_curvature:
+            self.is_exact = False
+            return True
+        self._measure(point)
+        self.shift = 4 * self.shift if self.shift else _FIRST * self.scale
+        return self.shift <= _LARGEST * self.scale
+
+    def relax(self, factor: float = 10.0) -> None:
+        self.is_exact = True
+        self.shift = max(self.shift / factor, self.floor)
+        if self.shift < self.cost and not self.floor or self.shift < _SMALLEST * self.scale:
+            self.shift = self.floor

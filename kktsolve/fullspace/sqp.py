@@ -1,0 +1,195 @@
+"""Sequential quadratic programming. Semismooth Newton and the interior point method are variants of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kktsolve.errors import ConvergenceError, SolveFailure
+from kktsolve.fullspace.active_set import ActiveSets
+from kktsolve.fullspace.forcing import Forcing
+from kktsolve.fullspace.interior_point import InteriorPoint
+from kktsolve.fullspace.line_search import LineSearch
+from kktsolve.fullspace.linear_solver import KKTSolver
+from kktsolve.fullspace.regularisation import Regularisation
+from kktsolve.fullspace.subproblem import Proposal, Subproblem
+from kktsolve.fullspace.system import Triple
+from kktsolve.linalg.parallel import count
+from kktsolve.model import Model, Point
+from kktsolve.penalty import PenaltyPath
+from kktsolve.run import Run
+
+# After a relative step below this, the last preconditioner is tried again.
+_NEAR = 2e-2
+# A single-loop iteration whose steps have not shrunk for this long gets its inner loop back.
+_SINGLE_LOOP_PATIENCE = 6
+_LINEAR_FAILURES = 3
+_CYCLING = "the active sets cycle"
+_NO_DESCENT = "the line search failed"
+
+
+@dataclass
+class Step:
+    problem: Subproblem
+    proposal: Proposal
+    size: float
+    length: float
+    point: Point
+
+
+class SQP:
+    """``variant`` is ``"sqp"``, ``"semismooth-newton"`` or ``"interior-point"``."""
+
+    def __init__(self, model: Model, run: Run, variant: str) -> None:
+        self.model, self.run = model, run
+        self.solver = KKTSolver(model, run.preconditioner, run.linear_iterations)
+        self.forcing, self.line_search = Forcing(model, run.rtol), LineSearch(model)
+        self.forcing.is_linear = model.linear_quadratic
+        self.path = PenaltyPath(model, run.options["violation_tolerance"], run.options["gamma"], run.path)
+        self.inequalities: ActiveSets | InteriorPoint
+        if variant == "interior-point":
+            self.inequalities = InteriorPoint(model, self.path)
+        else:
+            self.inequalities = ActiveSets(model, self.path, single_step=variant == "semismooth-newton")
+        is_bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
+        self.regularisation = Regularisation(model, is_bounded & self.inequalities.regularises_bounded_controls)
+        self.x = self.inequalities.start(run.begin(model))
+        self.point = model.at(self.x.y, self.x.u)
+        self.sizes: list[float] = []
+
+    def solve(self) -> None:
+        run = self.run
+        self.point.check_finite()
+        self.path.start(self.point, run.gamma, 9 if isinstance(self.inequalities, InteriorPoint) else 1)
+        try:
+            while not self._iterate():
+                pass
+        finally:
+            run.preconditioner, run.gamma = self.solver.name, self.path.gamma
+        self.path.record(self.point)
+        self._check_integrals()
+        run.iterate = self.inequalities.finish(self.x)
+
+    def _iterate(self) -> bool:
+        """Take one step, and return whether it showed the iterate to be optimal."""
+        model, run, path = self.model, self.run, self.path
+        solves_before = len(run.linear_iterations)
+        step = self._find_step()
+        is_tiny = step.size <= run.rtol or self._is_rounding(step)
+        was_tiny = bool(self.sizes) and self.sizes[-1] <= run.rtol
+        is_stationary = is_tiny and (step.proposal.settled or was_tiny)
+        is_optimal = is_stationary and self.regularisation.is_negligible and path.excess(step.point) <= 1
+        if not is_optimal:
+            run.check_budget(step.size)
+
+        self.x, self.point = self.x.towards(step.proposal.target, step.length), step.point
+        self.inequalities.accept(step.length)
+        if is_optimal:
+            return True
+        self.sizes.append(step.size)
+        self.forcing.observe(self.x, step.size, step.problem.residual_norms[0])
+        counts = run.linear_iterations[solves_before:]
+        run.preconditioner, run.gamma = self.solver.name, path.gamma
+        run.report(
+            self.x,
+            objective=self.point.objective + model.l1_cost(self.x.u),
+            error=step.size,
+            residual=step.problem.residual_norms[0],
+            step_length=step.length,
+            active=count(model.comm, (self.x.u <= model.lower) | (self.x.u >= model.upper)),
+            shift=self.regularisation.shift,
+            **({"gamma": path.gamma, "violation": path.violation(self.point)} if model.has_pointwise else {}),
+            linear_iterations=counts,
+        )
+
+        if step.length >= 0.5 * step.proposal.reach:
+            self.regularisation.relax(1e4 if is_stationary else 10)
+        if isinstance(self.inequalities, ActiveSets):
+            if len(self.sizes) - 1 - int(np.argmin(self.sizes)) >= _SINGLE_LOOP_PATIENCE:
+                self.inequalities.single_step = False
+            is_solved = step.size < 0.05 or (model.linear_quadratic and not self.inequalities.single_step)
+        else:
+            is_solved = step.size < 1e-4
+        if is_solved and path.excess(self.point) > 1:
+            path.advance(self.point, was_easy=len(counts) <= 2)
+        return False
+
+    def _is_rounding(self, step: Step) -> bool:
+        """Return whether steps have stopped shrinking because the residual is all rounding error."""
+        if not self.sizes or step.size < 0.25 * self.sizes[-1] or not step.proposal.settled:
+            return False
+        level = step.problem.system.rounding_level(Triple(self.x.y, self.x.u, self.x.adjoint))
+        return step.problem.residual_norms[0] <= 20 * level
+
+    def _find_step(self) -> Step:
+        """Solve subproblems, each tamer than the last, until one gives an acceptable step."""
+        regularisation, failures, has_restored = self.regularisation, 0, False
+        is_near = self.model.linear_quadratic or (bool(self.sizes) and self.sizes[-1] < _NEAR)
+        while True:
+            hessian = regularisation.hessian(self.point, self.x)
+            is_near &= not regularisation.shift and not (self.run.history and self.run.history[-1]["shift"])
+            problem = Subproblem(self.point, hessian, self.solver, self.forcing, is_near)
+            try:
+                outcome = self._attempt(problem)
+            except SolveFailure as failure:
+                outcome, failures = str(failure), failures + 1
+            if isinstance(outcome, Step):
+                return outcome
+            is_near = False
+            if outcome == _NO_DESCENT and not regularisation.could_drop_curvature and not has_restored:
+                has_restored = True
+                self._restore_feasibility()
+            elif failures >= _LINEAR_FAILURES or not regularisation.increase(self.point, outcome != _CYCLING):
+                raise self._failure(outcome)
+            self.x = self.inequalities.start(self.x)
+
+    def _attempt(self, problem: Subproblem) -> Step | str:
+        """Return the step that a subproblem gives, or the reason why it gives none."""
+        is_rough = not (self.model.linear_quadratic and self.regularisation.is_negligible)
+        proposal = self.inequalities.propose(problem, self.x, is_rough or self.path.excess(self.point) > 1)
+        if proposal.cycling:
+            return _CYCLING
+        size = self.forcing.distance(self.x, proposal.target)
+        if size > self.run.rtol and not problem.is_convex_along(proposal.target):
+            return "the Hessian is not positive on the null space of the constraints"
+        shortest = 0.1 if self.regularisation.could_drop_curvature else 0.01
+        found = self.line_search.search(problem, self.x, proposal, size, shortest)
+        return _NO_DESCENT if found is None else Step(problem, proposal, size, *found)
+
+    def _restore_feasibility(self) -> None:
+        self.line_search.filter.clear()
+        try:
+            self.x = replace(self.x, y=self.model.simulate(self.x.u, self.x.y, 1e-6))
+        except SolveFailure:
+            return
+        self.point = self.model.at(self.x.y, self.x.u)
+
+    def _failure(self, cause: str) -> ConvergenceError:
+        self._check_integrals()
+        if self.path.is_stagnant(self.point):
+            return self.path.infeasibility(self.point)
+        return ConvergenceError(f"No acceptable step was found, even with regularisation: {cause}.")
+
+    def _check_integrals(self) -> None:
+        model, values = self.model, self.point.integrals
+        by_state, by_control = self.point.integral_jacobian
+        sizes = abs(values) + model.comm.allreduce(abs(by_state) @ abs(self.x.y) + abs(by_control) @ abs(self.x.u))
+        excess = np.maximum(values - model.integral_upper, model.integral_lower - values)
+        for index in np.flatnonzero(excess > max(100 * self.run.rtol, 1e-6) * sizes):
+            raise ConvergenceError(
+                f"The constraints appear to be infeasible: the integral constraint '{model.integral_names[index]}' "
+                f"has the value {values[index]:.6g}, which misses its limit by {excess[index]:.3g}."
+            )
+
+
+def sqp(model: Model, run: Run) -> None:
+    SQP(model, run, "sqp").solve()
+
+
+def semismooth_newton(model: Model, run: Run) -> None:
+    SQP(model, run, "semismooth-newton").solve()
+
+
+def interior_point(model: Model, run: Run) -> None:
+    SQP(model, run, "interior-point").solve()

@@ -1,0 +1,148 @@
+"""The quadratic programme of one SQP iteration, and a Newton step for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kktsolve.fullspace.forcing import Forcing
+from kktsolve.fullspace.linear_solver import KKTSolver
+from kktsolve.fullspace.system import KKTSystem, Triple
+from kktsolve.linalg.operators import Diagonal, Zero, weighted_product
+from kktsolve.linalg.parallel import Array, count, dot
+from kktsolve.model import Hessian, Iterate, Point
+
+
+class Response(NamedTuple):
+    """How a multiplier follows its constraint: it is ``base`` plus ``slope`` times the constraint's change."""
+
+    base: Array
+    slope: Array
+
+
+@dataclass
+class Proposal:
+    """An approximate solution of a subproblem.
+
+    It is ``settled`` if the treatment of the inequalities has come to rest, and ``cycling`` if it
+    will not. An optimiser may go at most ``reach`` of the way to it.
+    """
+
+    target: Iterate
+    settled: bool = True
+    cycling: bool = False
+    reach: float = 1.0
+
+
+class Subproblem:
+    """The problem with its constraints linearised at ``point``, and ``hessian`` for its curvature.
+
+    Active sets and barriers both solve it through ``linearise`` and ``newton``; they differ only in
+    how their multipliers respond. ``is_near_last`` says that the point has hardly moved since the last
+    subproblem, so that its preconditioner may still serve.
+    """
+
+    def __init__(self, point: Point, hessian: Hessian, solver: KKTSolver, forcing: Forcing, is_near_last: bool) -> None:
+        self.point, self.hessian, self.solver, self.forcing = point, hessian, solver, forcing
+        self.model, self.comm, self.is_near_last = point.model, point.model.comm, is_near_last
+        self.residual_norms: list[float] = []
+        self.idle = self._idle_controls()
+
+    def _idle_controls(self) -> Array:
+        """Mark the controls that change nothing, such as those outside an indicator function."""
+        idle = (self.hessian.control.diagonal() == 0) & (self.point.derivative.control == 0)
+        if count(self.comm, idle):
+            probe = 1 + np.random.default_rng(0).random(len(self.point.y))
+            idle &= self.point.jacobian.control.transpose_times(probe) == 0
+        return idle
+
+    def pointwise(self, z: Iterate) -> Array:
+        by_state, by_control = self.point.pointwise_jacobian
+        return self.point.pointwise + by_state @ (z.y - self.point.y) + by_control @ (z.u - self.point.u)
+
+    def integrals(self, z: Iterate) -> Array:
+        return self.point.integrals + self.integral_change(z.y - self.point.y, z.u - self.point.u)
+
+    def integral_change(self, dy: Array, du: Array) -> Array:
+        by_state, by_control = self.point.integral_jacobian
+        return self.comm.allreduce(by_state @ dy + by_control @ du)
+
+    def residual(self, z: Iterate) -> Triple:
+        """Return the residual of the optimality system, without the multiplier of the bounds."""
+        point, compatible = self.point, self.model.nullspace.compatible
+        dy, du = z.y - point.y, z.u - point.u
+        slope, curvature = point.lagrangian_derivative(z), self.hessian.times(dy, du)
+        equation = point.residual + point.jacobian.state @ dy + point.jacobian.control @ du
+        return Triple(compatible(slope.state + curvature.state), slope.control + curvature.control, compatible(equation))
+
+    def linearise(self, free: Array, bound_slope: Array, pointwise_slope: Array) -> None:
+        """Set up the KKT system for the given free controls and stiffness of the inequalities."""
+        comm = self.comm
+        nodal = Hessian(*(Zero(comm, block.shape) for block in self.hessian))
+        if count(comm, pointwise_slope):
+            by_state, by_control = self.point.pointwise_jacobian
+            pairs = (by_state, by_state), (by_state, by_control), (by_control, by_control)
+            nodal = Hessian(*(weighted_product(left, pointwise_slope, right) for left, right in pairs))
+        if count(comm, bound_slope):
+            nodal = nodal._replace(control=nodal.control + Diagonal(comm, bound_slope))
+        self.system = KKTSystem(self.point, self.hessian, nodal, free & ~self.idle)
+        inequalities = np.concatenate([self.system.free, bound_slope, pointwise_slope])
+        previous, self.solver.inequalities = self.solver.inequalities, inequalities
+        unchanged = previous is not None and not count(comm, previous != inequalities)
+        self.solver.use(self.system, keep_preconditioner=unchanged and self.is_near_last)
+        self._responses: dict[int, Triple] = {}
+
+    def newton(self, z: Iterate, bound_base: Array, pointwise: Response, integral: Response, rtol: float | None) -> Iterate:
+        """Return the Newton iterate from ``z``, solved to ``rtol`` or else as accurately as the forcing asks.
+
+        An infinite slope makes an integral constraint an equation, whose ``base`` is then its excess.
+        """
+        system, is_equation = self.system, np.isinf(integral.slope)
+        z = replace(z, pointwise=pointwise.base, integral=np.where(integral.slope > 0, z.integral, 0.0))
+        residual = self.residual(z)
+        load = Triple(-residual.y, -(residual.u + bound_base) * system.free, -residual.p)
+        self.residual_norms.append(system.norm(load))
+        rtol = rtol or self.forcing.tolerance(self.residual_norms[-1])
+        step = self.solver.solve(load, rtol)
+
+        # Integral constraints are dense rows, so they are eliminated at the price of one solve each.
+        active = np.flatnonzero(integral.slope > 0)
+        change = np.zeros(len(z.integral))
+        if len(active):
+            responses = [self._response(index, rtol) for index in active]
+            coupling = np.transpose([self.integral_change(r.y, r.u)[active] for r in responses])
+            slope = integral.slope[active]
+            offset = np.where(is_equation[active], integral.base[active], (integral.base - z.integral)[active] / slope)
+            excess = offset + self.integral_change(step.y, step.u)[active]
+            change[active] = np.linalg.lstsq(coupling + np.diag(1 / slope), excess, rcond=1e-13)[0]
+            for amount, response in zip(change[active], responses, strict=True):
+                step = Triple(*(part - amount * other for part, other in zip(step, response, strict=True)))
+
+        self.last_step = step
+        by_state, by_control = self.point.pointwise_jacobian
+        multiplier = pointwise.base + pointwise.slope * (by_state @ step.y + by_control @ step.u)
+        return Iterate(z.y + step.y, z.u + step.u, z.adjoint + step.p, multiplier, z.integral + change, z.bound)
+
+    def _response(self, index: int, rtol: float) -> Triple:
+        if index not in self._responses:
+            by_state, by_control = self.point.integral_jacobian
+            load = Triple(by_state[index], by_control[index] * self.system.free, np.zeros(len(self.point.y)))
+            self._responses[index] = self.solver.solve(load, min(rtol, 1e-6))
+        return self._responses[index]
+
+    def curvature(self, dy: Array, du: Array) -> float:
+        """Return the second derivative of the last KKT system's objective along a step."""
+        by_state, by_control = self.system.hessian.times(dy, du)
+        return dot(self.comm, by_state, dy) + dot(self.comm, by_control, du)
+
+    def is_convex_along(self, z: Iterate) -> bool:
+        """Return whether the curvature is positive along the part of a step that keeps the constraints."""
+        dy, du = z.y - self.point.y, z.u - self.point.u
+        if self.curvature(dy, du) >= 0:
+            return True
+        # The part that restores feasibility may have any curvature, so solve again without it.
+        slope = self.system.times(Triple(dy, du, np.zeros(len(dy))))
+        tangent = self.solver.solve(Triple(slope.y, slope.u, np.zeros(len(dy))), 1e-4)
+        return self.curvature(tangent.y, tangent.u) >= 0

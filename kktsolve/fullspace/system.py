@@ -1,0 +1,108 @@
+"""The linear system of one Newton step, as Krylov methods and preconditioners see it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kktsolve.linalg.operators import Diagonal, Operator
+from kktsolve.linalg.parallel import Array, dot, total, weighted_norm
+from kktsolve.model import Hessian, Point
+
+
+class Triple(NamedTuple):
+    """The parts of a KKT vector. As a residual, ``p`` holds the rows of the state equation."""
+
+    y: Array
+    u: Array
+    p: Array
+
+
+class KKTSystem:
+    """The symmetric matrix below, restricted to the ``free`` controls.
+
+        [ H   N   Aᵀ ]
+        [ Nᵀ  R   Bᵀ ]
+        [ A   B   0  ]
+
+    It is the sum of a ``smooth`` part, which a mass matrix resembles, and of ``nodal`` terms from
+    penalties and barriers. PETSc sees it with a diagonal ``scaling`` on both sides, under which the
+    Euclidean norm of a residual approximates a function-space norm whatever the mesh and the cost.
+    """
+
+    def __init__(self, point: Point, smooth: Hessian, nodal: Hessian, free: Array) -> None:
+        self.point, self.smooth, self.nodal, self.free = point, smooth, nodal, free
+        self.model, self.comm = point.model, point.model.comm
+        self.H, self.N, self.R = self.hessian = smooth.plus(nodal)
+        self.A, self.B = point.jacobian
+        self.needs_definite_preconditioner = False
+
+    def split(self, x: Array) -> Triple:
+        return Triple(*np.split(x, np.cumsum([len(self.point.y), len(self.point.u)])))
+
+    def times(self, x: Triple) -> Triple:
+        compatible = self.model.nullspace.compatible
+        hessian_y, hessian_u = self.hessian.times(x.y, x.u)
+        return Triple(
+            compatible(hessian_y + self.A.transpose_times(x.p)),
+            self.free * (hessian_u + self.B.transpose_times(x.p)),
+            compatible(self.A @ x.y + self.B @ x.u),
+        )
+
+    def admissible(self, x: Triple) -> Triple:
+        """Return ``x`` without fixed controls and null vectors."""
+        normalised = self.model.nullspace.normalised
+        return Triple(normalised(x.y), self.free * x.u, normalised(x.p))
+
+    def scaled_times(self, x: Array) -> Array:
+        return self.scaling * np.concatenate(self.times(self.admissible(self.split(self.scaling * x))))
+
+    @cached_property
+    def sizes(self) -> tuple[float, float]:
+        """The typical sizes of H and of B R⁻¹ Bᵀ, as multiples of the state's mass matrix."""
+        comm, weights = self.comm, self.model.state_weights
+        observation = total(comm, abs(self.smooth.state.diagonal())) / total(comm, weights) or 1.0
+        cost = abs(self.smooth.control.diagonal())
+        costly = 1.0 * (cost > 0)
+        effect = weighted_norm(comm, self.B @ costly, 1 / weights) ** 2
+        # An H1 cost does not see a constant, so the diagonal bounds it from below.
+        price = max(dot(comm, costly, self.smooth.control @ costly), 1e-4 * total(comm, cost))
+        return observation, effect / price if effect > 0 else 1 / observation
+
+    @cached_property
+    def control_floor(self) -> Array:
+        """What stands in for the diagonal of R where that vanishes."""
+        observation, effect = self.sizes
+        return self.model.control_weights * min(observation, 1 / effect)
+
+    @cached_property
+    def scaling(self) -> Array:
+        weights = self.model.state_weights
+        observation, effect = self.sizes
+        cost = abs(self.R.diagonal())
+        diagonal = (
+            observation * weights + abs(self.H.diagonal()),
+            np.where(cost > 0, cost, self.control_floor),
+            effect * weights,
+        )
+        return 1 / np.sqrt(np.concatenate(diagonal))
+
+    def norm(self, residual: Triple) -> float:
+        return weighted_norm(self.comm, np.concatenate(residual), self.scaling**2)
+
+    def rounding_level(self, x: Triple) -> float:
+        """Estimate the norm of the residual that rounding errors alone leave at the iterate ``x``."""
+        state_diagonal = abs(self.A.diagonal()) if self.model.has_matrices else 0.0
+        terms = Triple(
+            abs(self.H.diagonal() * x.y) + abs(state_diagonal * x.p) + abs(self.point.derivative.state),
+            abs(self.R.diagonal() * x.u) * self.free,
+            abs(state_diagonal * x.y) + abs(self.B @ x.u),
+        )
+        return float(np.finfo(float).eps) * self.norm(terms)
+
+    def with_fixed_rows(self, operator: Operator) -> Operator:
+        """Return a control-space operator with the identity in place of the fixed rows and columns."""
+        mask = 1.0 * self.free
+        return operator.assembled().scaled(mask, mask) + Diagonal(self.comm, 1 - mask)

@@ -1,0 +1,1 @@
+"""Progress lines, results on disk, checkpoints, plots and measurement files."""

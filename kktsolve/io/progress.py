@@ -1,0 +1,109 @@
+"""Live progress from rank 0, in plain lines that suit a batch log, and a clean stop on a signal."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from kktsolve.model import Model
+from kktsolve.result import Result
+from kktsolve.run import Run, Stopped
+
+HEARTBEAT_SECONDS = 20.0
+_SIGNALS = signal.SIGINT, signal.SIGTERM
+_COLUMNS = {
+    "iteration": ("iter", 5, "d"),
+    "objective": ("objective", 17, ".9e"),
+    "error": ("error", 9, ".1e"),
+    "step_length": ("length", 7, ".3g"),
+    "active": ("active", 9, "d"),
+    "gamma": ("gamma", 8, ".0e"),
+    "violation": ("violation", 10, ".1e"),
+}
+
+
+class Progress:
+    """Prints a line for each iteration, and says what the model is doing when an iteration takes long."""
+
+    def __init__(self, model: Model, verbose: Any) -> None:
+        self.model = model
+        self.stream = (verbose if hasattr(verbose, "write") else sys.stdout) if verbose and model.comm.rank == 0 else None
+        self.started = self.last_line = time.perf_counter()
+        self.has_heading = False
+        self.signal = 0
+
+    def __enter__(self) -> Progress:
+        self.model.heartbeat.listener = self._beat if self.stream else None
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.model.heartbeat.listener = None
+
+    def say(self, line: str) -> None:
+        if self.stream is not None:
+            print(line, file=self.stream, flush=True)
+            self.last_line = time.perf_counter()
+
+    def _beat(self, activity: str, done: int, out_of: int | None) -> None:
+        if time.perf_counter() - self.last_line >= HEARTBEAT_SECONDS:
+            limit = "" if out_of is None else f" of {out_of}"
+            self.say(f"      ... {activity} {done}{limit}, at {time.perf_counter() - self.started:.0f} s")
+
+    def begin(self, method: str) -> None:
+        self.say(f"{method}: {self.model.unknowns:,} unknowns on {self.model.comm.size} rank(s)")
+
+    def __call__(self, run: Run) -> None:
+        record = run.history[-1]
+        columns = [(record[key], *layout) for key, layout in _COLUMNS.items() if key in record]
+        if not self.has_heading:
+            self.say("".join(f"{title:>{width}}" for _, title, width, _ in columns) + "  seconds  Krylov iterations")
+            self.has_heading = True
+        figures = "".join(f"{value:>{width}{style}}" for value, _, width, style in columns)
+        counts = " ".join(map(str, record.get("linear_iterations", ()))) or "-"
+        self.say(f"{figures}{time.perf_counter() - self.started:9.1f}  {counts}")
+
+    def end(self, result: Result) -> None:
+        solver = f", preconditioner {result.preconditioner}" if result.preconditioner else ""
+        self.say(
+            f"{result.message} Objective {result.objective:.10e} after {result.iterations} iteration(s) "
+            f"and {result.seconds:.1f} s{solver}."
+        )
+
+    @contextmanager
+    def deferring_signals(self, run: Run) -> Iterator[None]:
+        """Let the first Ctrl-C or SIGTERM end the run after its iteration, once that is checkpointed."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def note(number: int, frame: Any) -> None:
+            self.signal = number
+            restore()
+
+        def restore() -> None:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+        def stop_if_signalled(run: Run) -> None:
+            self.signal = max(self.model.comm.allgather(self.signal))
+            if self.signal:
+                raise Stopped(f"Stopped by {signal.Signals(self.signal).name}; resume continues from here.")
+
+        previous = {number: signal.signal(number, note) for number in _SIGNALS}
+        run.listeners.append(stop_if_signalled)
+        try:
+            yield
+        finally:
+            restore()
+
+    def deliver_signal(self) -> None:
+        """Act on a deferred signal as Python would have."""
+        if self.signal == signal.SIGINT:
+            raise KeyboardInterrupt
+        if self.signal:
+            raise SystemExit(128 + self.signal)

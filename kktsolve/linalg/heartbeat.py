@@ -1,0 +1,13 @@
+"""A way for long loops to say how far they are, without knowing who listens."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+
+class Heartbeat:
+    listener: Callable[[str, int, int | None], None] | None = None
+
+    def __call__(self, activity: str, done: int, out_of: int | None = None) -> None:
+        if self.listener is not None:
+            self.listener(activity, done, out_of)

@@ -1,0 +1,93 @@
+"""PETSc linear solvers that take and return arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from petsc4py import PETSc
+
+from kktsolve.errors import SolveFailure
+from kktsolve.linalg.operators import Bridge, Sparse
+from kktsolve.linalg.options import default_options
+from kktsolve.linalg.parallel import Array, Comm
+
+MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+
+_REASONS = {
+    "DIVERGED_MAX_IT": "it reached its iteration limit",
+    "DIVERGED_DTOL": "the residual grew",
+    "DIVERGED_BREAKDOWN": "the Krylov method broke down",
+    "DIVERGED_INDEFINITE_PC": "the preconditioner is not positive definite",
+    "DIVERGED_INDEFINITE_MAT": "the matrix is not positive definite",
+    "DIVERGED_NANORINF": "it met a NaN or an infinity",
+    "DIVERGED_PCSETUP_FAILED": "the preconditioner met a singular matrix",
+    "DIVERGED_USER": "it stalled",
+}
+
+
+class LinearSolver(Protocol):
+    def solve(self, load: Array, rtol: float = ..., transpose: bool = ...) -> Array:
+        """Solve with the operator or its transpose, or raise ``SolveFailure``."""
+
+
+def failure_in_words(reason: int) -> str:
+    """Explain a negative PETSc reason code."""
+    name = next((key for key, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason), str(reason))
+    return f"{_REASONS.get(name, 'PETSc gave up')} ({name})"
+
+
+class Krylov:
+    """A KSP whose ``defaults`` the user can override through options that start with ``prefix``."""
+
+    def __init__(self, comm: Comm, mat: PETSc.Mat, prefix: str, defaults: Mapping[str, Any]) -> None:
+        self.comm, self.prefix, self.defaults = comm, prefix, dict(defaults)
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(mat)
+        self.bridge = Bridge(*mat.createVecs())
+        self.user_sets_tolerance = f"{prefix}ksp_rtol" in PETSc.Options()
+
+    def set_up(self) -> Krylov:
+        # Nested solvers read their options only now.
+        with default_options(self.prefix, self.defaults):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+        return self
+
+    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+        if not self.user_sets_tolerance:
+            self.ksp.setTolerances(rtol=rtol)
+        solution = self.bridge(self.ksp.solveTranspose if transpose else self.ksp.solve, load)
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
+            raise SolveFailure(f"the linear solver '{self.prefix}' failed: {failure_in_words(reason)}")
+        return solution
+
+
+def factorisation_options(comm: Comm, symmetric: bool = False) -> dict[str, Any]:
+    """Return the options of a sparse direct solver with pivoting."""
+    # UMFPACK has less overhead than MUMPS on the small matrices of a time step, but is serial.
+    if comm.size == 1 and not symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0}
+    return {
+        "pc_type": "cholesky" if symmetric else "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 100,
+    }
+
+
+def factorise(matrix: Sparse, prefix: str, symmetric: bool = False) -> Krylov:
+    """Return a direct solver. MUMPS is given more work space for as long as it asks for more."""
+    defaults = {"ksp_type": "preonly", **factorisation_options(matrix.comm, symmetric)}
+    for extra_percent in (100, 400, 1600, 6400):
+        if "mat_mumps_icntl_14" in defaults:
+            defaults["mat_mumps_icntl_14"] = extra_percent
+        solver = Krylov(matrix.comm, matrix.mat, prefix, defaults).set_up()
+        pc = solver.ksp.pc
+        if not pc.getFailedReason():
+            return solver
+        if pc.getFactorSolverType() != "mumps" or pc.getFactorMatrix().getMumpsInfog(1) not in MUMPS_WORKSPACE_ERRORS:
+            raise SolveFailure(f"the matrix of the direct solver '{prefix}' is singular")
+    raise SolveFailure("MUMPS ran out of memory")

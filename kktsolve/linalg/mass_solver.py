@@ -1,0 +1,74 @@
+"""A cheap, fixed, symmetric approximation to the inverse of a matrix that is like a mass matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from kktsolve.linalg.krylov import Krylov, factorise
+from kktsolve.linalg.operators import Bridge, Diagonal, Operator, shell_matrix
+from kktsolve.linalg.parallel import Array
+
+# Jacobi-scaled mass matrices have condition numbers below this; a stiffness matrix soon exceeds it.
+_MASS_LIKE_CONDITION = 40.0
+
+
+def _jacobi_scaled(operator: Operator, scale: Array) -> PETSc.Mat:
+    return shell_matrix(operator.comm, len(scale), lambda x: scale * (operator @ (scale * x)))
+
+
+def scaled_spectrum(operator: Operator) -> tuple[float, float]:
+    """Estimate the extreme eigenvalues of a symmetric operator with its diagonal scaled to one.
+
+    They also enclose those of any principal submatrix, and of the operator plus a positive diagonal.
+    """
+    diagonal = abs(operator.diagonal())
+    scale = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 0)
+    ksp = PETSc.KSP().create(operator.comm)
+    ksp.setOperators(_jacobi_scaled(operator, scale))
+    ksp.setType("cg")
+    ksp.pc.setType("none")
+    ksp.setTolerances(rtol=1e-6, max_it=15)
+    ksp.setComputeSingularValues(True)
+    noise = np.random.default_rng(operator.comm.rank).random(len(scale)) - 0.25
+    Bridge(*ksp.getOperators()[0].createVecs())(ksp.solve, noise * (scale > 0))
+    if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
+        return -1.0, 1.0
+    high, low = ksp.computeExtremeSingularValues() if ksp.getIterationNumber() else (1.0, 1.0)
+    return min(low, 1.0), max(high, 1.0)
+
+
+class MassSolver:
+    """Inverts the rows and columns ``free`` of an operator, to about the relative ``error``.
+
+    It uses Chebyshev iteration, a factorisation if the ``spectrum`` is too wide (an H1 cost), and
+    the diagonal alone if the operator is indefinite. Rows with a zero diagonal are divided by ``floor``.
+    """
+
+    def __init__(
+        self, operator: Operator, free: Array, floor: Array, spectrum: tuple[float, float], error: float, prefix: str
+    ) -> None:
+        diagonal = abs(operator.diagonal())
+        regular = free & (diagonal > 1e-8 * floor)
+        self.scale = regular / np.sqrt(np.where(regular, diagonal, 1))
+        self.rest = (free & ~regular) / floor
+        self.solver: Krylov | None = None
+        low, high = spectrum
+        if high > _MASS_LIKE_CONDITION * low > 0:
+            matrix = operator.assembled().scaled(self.scale, self.scale) + Diagonal(operator.comm, 1e-12 + ~regular)
+            self.solver = factorise(matrix.assembled(), prefix)
+        elif high > 1.01 * low > 0:
+            low, high = 0.95 * low, 1.05 * high
+            rate = (np.sqrt(high / low) - 1) / (np.sqrt(high / low) + 1)
+            options = {
+                "ksp_type": "chebyshev",
+                "ksp_chebyshev_eigenvalues": f"{low},{high}",
+                "ksp_max_it": int(np.ceil(np.log(error / 2) / np.log(rate))),
+                "ksp_norm_type": "none",
+                "pc_type": "none",
+            }
+            self.solver = Krylov(operator.comm, _jacobi_scaled(operator, self.scale), prefix, options).set_up()
+
+    def solve(self, load: Array) -> Array:
+        scaled = self.scale * load
+        return self.scale * (scaled if self.solver is None else self.solver.solve(scaled)) + self.rest * load

@@ -1,0 +1,63 @@
+"""Damped Newton iteration for a state equation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kktsolve.errors import SolveFailure
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.parallel import Array
+
+MAX_ITERATIONS = 50
+SMALLEST_DAMPING = 1e-4
+
+
+def find_root(
+    residual: Callable[[Array], Array],
+    linearise: Callable[[Array], LinearSolver],
+    norm: Callable[[Array], float],
+    x: Array,
+    rtol: float,
+    is_linear: bool = False,
+) -> Array:
+    """Return a zero of ``residual`` with an estimated relative error below ``rtol``.
+
+    Progress is judged by the size of the next correction (Deuflhard's natural monotonicity test),
+    so neither the mesh nor the scaling of the equations matters.
+    """
+    values = residual(x)
+    solver, is_fresh = linearise(x), True
+    inner_rtol = rtol if is_linear else 1e-4
+    step = -solver.solve(values, inner_rtol)
+    for _ in range(MAX_ITERATIONS):
+        size = norm(step)
+        if not np.isfinite(size):
+            raise SolveFailure("the state equation evaluates to NaN")
+        if is_linear or size <= rtol * norm(x):
+            return x + step
+        damping = 1.0
+        while True:
+            trial = x + damping * step
+            with np.errstate(all="ignore"):
+                trial_values = residual(trial)
+                is_finite = np.isfinite(norm(trial_values))
+                correction = -solver.solve(trial_values, inner_rtol) if is_finite else trial_values
+                contraction = norm(correction) / size
+            if contraction <= 1 - damping / 4 or not is_fresh:
+                break
+            if size <= 1e-9 * norm(x):
+                return x  # Rounding errors dominate the correction.
+            damping /= 2
+            if damping < SMALLEST_DAMPING:
+                raise SolveFailure("Newton's method for the state equation found no acceptable step")
+        if contraction <= 1 - damping / 4:
+            x, values = trial, trial_values
+        # While the corrections shrink this fast, a new factorisation is not worth its price.
+        is_fresh = not (damping == 1 and contraction < 0.03)
+        if is_fresh:
+            solver = linearise(x)
+            correction = -solver.solve(values, inner_rtol)
+        step = correction
+    raise SolveFailure(f"Newton's method for the state equation did not converge in {MAX_ITERATIONS} steps")

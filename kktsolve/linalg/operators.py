@@ -1,0 +1,281 @@
+"""Linear operators that act on local arrays, and become PETSc matrices when a solver needs entries."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from kktsolve.errors import ProblemError
+from kktsolve.linalg.parallel import Array, Comm, offsets
+
+
+def as_vec(comm: Comm, values: Array) -> PETSc.Vec:
+    """Return a PETSc vector that shares the memory of ``values``, if they are contiguous."""
+    return PETSc.Vec().createWithArray(np.ascontiguousarray(values, float), (len(values), None), comm=comm)
+
+
+class Bridge:
+    """Applies a PETSc function ``f(x, y)`` to arrays without copying them or creating vectors."""
+
+    def __init__(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        self.source, self.target = source, target
+        self.size = target.getLocalSize()
+
+    def __call__(self, function: Callable[[PETSc.Vec, PETSc.Vec], Any], values: Array) -> Array:
+        image = np.zeros(self.size)
+        self.source.placeArray(np.require(values, float, "CW"))
+        self.target.placeArray(image)
+        try:
+            function(self.source, self.target)
+        finally:
+            self.source.resetArray()
+            self.target.resetArray()
+        return image
+
+
+class _Shell:
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self.function = function
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.function(x.array_r)
+
+
+def shell_matrix(comm: Comm, size: int, function: Callable[[Array], Array]) -> PETSc.Mat:
+    """Return a square PETSc matrix that applies ``function``."""
+    return PETSc.Mat().createPython(((size, None), (size, None)), _Shell(function), comm=comm).setUp()
+
+
+class Operator:
+    """A distributed linear map. ``shape`` counts the rows and columns that this rank owns."""
+
+    comm: Comm
+    shape: tuple[int, int]
+    is_zero = False
+
+    def __matmul__(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def transpose_times(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        return self.assembled().diagonal()
+
+    def absolute(self) -> Operator:
+        """Return an operator whose entries bound the absolute values of these."""
+        return self.assembled().absolute()
+
+    def assembled(self) -> Sparse:
+        raise ProblemError(
+            "This preconditioner needs matrices, but the problem's derivatives are matrix-free. "
+            "Use preconditioner='reduced' or a reduced method."
+        )
+
+    def __add__(self, other: Operator) -> Operator:
+        if other.is_zero:
+            return self
+        return other if self.is_zero else Sum([(1.0, self), (1.0, other)])
+
+    def __rmul__(self, factor: float) -> Operator:
+        return Zero(self.comm, self.shape) if factor == 0 or self.is_zero else Sum([(factor, self)])
+
+
+class Sparse(Operator):
+    """A PETSc AIJ matrix. No method changes it, so it can be shared and compared by identity."""
+
+    def __init__(self, comm: Comm, mat: PETSc.Mat) -> None:
+        self.comm, self.mat, self.shape = comm, mat, mat.getLocalSize()
+
+    @classmethod
+    def from_rows(cls, comm: Comm, rows: Any, owned_columns: int) -> Sparse:
+        """Build the matrix from this rank's rows, a SciPy matrix with global column indices."""
+        rows = sp.csr_matrix(rows)
+        rows.sum_duplicates()
+        index = PETSc.IntType
+        csr = (rows.indptr.astype(index, copy=False), rows.indices.astype(index, copy=False), rows.data)
+        return cls(comm, PETSc.Mat().createAIJ(((rows.shape[0], None), (owned_columns, None)), csr=csr, comm=comm))
+
+    @classmethod
+    def from_local(cls, comm: Comm, block: Any) -> Sparse:
+        """Build a matrix that couples no ranks from this rank's diagonal block."""
+        block = sp.csr_matrix(block)
+        starts = offsets(comm, block.shape[1])
+        rows = sp.csr_matrix(
+            (block.data, block.indices + starts[comm.rank], block.indptr), shape=(block.shape[0], starts[-1])
+        )
+        return cls.from_rows(comm, rows, block.shape[1])
+
+    @classmethod
+    def from_diagonal(cls, comm: Comm, values: Array) -> Sparse:
+        return cls.from_local(comm, sp.diags(values, shape=(len(values),) * 2, format="csr", dtype=float))
+
+    def rows(self) -> sp.csr_matrix:
+        """Return a copy of this rank's rows, with global column indices."""
+        indptr, indices, data = self.mat.getValuesCSR()
+        return sp.csr_matrix((data, indices, indptr), shape=(self.shape[0], self.mat.getSize()[1]))
+
+    def local_block(self) -> sp.csr_matrix:
+        """Return a copy of the entries whose row and column this rank owns."""
+        indptr, indices, data = self.mat.getDiagonalBlock().getValuesCSR()
+        return sp.csr_matrix((data, indices, indptr), shape=self.shape)
+
+    @cached_property
+    def _forward(self) -> Bridge:
+        return Bridge(*self.mat.createVecs())
+
+    @cached_property
+    def _backward(self) -> Bridge:
+        return Bridge(self._forward.target, self._forward.source)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._forward(self.mat.mult, x)
+
+    def transpose_times(self, x: Array) -> Array:
+        return self._backward(self.mat.multTranspose, x)
+
+    def diagonal(self) -> Array:
+        return self.mat.getDiagonal().array.copy()
+
+    def assembled(self) -> Sparse:
+        return self
+
+    def transposed(self) -> Sparse:
+        return Sparse(self.comm, self.mat.transpose(PETSc.Mat()))
+
+    def times(self, other: Sparse) -> Sparse:
+        return Sparse(self.comm, self.mat.matMult(other.mat))._without_product_data()
+
+    def galerkin(self, basis: Sparse) -> Sparse:
+        """Return ``basisᵀ self basis``."""
+        return Sparse(self.comm, self.mat.ptap(basis.mat))._without_product_data()
+
+    def _without_product_data(self) -> Sparse:
+        # A product keeps its factors and work space alive; a copy does not.
+        copy = Sparse(self.comm, self.mat.duplicate(copy=True))
+        self.mat.destroy()
+        return copy
+
+    def scaled(self, left: Array | None = None, right: Array | None = None) -> Sparse:
+        mat = self.mat.duplicate(copy=True)
+        mat.diagonalScale(*(None if side is None else as_vec(self.comm, side) for side in (left, right)))
+        return Sparse(self.comm, mat)
+
+    def pruned(self, tolerance: float = 0.0) -> Sparse:
+        """Return the matrix without the entries below ``tolerance`` times the largest in their row."""
+        rows = self.rows()
+        if tolerance and rows.nnz:
+            threshold = tolerance * abs(rows).max(axis=1).toarray().ravel()
+            rows.data[abs(rows.data) < np.repeat(threshold, np.diff(rows.indptr))] = 0
+        rows.eliminate_zeros()
+        return Sparse.from_rows(self.comm, rows, self.shape[1])
+
+    def absolute(self) -> Sparse:
+        return Sparse.from_rows(self.comm, abs(self.rows()), self.shape[1])
+
+    def submatrix(self, rows: Array | None, columns: Array | None) -> Sparse:
+        """Return a copy of the given local rows and columns, where None stands for all."""
+        if rows is None and columns is None:
+            return Sparse(self.comm, self.mat.duplicate(copy=True))
+        ranges = self.mat.getOwnershipRange(), self.mat.getOwnershipRangeColumn()
+        sets = [
+            PETSc.IS().createGeneral(
+                (np.arange(start, end) if kept is None else start + kept).astype(PETSc.IntType), comm=self.comm
+            )
+            for kept, (start, end) in zip((rows, columns), ranges, strict=True)
+        ]
+        return Sparse(self.comm, self.mat.createSubMatrix(*sets))
+
+    def repeated(self, copies: int) -> Sparse:
+        """Return the Kronecker product with an identity, which acts on ``copies`` interleaved vectors."""
+        if copies == 1:
+            return self
+        return Sparse.from_rows(self.comm, sp.kron(self.rows(), sp.identity(copies), "csr"), self.shape[1] * copies)
+
+
+class Zero(Operator):
+    is_zero = True
+
+    def __init__(self, comm: Comm, shape: tuple[int, int]) -> None:
+        self.comm, self.shape = comm, shape
+
+    def __matmul__(self, x: Array) -> Array:
+        return np.zeros(self.shape[0])
+
+    def transpose_times(self, x: Array) -> Array:
+        return np.zeros(self.shape[1])
+
+    def diagonal(self) -> Array:
+        return np.zeros(self.shape[0])
+
+    def assembled(self) -> Sparse:
+        return Sparse.from_local(self.comm, sp.csr_matrix(self.shape))
+
+
+class Diagonal(Operator):
+    def __init__(self, comm: Comm, values: Array) -> None:
+        self.comm, self.values, self.shape = comm, values, (len(values), len(values))
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.values * x
+
+    transpose_times = __matmul__
+
+    def diagonal(self) -> Array:
+        return self.values
+
+    def assembled(self) -> Sparse:
+        return Sparse.from_diagonal(self.comm, self.values)
+
+
+class Sum(Operator):
+    """A linear combination, which is assembled only on request."""
+
+    def __init__(self, terms: Sequence[tuple[float, Operator]]) -> None:
+        self.terms = [(factor * inner, part) for factor, term in terms for inner, part in summands(term)]
+        self.comm, self.shape = terms[0][1].comm, terms[0][1].shape
+
+    def __matmul__(self, x: Array) -> Array:
+        return sum((factor * (term @ x) for factor, term in self.terms), np.zeros(self.shape[0]))
+
+    def transpose_times(self, x: Array) -> Array:
+        return sum((factor * term.transpose_times(x) for factor, term in self.terms), np.zeros(self.shape[1]))
+
+    def diagonal(self) -> Array:
+        return sum((factor * term.diagonal() for factor, term in self.terms), np.zeros(self.shape[0]))
+
+    def absolute(self) -> Operator:
+        return Sum([(abs(factor), term.absolute()) for factor, term in self.terms])
+
+    def assembled(self) -> Sparse:
+        (factor, first), *others = self.terms
+        if factor == 1 and not others:
+            return first.assembled()
+        mat = first.assembled().mat.duplicate(copy=True)
+        mat.scale(factor)
+        for factor, term in others:
+            mat.axpy(factor, term.assembled().mat, structure=PETSc.Mat.Structure.UNKNOWN)
+        return Sparse(self.comm, mat)
+
+
+def summands(operator: Operator) -> list[tuple[float, Operator]]:
+    """Return the terms of a sum with their factors; any other operator is its own only term."""
+    return operator.terms if isinstance(operator, Sum) else [(1.0, operator)]
+
+
+def weighted_product(left: Operator, weights: Array, right: Operator) -> Operator:
+    """Return ``leftᵀ diag(weights) right``."""
+    if left.is_zero or right.is_zero:
+        return Zero(left.comm, (left.shape[1], right.shape[1]))
+    return left.assembled().transposed().times(right.assembled().scaled(weights))
+
+
+def block_matrix(comm: Comm, blocks: Sequence[Sequence[Sparse | None]]) -> Sparse:
+    """Join blocks into one matrix, in which every rank holds its parts of the blocks in turn."""
+    nest = PETSc.Mat().createNest([[block and block.mat for block in row] for row in blocks], comm=comm)
+    return Sparse(comm, nest.convert("aij", PETSc.Mat()))

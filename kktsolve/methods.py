@@ -1,0 +1,83 @@
+"""The optimisation methods by name, with their options. Importing this is cheap."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+from kktsolve.errors import ProblemError, unknown_choice
+
+PRECONDITIONERS = ("multigrid", "schur", "presb", "paradiag", "reduced", "direct")
+
+
+@dataclass(frozen=True)
+class Method:
+    """``driver`` is ``"module:function"``, which takes a model and a ``Run``."""
+
+    driver: str
+    max_iterations: int
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_full_space(self) -> bool:
+        return self.driver.startswith("fullspace")
+
+
+_COMMON = {"gamma": None, "violation_tolerance": 1e-6, "nested": None}
+_REDUCED = {"inner_product": "L2", "memory_budget": None, "checkpointing": "windowing"}
+
+METHODS = {
+    "sqp": Method("fullspace.sqp:sqp", 100),
+    "semismooth-newton": Method("fullspace.sqp:semismooth_newton", 200),
+    "interior-point": Method("fullspace.sqp:interior_point", 200),
+    "reduced-sqp": Method("reduced.reduced_sqp:reduced_sqp", 2000, {"inner_product": "L2", "history_size": 30}),
+    "gradient": Method("reduced.first_order:gradient", 20000, _REDUCED),
+    "ncg": Method("reduced.first_order:ncg", 5000, {**_REDUCED, "beta": "PR+"}),
+    "lbfgs": Method("reduced.first_order:lbfgs", 5000, {**_REDUCED, "history_size": 30}),
+    "newton": Method(
+        "reduced.newton:newton", 200, {**_REDUCED, "globalisation": "line-search", "hessian": "exact", "forcing": None}
+    ),
+}
+
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "nested": (None, True, False),
+    "inner_product": ("L2", "H1", "euclidean"),
+    "checkpointing": ("windowing", "binomial"),
+    "beta": ("FR", "PR", "PR+"),
+    "globalisation": ("line-search", "trust-region"),
+    "hessian": ("exact", "gauss-newton"),
+}
+_COUNTS = ("max_iterations", "history_size")
+
+
+def checked_options(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return all options of a method, with ``given`` in place of the defaults."""
+    if method not in METHODS:
+        raise unknown_choice("method", method, METHODS)
+    entry = METHODS[method]
+    options = {"rtol": 1e-8, "max_iterations": entry.max_iterations, "preconditioner": None, **_COMMON, **entry.options}
+    for name, value in given.items():
+        if name not in options:
+            raise unknown_choice(f"option of the method '{method}'", name, options)
+        if value is not None:
+            _check_value(name, value)
+            options[name] = value
+    if options["preconditioner"] is not None and not entry.is_full_space:
+        raise ProblemError(f"The method '{method}' solves no KKT system, so it takes no preconditioner.")
+    return options
+
+
+def _check_value(name: str, value: Any) -> None:
+    if name == "preconditioner":
+        if value not in PRECONDITIONERS:
+            raise unknown_choice(name, value, PRECONDITIONERS)
+    elif name in _CHOICES:
+        if value not in _CHOICES[name]:
+            raise unknown_choice(name, value, map(str, _CHOICES[name]))
+    elif name in _COUNTS:
+        if not isinstance(value, Integral) or int(value) < (name != "max_iterations"):
+            raise ProblemError(f"{name} must be a positive whole number, not {value!r}.")
+    elif not (name == "forcing" and callable(value)) and not (isinstance(value, Real) and 0 < float(value) < float("inf")):
+        raise ProblemError(f"{name} must be a positive number, not {value!r}.")

@@ -1,0 +1,256 @@
+"""The one interface between optimisers and applications.
+
+A model is the discrete problem
+
+    minimise J(y, u) + Σ β_i |u_i|   subject to   c(y, u) = 0,  lower ≤ u ≤ upper,
+                                                  g(y, u) ≤ 0,  integral_lower ≤ h(y, u) ≤ integral_upper,
+
+with the Lagrangian J + pᵀc + λᵀg + νᵀh. It follows section 4 of Heinkenschloss and Vicente, "An
+Interface between Optimization and Application for the Numerical Solution of Optimal Control
+Problems". Vectors are the entries that a rank owns, and are never changed in place. Derivatives and
+residuals are dual vectors; only the inner products of the model turn them into primal ones.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kktsolve.errors import ProblemError
+from kktsolve.linalg.heartbeat import Heartbeat
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.levels import Level
+from kktsolve.linalg.nullspace import Nullspace
+from kktsolve.linalg.operators import Operator, Zero
+from kktsolve.linalg.parallel import Array, Comm, count, weighted_norm
+
+
+class Pair(NamedTuple):
+    """Derivatives with respect to the state and to the control."""
+
+    state: Any
+    control: Any
+
+
+class Hessian(NamedTuple):
+    """The blocks L_yy, L_yu and L_uu."""
+
+    state: Operator
+    mixed: Operator
+    control: Operator
+
+    def times(self, dy: Array, du: Array) -> Pair:
+        return Pair(self.state @ dy + self.mixed @ du, self.mixed.transpose_times(dy) + self.control @ du)
+
+    def plus(self, other: Hessian) -> Hessian:
+        return Hessian(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The state, the control, and the multipliers of c, g, h and of the bounds and L1 term together."""
+
+    y: Array
+    u: Array
+    adjoint: Array
+    pointwise: Array
+    integral: Array
+    bound: Array
+
+    def towards(self, target: Iterate, length: float) -> Iterate:
+        """Return the point at a fraction of the way to ``target``."""
+        if length == 1:
+            return target
+        pairs = zip(vars(self).values(), vars(target).values(), strict=True)
+        return Iterate(*(here + length * (there - here) for here, there in pairs))
+
+
+@dataclass
+class Structure:
+    """What preconditioners may know about how controls meet the state.
+
+    A state and a control entry with equal, non-negative ``sites`` have the same basis function in
+    space. ``global_controls`` marks the controls that are numbers and not fields.
+    """
+
+    state_sites: Array
+    control_sites: Array
+    global_controls: Array
+
+
+class Point(ABC):
+    """A model evaluated at (y, u). Each quantity is computed when first asked for, and then kept."""
+
+    def __init__(self, model: Model, y: Array, u: Array) -> None:
+        self.model, self.y, self.u = model, y, u
+
+    @cached_property
+    @abstractmethod
+    def objective(self) -> float:
+        """J, without the L1 term."""
+
+    @cached_property
+    @abstractmethod
+    def derivative(self) -> Pair:
+        """The dual vectors J_y and J_u."""
+
+    @cached_property
+    @abstractmethod
+    def residual(self) -> Array:
+        """The dual vector c."""
+
+    @cached_property
+    @abstractmethod
+    def jacobian(self) -> Pair:
+        """The operators c_y and c_u."""
+
+    @cached_property
+    @abstractmethod
+    def state_solver(self) -> LinearSolver:
+        """A solver for c_y and its transpose."""
+
+    @abstractmethod
+    def hessian(self, multipliers: Iterate | None) -> Hessian:
+        """Return the Hessian of the Lagrangian, or without multipliers that of J (Gauss–Newton)."""
+
+    @cached_property
+    def pointwise(self) -> Array:
+        """The values g."""
+        return np.zeros(0)
+
+    @cached_property
+    def pointwise_jacobian(self) -> Pair:
+        """The operators g_y and g_u."""
+        return Pair(Zero(self.model.comm, (0, len(self.y))), Zero(self.model.comm, (0, len(self.u))))
+
+    @cached_property
+    def integrals(self) -> Array:
+        """The values h, the same on every rank."""
+        return np.zeros(0)
+
+    @cached_property
+    def integral_jacobian(self) -> Pair:
+        """Arrays whose rows are the dual vectors h_y and h_u."""
+        return Pair(np.zeros((0, len(self.y))), np.zeros((0, len(self.u))))
+
+    def check_finite(self) -> None:
+        """Raise ``ProblemError`` if the problem cannot be evaluated here, at the first guess."""
+        values = {"objective": np.array([self.objective]), "equation": self.residual, "constraint": self.pointwise}
+        for name, value in values.items():
+            if count(self.model.comm, ~np.isfinite(value)):
+                raise ProblemError(
+                    f"The {name} evaluates to NaN or infinity at the first guess. Check its data, and any "
+                    "division, root or logarithm of a state or control that starts at zero."
+                )
+
+    def solve(self, load: Array, rtol: float, transpose: bool = False) -> Array:
+        """Solve with c_y or its transpose, and count the solve."""
+        self.model.solves["adjoint" if transpose else "tangent"] += 1
+        return self.state_solver.solve(load, rtol, transpose)
+
+    def lagrangian_derivative(self, x: Iterate) -> Pair:
+        """Return L_y and L_u for the multipliers of ``x``, without the bound multiplier."""
+        state, control = (
+            objective + equation.transpose_times(x.adjoint) + pointwise.transpose_times(x.pointwise) + x.integral @ rows
+            for objective, equation, pointwise, rows in zip(
+                self.derivative, self.jacobian, self.pointwise_jacobian, self.integral_jacobian, strict=True
+            )
+        )
+        return Pair(self.model.nullspace.compatible(state), control)
+
+
+class Model(ABC):
+    """A discrete optimal control problem.
+
+    The ``weights`` are diagonal inner products that approximate the function-space ones whatever the
+    mesh; ``control_mass`` is the exact one of the control. ``sparsity`` holds the β_i. A model is
+    ``linear_quadratic`` if its Hessian and Jacobians do not depend on the iterate. On this rank, the
+    state holds ``slots`` time slots for each unknown of ``level``, time running fastest.
+    """
+
+    comm: Comm
+    state_size: int
+    state_weights: Array
+    control_weights: Array
+    control_mass: Operator
+    lower: Array
+    upper: Array
+    sparsity: Array
+    nullspace: Nullspace
+    structure: Structure
+    level: Level
+    slots = 1
+    time_ranks = 1
+    linear_quadratic = False
+    has_matrices = True
+
+    def __init__(self) -> None:
+        self.solves: Counter[str] = Counter()
+        self.prefix, self.heartbeat = "", Heartbeat()
+        self.pointwise_weights = np.zeros(0)
+        self.integral_lower = self.integral_upper = np.zeros(0)
+        self.integral_names: list[str] = []
+
+    @abstractmethod
+    def refresh(self) -> None:
+        """Check the problem's data, and take in changes to it."""
+
+    @abstractmethod
+    def control_guess(self) -> Array:
+        """Return the user's first guess of the control, within its bounds."""
+
+    @abstractmethod
+    def state_guess(self, u: Array) -> Array:
+        """Return a state to start from with the control ``u``."""
+
+    def restore_guess(self) -> None:  # noqa: B027
+        """Undo what evaluations have done to the user's own state and control."""
+
+    @abstractmethod
+    def at(self, y: Array, u: Array) -> Point:
+        """Return the model evaluated at (y, u)."""
+
+    @abstractmethod
+    def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
+        """Return the state that solves c(y, u) = 0, or raise ``SolveFailure``."""
+
+    def describe_pointwise(self, values: Array) -> str:
+        """Say which pointwise constraint has the largest of ``values``, and where."""
+        return "a pointwise constraint"
+
+    def control_product(self, name: str) -> Operator:
+        """Return the matrix of an inner product of the control other than the model's own."""
+        raise NotImplementedError
+
+    def iterate_at(self, y: Array, u: Array) -> Iterate:
+        """Return the iterate whose multipliers are all zero."""
+        zeros = (np.zeros(len(like)) for like in (y, self.pointwise_weights, self.integral_lower, u))
+        return Iterate(y, u, *zeros)
+
+    def state_norm(self, y: Array) -> float:
+        return weighted_norm(self.comm, y, self.state_weights)
+
+    def control_norm(self, u: Array) -> float:
+        return weighted_norm(self.comm, u, self.control_weights)
+
+    def l1_cost(self, u: Array) -> float:
+        return self.comm.allreduce(float(self.sparsity @ abs(u)))
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether the control meets bounds or an L1 term."""
+        return count(self.comm, np.isfinite(self.lower) | np.isfinite(self.upper) | (self.sparsity > 0)) > 0
+
+    @property
+    def has_pointwise(self) -> bool:
+        return self.comm.allreduce(len(self.pointwise_weights)) > 0
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the optimality system: state, control and adjoint."""
+        return self.comm.allreduce(2 * self.state_size + len(self.control_weights))

@@ -1,0 +1,55 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+
+@dataclass
+class Solution:
+    """An iterate in the user's terms: Functions, or for a time-dependent problem trajectories.
+
+    ``multipliers`` and ``active_sets`` have the keys ``"control"``, ``"parameters"`` and ``"state"``
+    for bounds, and the name of each constraint. Multipliers are densities, positive at an upper
+    limit. Active sets are +1 at an upper limit, -1 at a lower one, and else 0.
+    """
+
+    state: Any = field(default=None, repr=False)
+    control: Any = field(default=None, repr=False)
+    parameters: Any = field(default=None, repr=False)
+    adjoint: Any = field(default=None, repr=False)
+    multipliers: dict[str, Any] = field(default_factory=dict, repr=False)
+    active_sets: dict[str, Any] = field(default_factory=dict, repr=False)
+
+
+@dataclass(kw_only=True)
+class Result(Solution):
+    """The last iterate, and how it was reached.
+
+    ``objective`` includes the L1 cost, but no penalty or barrier. ``linear_iterations`` has one count
+    for each KKT solve, or for each CG solve of ``"newton"``. ``pde_solves`` counts the ``"state"``,
+    ``"tangent"`` and ``"adjoint"`` solves. ``violation`` is the largest excess of a pointwise
+    constraint, and ``path`` lists the penalty parameters that led there. ``coarse_solves`` has the
+    sizes and Krylov counts of the coarser meshes in a nested iteration.
+    """
+
+    objective: float
+    converged: bool
+    message: str
+    method: str
+    preconditioner: str | None
+    unknowns: int
+    iterations: int
+    linear_iterations: list[int]
+    pde_solves: dict[str, int]
+    violation: float
+    seconds: float
+    path: list[dict[str, float]] = field(repr=False)
+    coarse_solves: list[dict[str, Any]] = field(repr=False)
+    history: list[dict[str, Any]] = field(repr=False)
+    options: dict[str, Any] = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """Return the fields that JSON can hold."""
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)[len(fields(Solution)) :]}

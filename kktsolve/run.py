@@ -1,0 +1,62 @@
+"""What an optimiser is told, and what it reports back as it goes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from kktsolve.errors import ConvergenceError
+from kktsolve.model import Iterate, Model
+
+
+class Stopped(Exception):
+    """The user asked for the run to end."""
+
+
+@dataclass
+class Run:
+    """One call of an optimiser, from ``start`` or else from the model's own guess.
+
+    ``iterate`` is always the latest one, and ``gamma`` the penalty parameter that belongs to it.
+    """
+
+    options: dict[str, Any]
+    start: Iterate | None = None
+    iterate: Iterate = field(init=False)
+    objective: float = float("nan")
+    preconditioner: str | None = None
+    gamma: float | None = None
+    listeners: list[Callable[[Run], None]] = field(default_factory=list)
+    history: list[dict[str, Any]] = field(default_factory=list)
+    linear_iterations: list[int] = field(default_factory=list)
+    path: list[dict[str, float]] = field(default_factory=list)
+    coarse_solves: list[dict[str, Any]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.rtol: float = self.options["rtol"]
+        self.max_iterations: int = self.options["max_iterations"]
+        self.preconditioner = self.options["preconditioner"]
+
+    def begin(self, model: Model) -> Iterate:
+        """Return the first iterate."""
+        if self.start is None:
+            u = model.control_guess()
+            self.start = model.iterate_at(model.state_guess(u), u)
+        self.iterate = self.start
+        return self.iterate
+
+    def check_budget(self, error: float) -> None:
+        """Raise ``ConvergenceError`` if no further iteration is allowed."""
+        if len(self.history) >= self.max_iterations:
+            raise ConvergenceError(
+                f"No convergence in {self.max_iterations} iterations: the error measure is {error:.2e}, "
+                f"and rtol is {self.rtol:.2e}."
+            )
+
+    def report(self, iterate: Iterate, **figures: Any) -> None:
+        """Record an iteration. A listener may raise ``Stopped``."""
+        self.iterate, self.objective = iterate, figures["objective"]
+        self.history.append({"iteration": len(self.history) + 1, **figures})
+        for listener in self.listeners:
+            listener(self)

@@ -1,0 +1,23 @@
+"""PETSc python preconditioners for the KKT system.
+
+Choose one by name in ``solve``, or with ``-pc_python_type kktsolve.preconditioners.SchurPC``.
+"""
+
+from kktsolve.preconditioners.base import KKTPreconditioner
+from kktsolve.preconditioners.direct import DirectPC
+from kktsolve.preconditioners.multigrid import MultigridPC, StrongMultigridPC
+from kktsolve.preconditioners.paradiag import ParadiagPC
+from kktsolve.preconditioners.presb import PresbPC
+from kktsolve.preconditioners.reduced import ReducedPC
+from kktsolve.preconditioners.schur import SchurPC
+
+__all__ = [
+    "DirectPC",
+    "KKTPreconditioner",
+    "MultigridPC",
+    "ParadiagPC",
+    "PresbPC",
+    "ReducedPC",
+    "SchurPC",
+    "StrongMultigridPC",
+]

@@ -1,0 +1,90 @@
+"""What all KKT preconditioners share: PETSc's calling convention, the scaling, and reuse between steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from kktsolve.errors import SolveFailure
+from kktsolve.fullspace.system import KKTSystem, Triple
+from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
+from kktsolve.linalg.operators import summands
+
+T = TypeVar("T")
+
+
+class KKTPreconditioner:
+    """A subclass sets ``name`` and writes ``update`` and ``solve``, which see the unscaled ``system``.
+
+    Its options start with the solver's prefix, followed by ``name`` and an underscore.
+    """
+
+    name: str
+    is_definite = False
+    works_with_time_ranks = False
+    system: KKTSystem
+
+    def __init__(self) -> None:
+        self.failure: str | None = None
+        self._kept: dict[str, tuple[Any, Any]] = {}
+
+    def refusal(self, system: KKTSystem) -> str | None:
+        """Return the reason why this preconditioner cannot work for a system, if there is one."""
+        if system.needs_definite_preconditioner and not self.is_definite:
+            return "MINRES needs a positive definite preconditioner. Use 'schur', or ksp_type fgmres."
+        if system.model.time_ranks > 1 and not self.works_with_time_ranks:
+            return "the time steps are shared between ranks, which needs 'paradiag'."
+        return None
+
+    def update(self) -> None:
+        """Prepare for ``self.system``."""
+        raise NotImplementedError
+
+    def solve(self, load: Triple) -> Triple:
+        """Apply the approximate inverse."""
+        raise NotImplementedError
+
+    def keep(self, label: str, key: Any, compute: Callable[[], T]) -> T:
+        """Return what ``compute`` gave last time, unless ``key`` has changed. Operators compare by identity."""
+        if label not in self._kept or self._kept[label][0] != key:
+            self._kept.pop(label, None)
+            self._kept[label] = key, compute()
+        return self._kept[label][1]
+
+    def control_solver(self, error: float, free: np.ndarray | None = None) -> MassSolver:
+        """Return an approximate inverse of R on the free controls, whose options start with ``control_``."""
+        system = self.system
+        cost = system.smooth.control
+        spectrum = self.keep("control spectrum", summands(cost), lambda: scaled_spectrum(cost))
+        free = system.free if free is None else free
+        return MassSolver(system.R, free, system.control_floor, spectrum, error, f"{self.prefix}control_")
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self.prefix = f"{pc.getOptionsPrefix() or ''}{self.name}_"
+        self.system, self.failure = pc.getOperators()[1].getPythonContext().system, None
+        self._matrix = pc.getOperators()[1].getPythonContext()
+        with PETSc.Log.Event(f"KKT{self.name.title()}SetUp"):
+            try:
+                self.update()
+            except SolveFailure as failure:
+                self.failure = str(failure)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        # The matrix may have moved on to a newer system than the one that this was set up for.
+        current: KKTSystem = self._matrix.system
+        with PETSc.Log.Event(f"KKT{self.name.title()}Apply"):
+            if self.failure is None:
+                try:
+                    solution = self.solve(current.split(x.array_r / current.scaling))
+                    y.array_w[:] = np.concatenate(current.admissible(solution)) / current.scaling
+                    return
+                except SolveFailure as failure:
+                    self.failure = str(failure)
+            # This is how PETSc's own preconditioners make a Krylov method stop.
+            y.set(np.inf)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"{str(self.__doc__).splitlines()[0]}\n")

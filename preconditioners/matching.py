@@ -1,0 +1,54 @@
+"""The factor A + D of the matching Schur complement, which the block preconditioners share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kktsolve.fullspace.system import KKTSystem
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.operators import Diagonal, Operator, summands
+from kktsolve.linalg.parallel import Array, count, largest, total
+from kktsolve.linalg.state_solvers import state_solver
+from kktsolve.preconditioners.base import KKTPreconditioner
+from kktsolve.preconditioners.border import bordered_controls
+
+
+class MatchingPreconditioner(KKTPreconditioner):
+    """Approximates A H⁻¹ Aᵀ + C by (A + D) H⁻¹ (A + D)ᵀ, with C = B R⁻¹ Bᵀ and D = √(H C) row by row.
+
+    The idea is from Pearson and Wathen. In time, A + D is inverted by a forward and a backward
+    sweep, so nothing larger than the matrices of one step is stored.
+    """
+
+    def row_sizes(self, system: KKTSystem, free: Array) -> tuple[Array, Array]:
+        """Return lumped forms of H and of C."""
+
+        def absolute(label: str, operator: Operator) -> Operator:
+            return self.keep(f"|{label}|", summands(operator), operator.absolute)
+
+        ones, B = np.ones(len(system.point.y)), absolute("B", system.B)
+        cost = absolute("R", system.R) @ np.ones(len(free))
+        response = free * B.transpose_times(ones) / np.where(cost > 0, cost, system.control_floor)
+        return absolute("H", system.H) @ ones, B @ response
+
+    def match(self, observation: Array, effect: Array) -> None:
+        """Set ``D``, and ``factor``, the solver of A + D."""
+        system, comm = self.system, self.system.comm
+        seen = effect > 0
+        ratio = np.sqrt(effect[seen] / observation[seen])
+        self.ratio = largest(comm, ratio)
+        is_uniform = not count(comm, ~seen & (system.H.diagonal() != 0)) and system.nodal.state.is_zero
+        if is_uniform and total(comm, ratio) > 0.8 * self.ratio * count(comm, seen):
+            # A multiple of H keeps the consistent mass, and one matrix for all time steps.
+            self.D = self.ratio * system.H
+        else:
+            self.D = Diagonal(comm, np.sqrt(observation * effect))
+        self.factor = self.keep("factor", summands(system.A + self.D), lambda: self.invert(system.A + self.D))
+
+    def invert(self, operator: Operator) -> LinearSolver:
+        model = self.system.model
+        return state_solver(operator, model.level, model.nullspace, f"{self.prefix}factor_", cycles=2)
+
+    def field_controls(self) -> Array:
+        """Mark the free controls that are not eliminated one by one."""
+        return self.system.free & ~bordered_controls(self.system)

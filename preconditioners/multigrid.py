@@ -1,0 +1,141 @@
+"""Multigrid on the coupled state and adjoint equations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from kktsolve.fullspace.system import KKTSystem, Triple
+from kktsolve.linalg.levels import Level, algebraic_levels
+from kktsolve.linalg.multigrid import cycle, galerkin_operators, smoother_options
+from kktsolve.linalg.operators import Operator, Sparse, summands
+from kktsolve.preconditioners.base import KKTPreconditioner
+from kktsolve.preconditioners.border import Border, bordered_controls
+from kktsolve.preconditioners.condensation import Condensation, collocated
+
+
+def interleaved(A: Sparse, C: Sparse, H: Sparse, balance: float, as_blocks: bool) -> PETSc.Mat:
+    """Return [[A, −C / balance], [balance · H, Aᵀ]] with the two fields of each unknown side by side."""
+    parts = [A.rows(), C.rows(), H.rows(), A.transposed().rows()]
+    # Each entry of the joint pattern records, bit by bit, which parts have an entry there.
+    pattern = sum(
+        sp.csr_matrix((np.full(part.nnz, 1 << bit, np.int8), part.indices, part.indptr), part.shape)
+        for bit, part in enumerate(parts)
+    )
+    values = np.zeros((pattern.nnz, 4))
+    for bit, factor in enumerate((1, -1 / balance, balance, 1)):
+        values[(pattern.data & (1 << bit)) > 0, bit] = factor * parts.pop(0).data
+    rows, columns = pattern.shape
+    if as_blocks:
+        csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), values.ravel()
+        return PETSc.Mat().createBAIJ(((2 * rows, None), (2 * rows, None)), 2, csr=csr, comm=A.comm)
+    blocks = sp.bsr_matrix((values.reshape(-1, 2, 2), pattern.indices, pattern.indptr), (2 * rows, 2 * columns))
+    scalar = blocks.tocsr()
+    scalar.eliminate_zeros()
+    return Sparse.from_rows(A.comm, scalar, 2 * rows).mat
+
+
+class MultigridPC(KKTPreconditioner):
+    """One V-cycle on the state and the adjoint together, with the control eliminated.
+
+    Coarse operators are Galerkin products, so they see active sets and penalties. Only space is
+    coarsened: on a ``MeshHierarchy`` if there is one, else by smoothed aggregation. The smoother is
+    ILU(0) on 2×2 blocks, which solves exactly along each node's time line, or Vanka for flow.
+
+    Options: ``multigrid_coarse_size``, the unknowns below which a level is solved directly;
+    ``multigrid_mg_levels_*``, ``multigrid_mg_coarse_*`` and ``multigrid_pc_mg_*`` as for PCMG;
+    ``multigrid_amg_*`` as for GAMG; and ``multigrid_control_*`` for the solver of R.
+    """
+
+    name = "multigrid"
+    coarse_size_factor = 1
+
+    def refusal(self, system: KKTSystem) -> str | None:
+        level = system.model.level
+        if level.is_saddle and level.coarsen is None:
+            return (
+                "a saddle point problem such as a flow needs a MeshHierarchy and Lagrange elements. "
+                "Build the mesh with MeshHierarchy, or use 'direct'."
+            )
+        return super().refusal(system)
+
+    def smoother(self, level: Level) -> dict[str, Any]:
+        is_geometric = self.system.model.level.coarsen is not None
+        return smoother_options(level, 1 if is_geometric and not level.is_saddle else 2)
+
+    def update(self) -> None:
+        system = self.system
+        self.__dict__.pop("cycle", None)
+        self.__dict__.pop("border", None)
+        PETSc.garbage_cleanup(system.comm)
+        marked = bordered_controls(system)
+        B = self._assembled("B", system.B)
+        nodal_B = self.keep("nodal B", B, lambda: collocated(system, B))
+        self.R = self._assembled("R", system.R)
+        self.condensed = condensed = Condensation(system, system.free & ~marked, B, nodal_B, self.R)
+        self.cost_solver = self.control_solver(0.05, system.free & ~marked)
+
+        A = self._assembled("A", condensed.A)
+        levels = self.keep("levels", None, lambda: self._levels(A))
+        slots = system.model.slots
+        As = self.keep("coarse A", A, lambda: galerkin_operators(A, levels, slots))
+        H = self._assembled("H", condensed.H)
+        Hs = self.keep("coarse H", H, lambda: galerkin_operators(H, levels, slots))
+        Cs = galerkin_operators(condensed.C, levels, slots)
+        del condensed.C
+        observation, effect = system.sizes
+        self.balance = (effect / observation) ** 0.5
+        matrices = [
+            interleaved(A, Cs.pop(0), H, self.balance, as_blocks=not level.is_saddle)
+            for level, A, H in zip(levels[:-1], As, Hs, strict=False)
+        ]
+        matrices.append(interleaved(levels[-1].pinned(As[-1], slots), Cs[-1], Hs[-1], self.balance, as_blocks=False))
+        options = {"ksp_type": "preonly", "mg_levels": self.smoother(levels[0])}
+        self.cycle = cycle(levels, matrices, As, self.prefix, options)
+        self.border = Border(system, marked, self._solve_fields)
+
+    def _assembled(self, label: str, operator: Operator) -> Sparse:
+        return self.keep(label, summands(operator), operator.assembled)
+
+    def _levels(self, A: Sparse) -> Sequence[Level]:
+        level, slots = self.system.model.level, self.system.model.slots
+        if level.coarsen is None:
+            last_slot = np.arange(level.size) * slots + slots - 1
+            level = algebraic_levels(level, A.submatrix(last_slot, last_slot), f"{self.prefix}amg_")
+        # A coarse mesh must resolve the convection of a flow, and in 2D a large one is cheap to factorise.
+        default = (20_000 if level.is_saddle and level.dimension < 3 else 5_000) * self.coarse_size_factor
+        return list(level.descend(2 * slots, PETSc.Options(self.prefix).getInt("coarse_size", default)))
+
+    def solve(self, load: Triple) -> Triple:
+        return self.border.solve(load)
+
+    def _solve_fields(self, load: Triple) -> Triple:
+        system, G, G_state = self.system, self.condensed.G, self.condensed.G_state
+        compatible, normalised = system.model.nullspace.compatible, system.model.nullspace.normalised
+        adjoint_load = load.y if G_state is None else load.y - G_state.transpose_times(load.u)
+        coupled = np.column_stack([compatible(load.p - G.transpose_times(load.u)), self.balance * compatible(adjoint_load)])
+        y, p = self.cycle.solve(coupled.ravel()).reshape(-1, 2).T
+        y, p = normalised(y), normalised(p / self.balance)
+        u = -(G @ p) if G_state is None else -(G @ p) - G_state @ y
+        defect = load.u - self.R @ u - self._kept["B"][1].transpose_times(p) - system.N.transpose_times(y)
+        return Triple(y, u + self.cost_solver.solve(defect), p)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        super().view(pc, viewer)
+        self.cycle.ksp.view(viewer)
+
+
+class StrongMultigridPC(MultigridPC):
+    """Coupled multigrid with GMRES smoothing and a finer coarse level, for when the standard cycle stalls."""
+
+    coarse_size_factor = 8
+
+    def smoother(self, level: Level) -> dict[str, Any]:
+        options = {**smoother_options(level), "ksp_type": "gmres", "ksp_max_it": 4, "ksp_convergence_test": "skip"}
+        if level.is_saddle:
+            return {**options, "ksp_type": "fgmres"}
+        return {**options, "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}

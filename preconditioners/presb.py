@@ -1,0 +1,61 @@
+"""The preconditioned square block (PRESB) method of Axelsson and co-workers."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kktsolve.fullspace.system import KKTSystem, Triple
+from kktsolve.linalg.operators import summands
+from kktsolve.linalg.parallel import count, total
+from kktsolve.preconditioners.border import Border, bordered_controls
+from kktsolve.preconditioners.matching import MatchingPreconditioner
+
+
+class PresbPC(MatchingPreconditioner):
+    """Two solves with A + sH, for problems in which B R⁻¹ Bᵀ is close to s²H.
+
+    The eigenvalues then lie in [1/2, 1]. Active bounds spoil the match and cost iterations.
+
+    Options: ``presb_factor_*`` for the solver of A + sH, and ``presb_control_*`` for that of R.
+    """
+
+    name = "presb"
+
+    def mismatch(self, system: KKTSystem) -> bool:
+        """Return whether control and observation cover different parts of the domain or of time."""
+        _, effect = self.row_sizes(system, ~system.model.structure.global_controls)
+        is_observed = self.keep("observed", None, lambda: system.smooth.state.diagonal() != 0)
+        return count(system.comm, is_observed != (effect > 0)) > 0.05 * count(system.comm, is_observed)
+
+    def refusal(self, system: KKTSystem) -> str | None:
+        if self.keep("mismatch", None, lambda: self.mismatch(system)):
+            return (
+                "it needs a control that acts wherever and whenever the state is observed, and nowhere else. "
+                "Use 'multigrid' or 'schur'."
+            )
+        return super().refusal(system)
+
+    def update(self) -> None:
+        system, comm = self.system, self.system.comm
+        self.cost_solver = self.control_solver(1e-3, self.field_controls())
+        observation, effect = self.row_sizes(system, self.field_controls())
+        smooth = system.smooth.state.absolute() @ np.ones(len(effect)) if not system.nodal.state.is_zero else observation
+        self.ratio = (total(comm, effect) / total(comm, smooth * (effect > 0))) ** 0.5 if count(comm, effect) else 0.0
+        self.D = self.ratio * system.H
+        self.factor = self.keep("factor", summands(system.A + self.D), lambda: self.invert(system.A + self.D))
+        self.border = Border(system, bordered_controls(system), self._solve_fields)
+
+    def _solve_fields(self, load: Triple) -> Triple:
+        system, ratio = self.system, self.ratio
+        equation_load = load.p - system.B @ self.cost_solver.solve(load.u)
+        if ratio:
+            difference = self.factor.solve(ratio * load.y - equation_load, transpose=True)
+            y = self.factor.solve(equation_load + self.D @ difference)
+            p = (difference - y) / ratio
+        else:
+            y = self.factor.solve(equation_load)
+            p = self.factor.solve(load.y - system.H @ y, transpose=True)
+        return Triple(y, self.cost_solver.solve(load.u - system.B.transpose_times(p)), p)
+
+    def solve(self, load: Triple) -> Triple:
+        return self.border.solve(load)
