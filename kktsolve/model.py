@@ -76,11 +76,13 @@ class Structure:
 
     A state and a control entry with equal, non-negative ``sites`` have the same basis function in
     space. ``global_controls`` marks the controls that are numbers and not fields.
+    ``diagonal_share`` is the diagonal of the control's mass matrix over its lumped form.
     """
 
     state_sites: Array
     control_sites: Array
     global_controls: Array
+    diagonal_share: Array
 
 
 class Point(ABC):

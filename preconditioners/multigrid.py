@@ -15,7 +15,8 @@ from kktsolve.linalg.multigrid import cycle, galerkin_operators, smoother_option
 from kktsolve.linalg.operators import Operator, Sparse, summands
 from kktsolve.preconditioners.base import KKTPreconditioner
 from kktsolve.preconditioners.border import Border, bordered_controls
-from kktsolve.preconditioners.condensation import Condensation, collocated
+from kktsolve.preconditioners.condensation import Condensation, Coupling
+from kktsolve.preconditioners.interface import InterfaceCorrection
 
 
 def interleaved(A: Sparse, C: Sparse, H: Sparse, balance: float, as_blocks: bool) -> PETSc.Mat:
@@ -48,7 +49,8 @@ class MultigridPC(KKTPreconditioner):
 
     Options: ``multigrid_coarse_size``, the unknowns below which a level is solved directly;
     ``multigrid_mg_levels_*``, ``multigrid_mg_coarse_*`` and ``multigrid_pc_mg_*`` as for PCMG;
-    ``multigrid_amg_*`` as for GAMG; and ``multigrid_control_*`` for the solver of R.
+    ``multigrid_amg_*`` as for GAMG; ``multigrid_control_*`` for the solver of R; and
+    ``multigrid_interface_*`` for the solver along the edge of the active set.
     """
 
     name = "multigrid"
@@ -73,10 +75,9 @@ class MultigridPC(KKTPreconditioner):
         self.__dict__.pop("border", None)
         PETSc.garbage_cleanup(system.comm)
         marked = bordered_controls(system)
-        B = self._assembled("B", system.B)
-        nodal_B = self.keep("nodal B", B, lambda: collocated(system, B))
+        self.B = self.keep("coupling", summands(system.B), lambda: Coupling(system.model, system.B.assembled()))
         self.R = self._assembled("R", system.R)
-        self.condensed = condensed = Condensation(system, system.free & ~marked, B, nodal_B, self.R)
+        self.condensed = condensed = Condensation(system, system.free & ~marked, self.B, self.R)
         self.cost_solver = self.control_solver(0.05, system.free & ~marked)
 
         A = self._assembled("A", condensed.A)
@@ -96,6 +97,7 @@ class MultigridPC(KKTPreconditioner):
         matrices.append(interleaved(levels[-1].pinned(As[-1], slots), Cs[-1], Hs[-1], self.balance, as_blocks=False))
         options = {"ksp_type": "preonly", "mg_levels": self.smoother(levels[0])}
         self.cycle = cycle(levels, matrices, As, self.prefix, options)
+        self.interface = InterfaceCorrection(system, condensed.uneven, f"{self.prefix}interface_")
         self.border = Border(system, marked, self._solve_fields)
 
     def _assembled(self, label: str, operator: Operator) -> Sparse:
@@ -121,8 +123,8 @@ class MultigridPC(KKTPreconditioner):
         y, p = self.cycle.solve(coupled.ravel()).reshape(-1, 2).T
         y, p = normalised(y), normalised(p / self.balance)
         u = -(G @ p) if G_state is None else -(G @ p) - G_state @ y
-        defect = load.u - self.R @ u - self._kept["B"][1].transpose_times(p) - system.N.transpose_times(y)
-        return Triple(y, u + self.cost_solver.solve(defect), p)
+        defect = load.u - self.R @ u - self.B.matrix.transpose_times(p) - system.N.transpose_times(y)
+        return self.interface(load, Triple(y, u + self.cost_solver.solve(defect), p))
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         super().view(pc, viewer)

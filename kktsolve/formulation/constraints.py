@@ -107,6 +107,12 @@ def inequalities_of(name: str, constraint: PointwiseConstraint, unknowns: Sequen
     return [Inequality(name, i, 1, entry, space, constraint.on) for i, entry in enumerate(spaces.components_of(expression))]
 
 
+class _SignedRule(QuadratureRule):
+    """UFL warns about a rule that does not say how to tell it from others."""
+
+    ufl_signature = property(repr)
+
+
 class NodalConstraint:
     """An inequality at its nodes, at every time point after the first.
 
@@ -127,7 +133,7 @@ class NodalConstraint:
         self.weights = weights[self.nodes]
 
         points = reference_nodes(space)
-        rule = QuadratureRule(PointSet(points), np.full(len(points), 1 / len(points)), ref_el=space.finat_element.cell)
+        rule = _SignedRule(PointSet(points), np.full(len(points), 1 / len(points)), ref_el=space.finat_element.cell)
         test, nodal = fd.TestFunction(space), fd.dx(domain=mesh, scheme=rule)
         scale = 1 / spaces.read(fd.assemble(test * nodal))[self.nodes]
         size = len(self.nodes)

@@ -82,10 +82,11 @@ class Control:
 
         if not isinstance(variable, Field):
             variable.links = [Link(segment(variable.size))]
-            self.weights = np.ones(variable.size)
+            self.weights = self.diagonal_share = np.ones(variable.size)
             return
         self.measures = _without_overlap(measures)
-        weights = spaces.lumped_mass(variable.space, self.measures)
+        diagonal = spaces.mass_diagonal(variable.space, self.measures)
+        weights = spaces.lumped_mass(variable.space, self.measures, diagonal)
         kept = weights > 0
         if any(dz.integral_type() != "cell" for dz in self.measures):
             # A basis function that vanishes on a facet gets a rounding error there, not a zero.
@@ -96,7 +97,7 @@ class Control:
         if not count(variable.comm, kept):
             raise ProblemError(f"The control '{variable.function.name()}' has no free coefficient where it acts.")
         variable.keep(kept, segment)
-        self.weights = weights[kept]
+        self.weights, self.diagonal_share = weights[kept], diagonal[kept] / weights[kept]
 
     @property
     def segment(self) -> Segment:

@@ -146,6 +146,7 @@ class FormModel(Model):
             discrete.states.spread({discrete.state.segment: state_sites}),
             discrete.control_layout.spread(control_sites),
             discrete.control_layout.spread(is_global),
+            discrete.control_layout.spread({control.segment: control.diagonal_share for control in discrete.controls}),
         )
 
     @cached_property

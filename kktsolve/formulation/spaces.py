@@ -97,9 +97,9 @@ def mass_diagonal(space: Any, measures: Sequence[Any]) -> Array:
     return read(fd.assemble(mass_form(space, measures), diagonal=True))
 
 
-def lumped_mass(space: Any, measures: Sequence[Any]) -> Array:
+def lumped_mass(space: Any, measures: Sequence[Any], diagonal: Array | None = None) -> Array:
     """Return the mass matrix's diagonal, scaled to integrate constants. Row sums vanish for P2; these do not."""
-    diagonal = mass_diagonal(space, measures)
+    diagonal = mass_diagonal(space, measures) if diagonal is None else diagonal
     if not is_nodal(space):
         return diagonal
     mesh = space[0].mesh()

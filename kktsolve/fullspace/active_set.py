@@ -28,10 +28,9 @@ class ActiveSets:
     ``sign`` that its L1 cost has. ``sides`` says which limit of each integral constraint holds.
     """
 
-    regularises_bounded_controls = False
-
     def __init__(self, model: Model, path: PenaltyPath, single_step: bool) -> None:
         self.model, self.path, self.single_step = model, path, single_step
+        self.expects_trouble = model.has_bounds
         self.has_inequalities = model.has_bounds or model.has_pointwise or len(model.integral_lower) > 0
 
     def start(self, x: Iterate) -> Iterate:
@@ -58,12 +57,16 @@ class ActiveSets:
             changes = self._update(problem, z) if self.has_inequalities else 0
             self.is_settled = changes == 0
             proposal = Proposal(replace(z, u=np.clip(z.u, model.lower, model.upper)), self.is_settled)
+            # A solution far outside the bounds is a sign of a cheap control, which calls for continuation.
+            if self.expects_trouble and model.control_norm(z.u - proposal.target.u) > model.control_norm(proposal.target.u):
+                self.expects_trouble = False
+                return replace(proposal, cycling=True)
             if self.is_settled or self.single_step:
                 return proposal
             enough = max(0.1 * forcing.distance(x, z) if rough else 0, 0.1 * forcing.rtol)
             if previous is not x and forcing.distance(previous, z) <= enough:
                 return proposal
-            fewest, waited = (changes, 0) if changes < fewest else (fewest, waited + 1)
+            fewest, waited = (changes, 0) if changes < 0.9 * fewest else (fewest, waited + 1)
             if waited >= _PATIENCE:
                 return replace(proposal, cycling=True)
 

@@ -51,8 +51,6 @@ class Barrier:
 class InteriorPoint:
     """Barriers for the bounds, for ±u ≤ t (the L1 cost is then linear in t), and for g and h."""
 
-    regularises_bounded_controls = True
-
     def __init__(self, model: Model, path: PenaltyPath) -> None:
         self.model, self.path, self.comm = model, path, model.comm
         self.free = model.lower < model.upper

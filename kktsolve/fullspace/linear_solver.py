@@ -38,7 +38,7 @@ def suitable_preconditioner(model: Model) -> str:
         return "paradiag"
     if not model.has_matrices or (model.slots > 1 and not count(model.comm, ~model.structure.global_controls)):
         return "reduced"
-    if level.coarsen is None and (level.is_saddle or level.dimension == 1):
+    if level.dimension == 1 or (level.is_saddle and level.coarsen is None):
         return "direct" if memory.fits(model, "direct") or model.slots == 1 else "schur"
     return "multigrid"
 
@@ -145,7 +145,7 @@ class KKTSolver:
             self.counts.append(spent)
             raise SolveFailure(f"the KKT solve with the preconditioner '{self.name}' failed: {cause}")
         message = f"The preconditioner '{self.name}' stalled: {cause}. Moving to '{stronger}'."
-        warnings.warn(message, SolverWarning, stacklevel=2)
+        warnings.warn(message, SolverWarning, stacklevel=1)
         self.name = stronger
         self.krylov.ksp.destroy()
         self._create_ksp()

@@ -42,11 +42,12 @@ class Regularisation:
     continuation in the cost of the control, and so also solves problems where that cost is zero.
     """
 
-    def __init__(self, model: Model, regular_anyway: Array) -> None:
+    def __init__(self, model: Model, has_barriers: bool) -> None:
         self.model, self.shift, self.is_exact = model, 0.0, True
         self.scale = self.floor = self.cost = 0.0
         is_global = model.structure.global_controls
-        self.needs_cost = ~regular_anyway & ~(is_global & (count(model.comm, is_global) <= BORDER_LIMIT))
+        has_barrier = has_barriers & (np.isfinite(model.lower) | np.isfinite(model.upper))
+        self.needs_cost = ~has_barrier & ~(is_global & (count(model.comm, is_global) <= BORDER_LIMIT))
 
     def hessian(self, point: Point, x: Iterate) -> Hessian:
         model = self.model

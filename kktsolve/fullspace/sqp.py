@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kktsolve.errors import ConvergenceError, SolveFailure
+from kktsolve.errors import ConvergenceError, SolveFailure, SolverWarning
 from kktsolve.fullspace.active_set import ActiveSets
 from kktsolve.fullspace.forcing import Forcing
 from kktsolve.fullspace.interior_point import InteriorPoint
@@ -25,6 +26,9 @@ _NEAR = 2e-2
 # A single-loop iteration whose steps have not shrunk for this long gets its inner loop back.
 _SINGLE_LOOP_PATIENCE = 6
 _LINEAR_FAILURES = 3
+_CYCLES_ALLOWED = 4
+# Barriers need no path in γ; it only bounds their stiffness.
+_BARRIER_DECADES = 9
 _CYCLING = "the active sets cycle"
 _NO_DESCENT = "the line search failed"
 
@@ -52,16 +56,16 @@ class SQP:
             self.inequalities = InteriorPoint(model, self.path)
         else:
             self.inequalities = ActiveSets(model, self.path, single_step=variant == "semismooth-newton")
-        is_bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
-        self.regularisation = Regularisation(model, is_bounded & self.inequalities.regularises_bounded_controls)
+        self.regularisation = Regularisation(model, has_barriers=variant == "interior-point")
         self.x = self.inequalities.start(run.begin(model))
         self.point = model.at(self.x.y, self.x.u)
         self.sizes: list[float] = []
+        self.cycles = 0
 
     def solve(self) -> None:
         run = self.run
         self.point.check_finite()
-        self.path.start(self.point, run.gamma, 9 if isinstance(self.inequalities, InteriorPoint) else 1)
+        self.path.start(self.point, run.gamma, _BARRIER_DECADES if isinstance(self.inequalities, InteriorPoint) else 1)
         try:
             while not self._iterate():
                 pass
@@ -137,7 +141,10 @@ class SQP:
             if isinstance(outcome, Step):
                 return outcome
             is_near = False
-            if outcome == _NO_DESCENT and not regularisation.could_drop_curvature and not has_restored:
+            self.cycles += outcome == _CYCLING
+            if self.cycles == _CYCLES_ALLOWED and isinstance(self.inequalities, ActiveSets):
+                self._change_to_barriers()
+            elif outcome == _NO_DESCENT and not regularisation.could_drop_curvature and not has_restored:
                 has_restored = True
                 self._restore_feasibility()
             elif failures >= _LINEAR_FAILURES or not regularisation.increase(self.point, outcome != _CYCLING):
@@ -156,6 +163,13 @@ class SQP:
         shortest = 0.1 if self.regularisation.could_drop_curvature else 0.01
         found = self.line_search.search(problem, self.x, proposal, size, shortest)
         return _NO_DESCENT if found is None else Step(problem, proposal, size, *found)
+
+    def _change_to_barriers(self) -> None:
+        message = "The active sets cycle despite continuation. Moving to the interior point method."
+        warnings.warn(message, SolverWarning, stacklevel=2)
+        self.inequalities = InteriorPoint(self.model, self.path)
+        self.regularisation = Regularisation(self.model, has_barriers=True)
+        self.path.start(self.point, decades=_BARRIER_DECADES)
 
     def _restore_feasibility(self) -> None:
         self.line_search.filter.clear()
