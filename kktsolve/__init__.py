@@ -6,6 +6,16 @@ from typing import TYPE_CHECKING, Any
 from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
 
 if TYPE_CHECKING:
+    from kktsolve.formulation.algebraic import AlgebraicProblem
+    from kktsolve.formulation.processes import OdeProblem
+    from kktsolve.formulation.processes import ProcessProblem
+    from kktsolve.functional import ReducedFunctional
+    from kktsolve.checking import check
+    from kktsolve.io.storage import load
+    from kktsolve.io.folder import save
+    from kktsolve.io.measurements import read_observations
+    from kktsolve.studies import study
+    from kktsolve.studies import compare
     from kktsolve.formulation.constraints import IntegralConstraint, PointwiseConstraint
     from kktsolve.formulation.observations import Observations
     from kktsolve.formulation.problem import Problem
@@ -18,6 +28,16 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, so that `kktsolve --help` does not wait for Firedrake.
 _MODULES = {
+    "AlgebraicProblem": "formulation.algebraic",
+    "OdeProblem": "formulation.processes",
+    "ProcessProblem": "formulation.processes",
+    "ReducedFunctional": "functional",
+    "check": "checking",
+    "load": "io.storage",
+    "save": "io.folder",
+    "read_observations": "io.measurements",
+    "study": "studies",
+    "compare": "studies",
     "IntegralConstraint": "formulation.constraints",
     "Observations": "formulation.observations",
     "PointwiseConstraint": "formulation.constraints",
@@ -30,6 +50,16 @@ _MODULES = {
 }
 
 __all__ = [
+    "AlgebraicProblem",
+    "OdeProblem",
+    "ProcessProblem",
+    "ReducedFunctional",
+    "check",
+    "load",
+    "save",
+    "read_observations",
+    "study",
+    "compare",
     "ConvergenceError",
     "IntegralConstraint",
     "Observations",

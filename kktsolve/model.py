@@ -70,6 +70,39 @@ class Iterate:
         return Iterate(*(here + length * (there - here) for here, there in pairs))
 
 
+class FinalIterate(Iterate):
+    """An iterate that was found within a memory budget: ``y`` is the last time step alone, and it has no adjoint."""
+
+
+class StepState(NamedTuple):
+    """The state at one time point, and its tangent."""
+
+    y: Array
+    dy: Array
+
+
+class Sweep(ABC):
+    """One pass over ``steps`` time steps that yields the reduced derivative, or its change along a direction."""
+
+    steps: int
+
+    @abstractmethod
+    def forward(self, point: int, previous: StepState | None) -> StepState:
+        """Return the state at a time point from the one before, which point 0 lacks."""
+
+    @abstractmethod
+    def objective(self, point: int, state: StepState) -> float:
+        """Return a time point's share of J."""
+
+    @abstractmethod
+    def backward(self, point: int, state: StepState) -> None:
+        """Take the adjoint step at a time point. Points must come in falling order."""
+
+    @abstractmethod
+    def result(self) -> Array:
+        """Return the dual vector that the backward steps have summed."""
+
+
 @dataclass
 class Structure:
     """What preconditioners may know about how controls meet the state.
@@ -207,8 +240,8 @@ class Model(ABC):
         """Return the user's first guess of the control, within its bounds."""
 
     @abstractmethod
-    def state_guess(self, u: Array) -> Array:
-        """Return a state to start from with the control ``u``."""
+    def state_guess(self, u: Array | None) -> Array:
+        """Return a state to start from, which may be improved for the control ``u`` if that is given."""
 
     def restore_guess(self) -> None:  # noqa: B027
         """Undo what evaluations have done to the user's own state and control."""
@@ -228,6 +261,10 @@ class Model(ABC):
     def control_product(self, name: str) -> Operator:
         """Return the matrix of an inner product of the control other than the model's own."""
         raise NotImplementedError
+
+    def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
+        """Return the time steps one by one, for a method that cannot store them all."""
+        raise ProblemError("memory_budget applies only to a TransientProblem.")
 
     def iterate_at(self, y: Array, u: Array) -> Iterate:
         """Return the iterate whose multipliers are all zero."""

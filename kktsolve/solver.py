@@ -19,7 +19,7 @@ from kktsolve.io.progress import Progress
 from kktsolve.linalg.options import default_options, flattened, warn_of_unused
 from kktsolve.linalg.parallel import count, errors_shared, largest
 from kktsolve.methods import METHODS, checked_options
-from kktsolve.model import Iterate
+from kktsolve.model import FinalIterate, Iterate
 from kktsolve.result import Result, Solution
 from kktsolve.run import Run, Stopped
 
@@ -165,7 +165,7 @@ class Solver:
     def _result(self, run: Run, failure: Exception | None, seconds: float) -> Result:
         problem, model = self._problem, self._problem._model
         x: Iterate = run.iterate
-        point = model.at(x.y, x.u) if len(x.y) == model.state_size else None
+        point = model.at(x.y, x.u) if not isinstance(x, FinalIterate) else None
         objective = run.objective if point is None else point.objective + model.l1_cost(x.u)
         violation = largest(model.comm, point.pointwise) if point is not None else 0.0
         solution = problem._solution(x)

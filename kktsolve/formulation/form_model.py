@@ -15,6 +15,7 @@ from kktsolve.formulation import spaces
 from kktsolve.formulation.discretisation import Discretisation
 from kktsolve.formulation.hierarchy import level_of
 from kktsolve.formulation.stepping import Stepper, step_matrices
+from kktsolve.formulation.sweeps import FormSweep
 from kktsolve.formulation.terms import Blocks, Equation
 from kktsolve.formulation.variables import Field
 from kktsolve.linalg.krylov import LinearSolver
@@ -24,7 +25,7 @@ from kktsolve.linalg.operators import Operator, Sum
 from kktsolve.linalg.parallel import Array, first_found, largest, locate_largest
 from kktsolve.linalg.spacetime import Block, Layout, Unpacked, from_blocks
 from kktsolve.linalg.state_solvers import GaugedSolver, SpatialSolver, SweepSolver, is_stepped
-from kktsolve.model import Hessian, Iterate, Model, Pair, Point, Structure
+from kktsolve.model import Hessian, Iterate, Model, Pair, Point, Structure, Sweep
 
 
 class FormModel(Model):
@@ -70,11 +71,11 @@ class FormModel(Model):
         u = discrete.control_layout.spread({control.segment: control.unknowns_of(values) for control, values in pairs})
         return np.clip(u, self.lower, self.upper)
 
-    def state_guess(self, u: Array) -> Array:
+    def state_guess(self, u: Array | None) -> Array:
         discrete, is_stationary = self.discrete, self.discrete.partition.points == 1
         values = self.guess[0] if is_stationary else discrete.initial
         y = self.nullspace.normalised(discrete.states.spread({discrete.state.segment: values[discrete.free]}))
-        if not (is_stationary or self.linear_quadratic or self.time_ranks > 1):
+        if u is not None and not (is_stationary or self.linear_quadratic or self.time_ranks > 1):
             # A trajectory that is constant in time is a poor place to linearise.
             with suppress(SolveFailure):
                 return self.simulate(u, y, 1e-4)
@@ -171,6 +172,13 @@ class FormModel(Model):
             self.stepper.advance(slot, parts, guessed + correction, rtol)
             correction = states[slot] - guessed
         return discrete.states.pack(parts)
+
+    def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
+        if self.discrete.partition.points == 1:
+            return super().sweep(u, rtol)
+        if self.discrete.constraints or self.discrete.misfits:
+            raise ProblemError("memory_budget cannot be combined with pointwise constraints or observations.")
+        return FormSweep(self.stepper, u, rtol, direction, gauss_newton)
 
     def operator(self, name: str, rows: Layout, columns: Layout, blocks: Iterable[Block]) -> Operator:
         """Return the operator of some blocks: the same object as last time, if they have not changed."""

@@ -17,7 +17,7 @@ from kktsolve.formulation.schemes import CrankNicolson
 from kktsolve.formulation.variables import Field, Parts, Variable
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Segment
-from kktsolve.model import Iterate
+from kktsolve.model import FinalIterate, Iterate
 from kktsolve.result import Solution
 from kktsolve.trajectory import Trajectory
 
@@ -41,22 +41,28 @@ class Publisher:
     def __init__(self, model: FormModel) -> None:
         self.model, self.discrete = model, model.discrete
 
+    def _parts(self, x: Iterate) -> Parts:
+        discrete = self.discrete
+        if isinstance(x, FinalIterate):
+            return {discrete.state.segment: {discrete.partition.points - 1: x.y}, **discrete.control_layout.unpack(x.u)}
+        return self.model.at(x.y, x.u).parts
+
     def assign(self, x: Iterate) -> None:
         """Put the iterate, at the last time point that this rank holds, into the user's Functions."""
         discrete = self.discrete
-        parts, last = self.model.at(x.y, x.u).parts, discrete.partition.owned[-1]
+        parts, last = self._parts(x), discrete.partition.owned[-1]
         discrete.assembly.clock.set(last)
         for variable in discrete.unknowns:
             variable.write(variable.coefficients(last, parts))
 
     def solution(self, x: Iterate) -> Solution:
         model, discrete = self.model, self.discrete
-        parts = model.at(x.y, x.u).parts
-        state = discrete.state
-        solution = Solution(
-            state=self._series(state, 0, discrete.partition.owned, lambda k: state.coefficients(k, parts), "state"),
-            adjoint=self._unknowns(discrete.adjoint, 0, discrete.adjoints.unpack(x.adjoint), "adjoint", stepwise=True),
-        )
+        parts, state, is_whole = self._parts(x), discrete.state, not isinstance(x, FinalIterate)
+        points = discrete.partition.owned[0 if is_whole else -1 :]
+        solution = Solution(state=self._series(state, 0, points, lambda k: state.coefficients(k, parts), "state"))
+        if is_whole:
+            adjoints = discrete.adjoints.unpack(x.adjoint)
+            solution.adjoint = self._unknowns(discrete.adjoint, 0, adjoints, "adjoint", stepwise=True)
         active = np.sign(x.bound) * ((x.u >= model.upper) | (x.u <= model.lower))
         densities, signs = (discrete.control_layout.unpack(v) for v in (x.bound / model.control_weights, active))
         problem = discrete.problem

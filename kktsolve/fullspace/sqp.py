@@ -128,9 +128,10 @@ class SQP:
 
     def _find_step(self) -> Step:
         """Solve subproblems, each tamer than the last, until one gives an acceptable step."""
-        regularisation, failures, has_restored = self.regularisation, 0, False
+        failures, has_restored = 0, False
         is_near = self.model.linear_quadratic or (bool(self.sizes) and self.sizes[-1] < _NEAR)
         while True:
+            regularisation = self.regularisation
             hessian = regularisation.hessian(self.point, self.x)
             is_near &= not regularisation.shift and not (self.run.history and self.run.history[-1]["shift"])
             problem = Subproblem(self.point, hessian, self.solver, self.forcing, is_near)

@@ -28,7 +28,7 @@ def smoother_options(level: Level, steps: int = 1) -> dict[str, Any]:
         return {"ksp_type": "richardson", "ksp_max_it": steps, "pc_type": "python"}
     if level.comm.size == 1:
         return {"ksp_type": "richardson", "ksp_max_it": steps, "pc_type": "ilu"}
-    return {"ksp_type": "richardson", "ksp_max_it": steps, "pc_type": "bjacobi", "sub_pc_type": "ilu"}
+    return {"ksp_type": "richardson", "ksp_max_it": steps, "pc_type": "asm", "sub_pc_type": "ilu"}
 
 
 def cycle(

@@ -1,0 +1,1 @@
+"""Optimisers that see the objective as a function of the control alone."""

@@ -1,0 +1,105 @@
+"""The reduced objective j(u) = J(y(u), u) and its derivatives, with the whole state in memory."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from kktsolve.linalg.parallel import Array, dot, largest, offsets
+from kktsolve.model import Hessian, Iterate, Model, Pair, Point
+
+TIGHT = 1e-12
+
+
+class Evaluation:
+    """The smooth part of j at one control, with the penalty ``gamma`` on pointwise constraints.
+
+    Everything is computed on first use and then kept, so the order of calls does not matter.
+    """
+
+    def __init__(self, point: Point, gamma: float, rtol: float) -> None:
+        self.point, self.model, self.u, self.rtol = point, point.model, point.u, rtol
+        self.stiffness = gamma * self.model.pointwise_weights * (point.pointwise > 0)
+        self._hessians: dict[bool, Hessian] = {}
+
+    @cached_property
+    def objective(self) -> float:
+        return self.point.objective
+
+    @cached_property
+    def value(self) -> float:
+        return self.objective + dot(self.model.comm, self.stiffness, self.point.pointwise**2) / 2
+
+    @cached_property
+    def _penalised(self) -> Iterate:
+        return replace(self.model.iterate_at(self.point.y, self.u), pointwise=self.stiffness * self.point.pointwise)
+
+    @cached_property
+    def _partials(self) -> Pair:
+        return self.point.lagrangian_derivative(self._penalised)
+
+    @cached_property
+    def iterate(self) -> Iterate:
+        return replace(self._penalised, adjoint=-self.point.solve(self._partials.state, self.rtol, transpose=True))
+
+    @cached_property
+    def derivative(self) -> Array:
+        return self._partials.control + self.point.jacobian.control.transpose_times(self.iterate.adjoint)
+
+    @cached_property
+    def cost(self) -> float:
+        """The least curvature that the objective has in the control itself, such as α."""
+        costs = self.point.hessian(None).control.diagonal() / self.model.control_weights
+        return max(-largest(self.model.comm, -costs, -np.inf), 0.0)
+
+    def tangent(self, du: Array) -> Array:
+        return -self.point.solve(self.point.jacobian.control @ du, self.rtol)
+
+    def _second(self, dy: Array, du: Array, gauss_newton: bool) -> Pair:
+        if gauss_newton not in self._hessians:
+            self._hessians[gauss_newton] = self.point.hessian(None if gauss_newton else self.iterate)
+        smooth, (by_state, by_control) = self._hessians[gauss_newton].times(dy, du), self.point.pointwise_jacobian
+        push = self.stiffness * (by_state @ dy + by_control @ du)
+        return Pair(smooth.state + by_state.transpose_times(push), smooth.control + by_control.transpose_times(push))
+
+    def hessian_times(self, du: Array, gauss_newton: bool = False) -> Array:
+        """Return j''(u) du, for one tangent and one adjoint solve."""
+        second = self._second(self.tangent(du), du, gauss_newton)
+        dp = -self.point.solve(second.state, self.rtol, transpose=True)
+        return second.control + self.point.jacobian.control.transpose_times(dp)
+
+    @cached_property
+    def _sensitivities(self) -> Pair:
+        """The tangents of all unit controls, and those unit vectors, as rows."""
+        starts, rank = offsets(self.model.comm, len(self.u)), self.model.comm.rank
+        units = np.eye(starts[-1], len(self.u), -starts[rank])
+        return Pair(np.array([self.tangent(unit) for unit in units]), units)
+
+    def derivative_by_sensitivities(self) -> Array:
+        tangents, units = self._sensitivities
+        return self._partials.control + self.model.comm.allreduce(tangents @ self._partials.state) @ units
+
+    def full_hessian(self, gauss_newton: bool = False) -> Array:
+        """Return the dense j''(u) on every rank, for one tangent solve per control."""
+        tangents, units = self._sensitivities
+        seconds = (self._second(dy, du, gauss_newton) for dy, du in zip(tangents, units, strict=True))
+        return self.model.comm.allreduce(np.array([tangents @ s.state + units @ s.control for s in seconds]))
+
+
+class Evaluator:
+    """Solves the state equation for a control, starting from the last state that was found."""
+
+    def __init__(self, model: Model, start: Iterate | None = None) -> None:
+        self.model, self.gamma, self.rtol = model, 0.0, TIGHT
+        self.guess = None if start is None else start.y
+
+    def __call__(self, u: Array) -> Evaluation:
+        model = self.model
+        self.guess = model.simulate(u, model.state_guess(None) if self.guess is None else self.guess, self.rtol)
+        return Evaluation(model.at(self.guess, u), self.gamma, self.rtol)
+
+    def fall_back_on(self, evaluation: Evaluation) -> None:
+        """Start the next solve from an accepted state, and not from a rejected one."""
+        self.guess = evaluation.point.y

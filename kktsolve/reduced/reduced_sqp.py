@@ -1,0 +1,85 @@
+"""Reduced SQP (Heinkenschloss and Vicente, section 5.1): L-BFGS steps that never solve the state equation."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kktsolve.linalg.parallel import Array, dot, total, weighted_norm
+from kktsolve.model import Model, Point
+from kktsolve.reduced.descent import ARMIJO, NOISE
+from kktsolve.reduced.evaluation import Evaluation
+from kktsolve.reduced.first_order import LBFGS
+from kktsolve.run import Run
+
+_HALVINGS = 30
+
+
+class ReducedSQP(LBFGS):
+    """Each step adds one Newton correction of the state to the tangent of an L-BFGS step.
+
+    The merit function is the augmented Lagrangian, with the adjoint of the current iterate.
+    """
+
+    weight = 0.0
+    _normal_of: Point | None = None
+
+    def first_evaluation(self, u: Array) -> Any:
+        x = self.run.begin(self.model)
+        return Evaluation(self.model.at(x.y, x.u), 0.0, self.evaluate.rtol)
+
+    def normal_step(self) -> Array:
+        point = self.here.point
+        if self._normal_of is not point:
+            self._normal_of, self._normal = point, -point.solve(point.residual, self.evaluate.rtol)
+        return self._normal
+
+    def error(self) -> float:
+        y, normal = self.here.point.y, self.normal_step()
+        size = max(self.model.state_norm(y), self.model.state_norm(y + normal))
+        return max(super().error(), self.model.state_norm(normal) / (size or 1.0))
+
+    def is_informative(self, before: Any, after: Any) -> bool:
+        # The change of the gradient says little about the control if the state was mostly being repaired.
+        return self.model.state_norm(self._normal) <= self.tangent_size
+
+    @cached_property
+    def _state_curvature(self) -> float:
+        diagonal = abs(self.here.point.hessian(None).state.diagonal())
+        return total(self.comm, diagonal) / total(self.comm, self.model.state_weights) or 1.0
+
+    def _infeasibility(self, point: Point) -> float:
+        return weighted_norm(self.comm, point.residual, 1 / self.model.state_weights) ** 2
+
+    def _merit(self, evaluation: Evaluation) -> float:
+        point = evaluation.point
+        lagrangian = evaluation.value + dot(self.comm, self.here.iterate.adjoint, point.residual)
+        return lagrangian + self.model.l1_cost(point.u) + self.weight / 2 * self._infeasibility(point)
+
+    def search(self, direction: Array) -> tuple[float, Any] | None:
+        model, here, normal = self.model, self.here, self.normal_step()
+        infeasibility = self._infeasibility(here.point)
+        if infeasibility:
+            # This weight makes the gain in feasibility outweigh what the normal step costs.
+            curvature = self._state_curvature + self.evaluate.gamma * model.has_pointwise
+            self.weight = max(self.weight, 10 * curvature * model.state_norm(normal) ** 2 / infeasibility)
+        start = self._merit(here)
+        for length in 0.5 ** np.arange(_HALVINGS):
+            step = self.face.project(here.u + length * direction) - here.u
+            tangent = here.tangent(step)
+            trial = Evaluation(model.at(here.point.y + length * normal + tangent, here.u + step), self.evaluate.gamma, here.rtol)
+            predicted = dot(self.comm, self.face.slope, step) - length * self.weight * infeasibility
+            change = self._merit(trial) - start
+            if abs(change) <= NOISE * abs(start):
+                is_repair = model.state_norm(normal) > model.state_norm(tangent)
+                change = predicted if is_repair else dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_slope, step)
+            if change <= ARMIJO * predicted < 0:
+                self.tangent_size = model.state_norm(tangent)
+                return float(length), trial
+        return None
+
+
+def reduced_sqp(model: Model, run: Run) -> None:
+    ReducedSQP(model, run).solve()
