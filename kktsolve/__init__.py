@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from kktsolve.formulation.processes import ProcessProblem
     from kktsolve.functional import ReducedFunctional
     from kktsolve.checking import check
-    from kktsolve.io.storage import load
+    from kktsolve.io.storage import load, read_function
     from kktsolve.io.folder import save
     from kktsolve.io.measurements import read_observations
     from kktsolve.studies import study
@@ -34,6 +34,7 @@ _MODULES = {
     "ReducedFunctional": "functional",
     "check": "checking",
     "load": "io.storage",
+    "read_function": "io.storage",
     "save": "io.folder",
     "read_observations": "io.measurements",
     "study": "studies",
@@ -56,6 +57,7 @@ __all__ = [
     "ReducedFunctional",
     "check",
     "load",
+    "read_function",
     "save",
     "read_observations",
     "study",

@@ -20,6 +20,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from kktsolve.errors import ProblemError
 from kktsolve.linalg.heartbeat import Heartbeat
@@ -220,7 +221,7 @@ class Model(ABC):
     structure: Structure
     level: Level
     slots = 1
-    time_ranks = 1
+    time_comm: Comm = MPI.COMM_SELF
     linear_quadratic = False
     has_matrices = True
 
@@ -279,6 +280,10 @@ class Model(ABC):
 
     def l1_cost(self, u: Array) -> float:
         return self.comm.allreduce(float(self.sparsity @ abs(u)))
+
+    @property
+    def time_ranks(self) -> int:
+        return self.time_comm.size
 
     @property
     def has_bounds(self) -> bool:

@@ -86,7 +86,7 @@ class Solver:
 
         with default_options(self._prefix, self._parameters) as names, Progress(model, self._verbose) as progress:
             run = Run(self._options, listeners=[progress])
-            if folder is not None and folder.can_resume:
+            if folder is not None and folder.manifest is not None:
                 folder.restore(run)
             else:
                 self._choose_start(run, guess)
@@ -97,13 +97,16 @@ class Solver:
             with nullcontext() if folder is None else progress.deferring_signals(run):
                 progress.begin(self._method)
                 failure = self._optimise(run)
+            progress.signal *= isinstance(failure, Stopped)
             if failure is None:
                 warn_of_unused(names)
 
             result = self._result(run, failure, time.perf_counter() - started)
             progress.end(result)
         self._last = run if result.converged else None
-        if folder is not None:
+        if folder is not None and progress.signal:
+            folder.checkpoint(run, forced=True)
+        elif folder is not None:
             folder.finish(result)
         PETSc.garbage_cleanup(model.comm)
         if isinstance(failure, ConvergenceError):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kktsolve.linalg.parallel import Array
+from kktsolve.linalg.parallel import Array, Comm
 
 
 class Trajectory(Sequence):
@@ -30,6 +30,14 @@ class Trajectory(Sequence):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         return self._make(self._coefficients[index])
+
+    def gathered(self, time_comm: Comm) -> Trajectory:
+        """Return the entries of all time ranks on the first of them. The others keep their own."""
+        shares = time_comm.gather((self.times, self._coefficients)) if time_comm.size > 1 else None
+        if shares is None:
+            return self
+        coefficients = [entry for _, share in shares for entry in share]
+        return Trajectory(np.concatenate([times for times, _ in shares]), coefficients, self._make, self.piecewise_constant)
 
     def __call__(self, time: float) -> Any:
         """Return the Function at any time; beyond the ends, that of the nearest entry."""

@@ -23,10 +23,11 @@ class InterfaceCorrection:
 
     Next to fixed controls the true C has null vectors that oscillate and decay over a few cells. No
     smoother on a sparse C sees them, so the full KKT system is solved there. ``uneven`` is the
-    size of the doubtful part of C in each row.
+    size of the doubtful part of C in each row. In three dimensions or more, the strip is
+    given up if it has more than ``largest_share`` of the unknowns.
     """
 
-    def __init__(self, system: KKTSystem, uneven: Array, prefix: str) -> None:
+    def __init__(self, system: KKTSystem, uneven: Array, prefix: str, largest_share: float) -> None:
         self.system, comm = system, system.comm
         self.factors: Krylov | None = None
         if not count(comm, uneven):
@@ -43,7 +44,8 @@ class InterfaceCorrection:
         self.states = np.flatnonzero(reach > 0)
         touched = B.absolute().transpose_times(1.0 * (reach > 0)) > 0
         self.controls = np.flatnonzero(touched & system.free & ~system.model.structure.global_controls)
-        if comm.allreduce(len(self.states)) > _LARGEST_STRIP[is_thick]:
+        largest = min(_LARGEST_STRIP[is_thick], max(largest_share * system.model.unknowns, 2000) if is_thick else np.inf)
+        if comm.allreduce(len(self.states)) > largest:
             return
         states, controls = self.states, self.controls
         A = system.model.level.pinned(A, system.model.slots).submatrix(states, states)

@@ -45,9 +45,10 @@ class MultigridPC(KKTPreconditioner):
 
     Coarse operators are Galerkin products, so they see active sets and penalties. Only space is
     coarsened: on a ``MeshHierarchy`` if there is one, else by smoothed aggregation. The smoother is
-    ILU(0) on 2×2 blocks, which solves exactly along each node's time line, or Vanka for flow.
+    ILU(0) on 2×2 blocks, which solves exactly along each node's time line. For flow it is
+    damped, with the pressures last.
 
-    Options: ``multigrid_coarse_size``, the unknowns below which a level is solved directly;
+    Options: ``multigrid_vanka``, to smooth a flow with Vanka patches; ``multigrid_coarse_size``, the unknowns below which a level is solved directly;
     ``multigrid_mg_levels_*``, ``multigrid_mg_coarse_*`` and ``multigrid_pc_mg_*`` as for PCMG;
     ``multigrid_amg_*`` as for GAMG; ``multigrid_control_*`` for the solver of R; and
     ``multigrid_interface_*`` for the solver along the edge of the active set.
@@ -55,6 +56,7 @@ class MultigridPC(KKTPreconditioner):
 
     name = "multigrid"
     coarse_size_factor = 1
+    strip_share = 0.05
 
     def refusal(self, system: KKTSystem) -> str | None:
         level = system.model.level
@@ -67,7 +69,8 @@ class MultigridPC(KKTPreconditioner):
 
     def smoother(self, level: Level) -> dict[str, Any]:
         is_geometric = self.system.model.level.coarsen is not None
-        return smoother_options(level, 1 if is_geometric and not level.is_saddle else 2)
+        steps = 1 if is_geometric and not level.is_saddle else 2
+        return smoother_options(level, steps, vanka=PETSc.Options(self.prefix).getBool("vanka", False))
 
     def update(self) -> None:
         system = self.system
@@ -75,8 +78,8 @@ class MultigridPC(KKTPreconditioner):
         self.__dict__.pop("border", None)
         PETSc.garbage_cleanup(system.comm)
         marked = bordered_controls(system)
-        self.B = self.keep("coupling", summands(system.B), lambda: Coupling(system.model, system.B.assembled()))
-        self.R = self._assembled("R", system.R)
+        self.B = self.keep("coupling", summands(system.B), lambda: Coupling(system.model, system.B.assembled().pruned()))
+        self.R = self.keep("R", summands(system.R), lambda: system.R.assembled().pruned())
         self.condensed = condensed = Condensation(system, system.free & ~marked, self.B, self.R)
         self.cost_solver = self.control_solver(0.05, system.free & ~marked)
 
@@ -90,14 +93,15 @@ class MultigridPC(KKTPreconditioner):
         del condensed.C
         observation, effect = system.sizes
         self.balance = (effect / observation) ** 0.5
+        smoother = self.smoother(levels[0])
         matrices = [
-            interleaved(A, Cs.pop(0), H, self.balance, as_blocks=not level.is_saddle)
-            for level, A, H in zip(levels[:-1], As, Hs, strict=False)
+            interleaved(A, Cs.pop(0), H, self.balance, as_blocks=smoother["pc_type"] != "python")
+            for A, H in zip(As[:-1], Hs, strict=False)
         ]
         matrices.append(interleaved(levels[-1].pinned(As[-1], slots), Cs[-1], Hs[-1], self.balance, as_blocks=False))
-        options = {"ksp_type": "preonly", "mg_levels": self.smoother(levels[0])}
+        options = {"ksp_type": "preonly", "mg_levels": smoother}
         self.cycle = cycle(levels, matrices, As, self.prefix, options)
-        self.interface = InterfaceCorrection(system, condensed.uneven, f"{self.prefix}interface_")
+        self.interface = InterfaceCorrection(system, condensed.uneven, f"{self.prefix}interface_", self.strip_share)
         self.border = Border(system, marked, self._solve_fields)
 
     def _assembled(self, label: str, operator: Operator) -> Sparse:
@@ -108,8 +112,7 @@ class MultigridPC(KKTPreconditioner):
         if level.coarsen is None:
             last_slot = np.arange(level.size) * slots + slots - 1
             level = algebraic_levels(level, A.submatrix(last_slot, last_slot), f"{self.prefix}amg_")
-        # A coarse mesh must resolve the convection of a flow, and in 2D a large one is cheap to factorise.
-        default = (20_000 if level.is_saddle and level.dimension < 3 else 5_000) * self.coarse_size_factor
+        default = 6_000 * self.coarse_size_factor
         return list(level.descend(2 * slots, PETSc.Options(self.prefix).getInt("coarse_size", default)))
 
     def solve(self, load: Triple) -> Triple:
@@ -132,12 +135,13 @@ class MultigridPC(KKTPreconditioner):
 
 
 class StrongMultigridPC(MultigridPC):
-    """Coupled multigrid with GMRES smoothing and a finer coarse level, for when the standard cycle stalls."""
+    """Coupled multigrid for when the standard cycle stalls: GMRES smoothing with Vanka or ILU(1), and fewer levels."""
 
     coarse_size_factor = 8
+    strip_share = 1.0
 
     def smoother(self, level: Level) -> dict[str, Any]:
-        options = {**smoother_options(level), "ksp_type": "gmres", "ksp_max_it": 4, "ksp_convergence_test": "skip"}
+        options = {**smoother_options(level, vanka=True), "ksp_type": "gmres", "ksp_max_it": 4, "ksp_convergence_test": "skip"}
         if level.is_saddle:
             return {**options, "ksp_type": "fgmres"}
         return {**options, "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}

@@ -68,10 +68,10 @@ class AlgebraicProblem(BaseProblem):
 
     def _assign(self, x: Iterate) -> None:
         self.state[:], self.control[:] = x.y, x.u
-        self._assigned = np.concatenate([x.y, x.u])
+        self._last = x
 
     def _is_as_assigned(self) -> bool:
-        return np.array_equal(self._assigned, np.concatenate([self.state, self.control]))
+        return np.array_equal(self._last.y, self.state) and np.array_equal(self._last.u, self.control)
 
     def _solution(self, x: Iterate) -> Solution:
         model = self._model

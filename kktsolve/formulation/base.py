@@ -12,10 +12,12 @@ class BaseProblem(ABC):
     """The methods are for ``Solver``; their leading underscore keeps them out of the public interface."""
 
     _model: Model
+    _last: Iterate
+    _has_mesh = False
 
     @abstractmethod
     def _assign(self, x: Iterate) -> None:
-        """Put an iterate into the user's own state and control."""
+        """Put an iterate into the user's own state and control, and keep it as ``_last``."""
 
     @abstractmethod
     def _solution(self, x: Iterate) -> Solution:

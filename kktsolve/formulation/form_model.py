@@ -34,7 +34,7 @@ class FormModel(Model):
         self.discrete, self.comm = discrete, discrete.partition.world
         self.mesh = spaces.mesh_of(discrete.state.function)
         self.heartbeat, self.state_size = discrete.assembly.heartbeat, discrete.states.size
-        self.slots, self.time_ranks = len(discrete.state.segment.slots), discrete.partition.time.size
+        self.slots, self.time_comm = len(discrete.state.segment.slots), discrete.partition.time
         self.control_weights = np.concatenate([control.in_time(control.weights) for control in discrete.controls])
         self.pointwise_weights = np.concatenate(
             [np.zeros(0), *(np.outer(c.weights, self._in_time(c.segment.slots)).ravel() for c in discrete.constraints)]

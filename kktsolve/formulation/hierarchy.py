@@ -126,5 +126,8 @@ def _tabulate(element: FIAT.FiniteElement, points: Array) -> Array:
 
 
 def _cell_vertices(mesh: Any, cells: Array) -> Array:
-    coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    # The mesh's own array is read-only, so its halo cannot be updated after the user has moved vertices.
+    copy = fd.Function(mesh.coordinates.function_space())
+    spaces.write(copy, spaces.read(mesh.coordinates))
+    coordinates = copy.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     return coordinates[mesh.coordinates.function_space().cell_node_list[cells]]

@@ -35,6 +35,7 @@ class Statement(BaseProblem):
     """Checks the user's arguments, builds the model, and carries iterates to and from the user's Functions."""
 
     _model: FormModel
+    _has_mesh = True
     _arguments: dict[str, Any]
     scheme: Stationary
     clock: Clock
@@ -148,6 +149,7 @@ class Statement(BaseProblem):
 
     def _assign(self, x: Iterate) -> None:
         Publisher(self._model).assign(x)
+        self._last = x
         self._assigned = [unknown.read() for unknown in self._model.discrete.unknowns]
 
     def _solution(self, x: Iterate) -> Solution:

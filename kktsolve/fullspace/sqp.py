@@ -26,7 +26,7 @@ _NEAR = 2e-2
 # A single-loop iteration whose steps have not shrunk for this long gets its inner loop back.
 _SINGLE_LOOP_PATIENCE = 6
 _LINEAR_FAILURES = 3
-_CYCLES_ALLOWED = 4
+_CYCLES_ALLOWED = _STEPS_AT_FLOOR = 4
 # Barriers need no path in γ; it only bounds their stiffness.
 _BARRIER_DECADES = 9
 _CYCLING = "the active sets cycle"
@@ -60,7 +60,7 @@ class SQP:
         self.x = self.inequalities.start(run.begin(model))
         self.point = model.at(self.x.y, self.x.u)
         self.sizes: list[float] = []
-        self.cycles = 0
+        self.cycles = self.steps_at_floor = 0
 
     def solve(self) -> None:
         run = self.run
@@ -109,6 +109,11 @@ class SQP:
 
         if step.length >= 0.5 * step.proposal.reach:
             self.regularisation.relax(1e4 if is_stationary else 10)
+        # Where a control that costs nothing is not at a bound, proximal steps converge only slowly.
+        self.steps_at_floor += bool(self.regularisation.floor) and self.regularisation.is_negligible
+        if isinstance(self.inequalities, ActiveSets) and model.has_bounds and self.steps_at_floor > _STEPS_AT_FLOOR:
+            self._change_to_barriers("The control costs nothing and is not bang-bang")
+            return False
         if isinstance(self.inequalities, ActiveSets):
             if len(self.sizes) - 1 - int(np.argmin(self.sizes)) >= _SINGLE_LOOP_PATIENCE:
                 self.inequalities.single_step = False
@@ -133,7 +138,7 @@ class SQP:
         while True:
             regularisation = self.regularisation
             hessian = regularisation.hessian(self.point, self.x)
-            is_near &= not regularisation.shift and not (self.run.history and self.run.history[-1]["shift"])
+            is_near &= not regularisation.shift and not (self.run.history and self.run.history[-1].get("shift"))
             problem = Subproblem(self.point, hessian, self.solver, self.forcing, is_near)
             try:
                 outcome = self._attempt(problem)
@@ -144,7 +149,7 @@ class SQP:
             is_near = False
             self.cycles += outcome == _CYCLING
             if self.cycles == _CYCLES_ALLOWED and isinstance(self.inequalities, ActiveSets):
-                self._change_to_barriers()
+                self._change_to_barriers("The active sets cycle despite continuation")
             elif outcome == _NO_DESCENT and not regularisation.could_drop_curvature and not has_restored:
                 has_restored = True
                 self._restore_feasibility()
@@ -165,9 +170,8 @@ class SQP:
         found = self.line_search.search(problem, self.x, proposal, size, shortest)
         return _NO_DESCENT if found is None else Step(problem, proposal, size, *found)
 
-    def _change_to_barriers(self) -> None:
-        message = "The active sets cycle despite continuation. Moving to the interior point method."
-        warnings.warn(message, SolverWarning, stacklevel=2)
+    def _change_to_barriers(self, reason: str) -> None:
+        warnings.warn(f"{reason}. Moving to the interior point method.", SolverWarning, stacklevel=2)
         self.inequalities = InteriorPoint(self.model, self.path)
         self.regularisation = Regularisation(self.model, has_barriers=True)
         self.path.start(self.point, decades=_BARRIER_DECADES)

@@ -75,6 +75,8 @@ def factorisation_options(comm: Comm, symmetric: bool = False) -> dict[str, Any]
         "pc_type": "cholesky" if symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": 100,
+        # Pairing each zero diagonal with a large entry before ordering saves most delayed pivots.
+        **({"mat_mumps_icntl_6": 5, "mat_mumps_icntl_12": 2} if symmetric else {}),
     }
 
 

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.levels import Level
-from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.operators import Sparse, gather
 from kktsolve.linalg.vanka import VankaSmoother
 
 
@@ -22,13 +23,38 @@ def galerkin_operators(matrix: Sparse, levels: Sequence[Level], slots: int = 1) 
     return operators
 
 
-def smoother_options(level: Level, steps: int = 1) -> dict[str, Any]:
-    """Return the options of the standard smoother: Vanka for a saddle point problem, else ILU(0)."""
+def smoother_options(level: Level, steps: int = 1, vanka: bool = False) -> dict[str, Any]:
+    """Return the options of a smoother: ILU(0) on each rank's overlapping subdomain, or Vanka."""
+    options = {"ksp_type": "richardson", "ksp_max_it": steps, "pc_type": "asm", "sub_pc_type": "ilu"}
     if level.is_saddle:
-        return {"ksp_type": "richardson", "ksp_max_it": steps, "pc_type": "python"}
-    if level.comm.size == 1:
-        return {"ksp_type": "richardson", "ksp_max_it": steps, "pc_type": "ilu"}
-    return {"ksp_type": "richardson", "ksp_max_it": steps, "pc_type": "asm", "sub_pc_type": "ilu"}
+        # Undamped, both smoothers amplify some modes of a saddle point problem.
+        return {**options, "pc_type": "python"} if vanka else {**options, "ksp_richardson_scale": 0.6}
+    return options if level.comm.size > 1 else {**options, "pc_type": "ilu"}
+
+
+def _order_pressures_last(pc: PETSc.PC, level: Level, state_operator: Sparse, width: int) -> None:
+    """Give an additive Schwarz PC a subdomain in which every pressure follows all the velocities it meets.
+
+    Elimination then fills in the pressure's zero pivot before reaching it.
+    """
+    slots = state_operator.mat.getSize()[0] // level.global_size
+    start, end = state_operator.mat.getOwnershipRange()
+    grown = PETSc.IS().createGeneral(np.arange(start, end, dtype=PETSc.IntType), comm=PETSc.COMM_SELF)
+    rings = []
+    for _ in range(2):
+        if level.comm.size > 1:
+            state_operator.mat.increaseOverlap(grown, 1)
+        rings.append(np.unique(grown.indices // slots))
+    is_pressure = gather(level.comm, level.multipliers, rings[1]) > 0
+    ordered = np.append(rings[1][~is_pressure], np.intersect1d(rings[1][is_pressure], rings[0]))
+    subdomain, owned = (
+        PETSc.IS().createBlock(width, blocks.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        for blocks in (np.add.outer(ordered * slots, np.arange(slots)).ravel(), np.arange(start, end))
+    )
+    pc.setType("asm")
+    pc.setASMOverlap(0)
+    pc.setASMSortIndices(False)
+    pc.setASMLocalSubdomains(1, [subdomain], [owned])
 
 
 def cycle(
@@ -56,9 +82,11 @@ def cycle(
         pc.setMGInterpolation(index, level.prolongation(copies).mat)
         smoother = pc.getMGSmoother(index)
         smoother.setOperators(matrices[depth])
-        if level.is_saddle:
+        if options["mg_levels"]["pc_type"] == "python":
             smoother.pc.setType("python")
             smoother.pc.setPythonContext(VankaSmoother(level, state_operators[depth], width))
+        elif level.is_saddle:
+            _order_pressures_last(smoother.pc, level, state_operators[depth], width)
     coarse = factorise(Sparse(comm, matrices[-1]), f"{prefix}mg_coarse_")
     pc.getMGCoarseSolve().setPC(coarse.ksp.pc)
     return solver.set_up()

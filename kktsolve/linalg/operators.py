@@ -19,6 +19,22 @@ def as_vec(comm: Comm, values: Array) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(np.ascontiguousarray(values, float), (len(values), None), comm=comm)
 
 
+def scatter_to(comm: Comm, owned: int, indices: Array) -> tuple[PETSc.Scatter, PETSc.Vec, PETSc.Vec]:
+    """Return a scatter from a distributed vector to its global ``indices``, and a vector for either end."""
+    shared = PETSc.Vec().createMPI((owned, None), comm=comm)
+    local = PETSc.Vec().createSeq(len(indices), comm=PETSc.COMM_SELF)
+    wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    return PETSc.Scatter().create(shared, wanted, local, None), local, shared
+
+
+def gather(comm: Comm, values: Array, indices: Array) -> Array:
+    """Return the entries of a distributed vector at global indices."""
+    scatter, local, shared = scatter_to(comm, len(values), indices)
+    shared.array[:] = values
+    scatter.scatter(shared, local)
+    return local.array.copy()
+
+
 class Bridge:
     """Applies a PETSc function ``f(x, y)`` to arrays without copying them or creating vectors."""
 

@@ -53,7 +53,7 @@ class SpatialSolver:
             options = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
         else:
             options = {"ksp_type": "richardson", "ksp_max_it": self.cycles, "ksp_norm_type": "none"}
-        return cycle(levels, matrices, operators, self.prefix, {**options, "mg_levels": smoother_options(self.level)})
+        return cycle(levels, matrices, operators, self.prefix, {**options, "mg_levels": smoother_options(self.level, 1 + self.level.is_saddle)})
 
 
 class SolverCache:

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from pyop2.compilation import load
 
 from kktsolve.linalg.levels import Level
-from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.operators import Sparse, scatter_to
 from kktsolve.linalg.parallel import Array
 
 _CHUNK_ENTRIES = 2**20
@@ -37,7 +37,7 @@ def patches(level: Level, state_operator: Sparse) -> sp.csr_matrix:
     stars = sp.csr_matrix((np.ones(len(columns)), (coupled.row, columns)), shape=shape)
 
     ghosts = np.unique(columns)
-    scatter, local, shared = _scatter(level.comm, level.size, ghosts)
+    scatter, local, shared = scatter_to(level.comm, level.size, ghosts)
     shared.array[:] = level.multipliers
     scatter.scatter(shared, local)
     stars.data[local.array[np.searchsorted(ghosts, stars.indices)] > 0] = 0
@@ -53,13 +53,6 @@ def patches(level: Level, state_operator: Sparse) -> sp.csr_matrix:
     return sp.vstack([stars + selection(pressures), selection(singles)], format="csr")
 
 
-def _scatter(comm: Any, owned: int, indices: Array) -> tuple[PETSc.Scatter, PETSc.Vec, PETSc.Vec]:
-    shared = PETSc.Vec().createMPI((owned, None), comm=comm)
-    local = PETSc.Vec().createSeq(len(indices), comm=PETSc.COMM_SELF)
-    wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-    return PETSc.Scatter().create(shared, wanted, local, None), local, shared
-
-
 def _call(function: Any, *arguments: Any) -> None:
     def converted(value: Any) -> Any:
         if isinstance(value, np.ndarray):
@@ -73,7 +66,7 @@ class VankaSmoother:
     """The context of a PETSc python PC: one sweep over a rank's patches, averaged where ranks overlap.
 
     The matrix holds ``width`` interleaved fields (state, adjoint) for each spatial unknown and time
-    slot. Successive applications sweep in opposite directions. Option: ``pc_vanka_damping`` (0.8).
+    slot. Successive applications sweep in opposite directions. Option: ``pc_vanka_damping`` (0.6).
     """
 
     def __init__(self, level: Level, state_operator: Sparse, width: int) -> None:
@@ -84,12 +77,12 @@ class VankaSmoother:
 
     @PETSc.Log.EventDecorator("KKTVankaSetUp")
     def setUp(self, pc: PETSc.PC) -> None:
-        self.damping = PETSc.Options(pc.getOptionsPrefix()).getReal("pc_vanka_damping", 0.8)
+        self.damping = PETSc.Options(pc.getOptionsPrefix()).getReal("pc_vanka_damping", 0.6)
         matrix = pc.getOperators()[1]
         copies = self.slots * self.width
         spatial, local_patches = np.unique(self.patches.indices, return_inverse=True)
         overlap = np.add.outer(spatial.astype(np.int64) * copies, np.arange(copies)).ravel()
-        self.scatter, self.local, shared = _scatter(self.comm, matrix.getLocalSize()[0], overlap)
+        self.scatter, self.local, shared = scatter_to(self.comm, matrix.getLocalSize()[0], overlap)
         self.local.set(1)
         self.scatter.scatter(self.local, shared, addv=True, mode=PETSc.ScatterMode.REVERSE)
         self.weights = 1 / np.maximum(shared.array, 1)

@@ -1,0 +1,5 @@
+import sys
+
+from kktsolve.cli.main import main
+
+sys.exit(main())

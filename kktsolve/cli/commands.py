@@ -1,0 +1,186 @@
+"""What the commands do."""
+
+from __future__ import annotations
+
+import inspect
+import json
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+from mpi4py import MPI
+
+import kktsolve as kkt
+from kktsolve.cli import catalogue
+from kktsolve.errors import ConvergenceError, ProblemError
+from kktsolve.extras import require
+from kktsolve.formulation.base import BaseProblem
+from kktsolve.io import plots
+from kktsolve.io.folder import make_writable_folder
+from kktsolve.io.storage import FORMAT_VERSION, plain, write_json
+from kktsolve.io.table import Table
+from kktsolve.linalg.options import warn_of_unused
+from kktsolve.linalg.parallel import on_root
+from kktsolve.methods import checked_options
+
+WORLD = MPI.COMM_WORLD
+# PETSc looks at these only when the program ends.
+_READ_AT_EXIT = "log_view", "options_left", "options_view", "memory_view", "malloc_view", "citations"
+
+
+class Command:
+    def __init__(self, arguments: Namespace) -> None:
+        self.arguments = arguments
+        self.names = catalogue.find(arguments.problem)
+        self.builder = self.names["build"]
+        self.settings = catalogue.assignments("--set", arguments.set)
+        self.log = sys.stderr if arguments.json else sys.stdout
+
+    def say(self, text: object, stream: Any = None) -> None:
+        if WORLD.rank == 0:
+            print(text, file=stream or self.log, flush=True)
+
+    def print_json(self, content: dict[str, Any]) -> None:
+        if self.arguments.json:
+            self.say(json.dumps(plain(content)), sys.stdout)
+
+    def build(self, refine: int, **values: Any) -> BaseProblem:
+        try:
+            inspect.signature(self.builder).bind(refine, **values)
+        except TypeError as error:
+            raise ProblemError(f"build cannot be called: {error}. Give parameters with --set.") from None
+        try:
+            problem = self.builder(refine, **values)
+        except FileNotFoundError as error:
+            raise ProblemError(f"{self.arguments.problem} needs a file that does not exist: {error}") from None
+        if not isinstance(problem, BaseProblem):
+            raise ProblemError(f"build must return a kktsolve problem, not {type(problem).__name__}.")
+        return problem
+
+    def single(self, **extra: Any) -> BaseProblem:
+        values = {key: catalogue.parameter(self.builder, key, text) for key, text in self.settings.items()}
+        return self.build(catalogue.refinement(self.builder, self.arguments.refine), **values, **extra)
+
+    def options(self, preconditioner: str | None) -> dict[str, Any]:
+        given = {key: catalogue.value_of(text) for key, text in catalogue.assignments("--option", self.arguments.option).items()}
+        options = {"rtol": self.arguments.rtol, "max_iterations": self.arguments.max_iterations, **given}
+        checked_options(self.arguments.method, {**options, "preconditioner": preconditioner})
+        return options
+
+    def run(self) -> int:
+        arguments = self.arguments
+        preconditioner = arguments.preconditioner or ("paradiag" if arguments.time_ranks else None)
+        options = self.options(preconditioner)
+        problem = self.single(**self._ensemble())
+        comm = problem._model.comm
+        if arguments.guess:
+            options["guess"] = kkt.load(arguments.guess, problem._model.level.comm)
+        # Of the copies of a serial problem, one speaks and writes.
+        if comm.size == WORLD.size or WORLD.rank == 0:
+            options |= {key: getattr(arguments, key) for key in ("output", "plot", "overwrite", "resume")}
+            options["verbose"] = self.log
+        try:
+            result = kkt.solve(problem, arguments.method, preconditioner=preconditioner, **options)
+        except ConvergenceError as error:
+            if error.result is not None:
+                self.print_json(error.result.summary())
+            raise
+        self.print_json(result.summary())
+        return 0
+
+    def _ensemble(self) -> dict[str, Any]:
+        groups = self.arguments.time_ranks
+        if groups is None or groups == 1:
+            return {}
+        if groups < 1 or WORLD.size % groups:
+            raise ProblemError(f"--time-ranks {groups} must divide the number of MPI ranks, which is {WORLD.size}.")
+        if "ensemble" not in inspect.signature(self.builder).parameters:
+            raise ProblemError(
+                "--time-ranks needs a time-dependent problem whose build takes an argument ensemble, "
+                "makes its mesh on ensemble.comm, and passes the ensemble to TransientProblem."
+            )
+        return {"ensemble": fd.Ensemble(WORLD, WORLD.size // groups)}
+
+    def check(self) -> int:
+        report = kkt.check(self.single())
+        self.say(report)
+        self.print_json({"passed": report.passed, "checks": [{**vars(c), "passed": c.passed} for c in report]})
+        return 0 if report.passed else 1
+
+    def compare(self) -> int:
+        self._claim_files()
+        table = kkt.compare(self.single, self.arguments.method.split(","), rtol=self.arguments.rtol, report=self._tick)
+        self._publish(table, plots.draw_comparison)
+        return 0
+
+    def study(self) -> int:
+        arguments = self.arguments
+        preconditioners = arguments.preconditioner.split(",") if arguments.preconditioner else [None]
+        for preconditioner in preconditioners:
+            options = self.options(preconditioner)
+        values = {k: [catalogue.parameter(self.builder, k, text) for text in texts.split(",")] for k, texts in self.settings.items()}
+        levels = [catalogue.refinement(self.builder, text) for text in (arguments.refine.split(",") if arguments.refine else [None])]
+        if len(levels) == 1:
+            levels = list(range(max(levels[0] - 2, 0), max(levels[0], 2) + 1))
+        self._claim_files()
+        table = kkt.study(
+            self.build,
+            levels,
+            parameters=values,
+            preconditioners=preconditioners,
+            exact=self.names.get("exact"),
+            method=arguments.method,
+            report=self._tick,
+            **options,
+        )
+        self._publish(table, plots.draw_study)
+        return 1 if False in table.column("converged") else 0
+
+    def _tick(self, row: dict[str, Any]) -> None:
+        self.say(f"done: {', '.join(f'{key}={value}' for key, value in list(row.items())[:3])}", sys.stderr)
+
+    def _file(self, suffix: str) -> Path:
+        return Path(self.arguments.output) / f"{self.arguments.command}{suffix}"
+
+    def _claim_files(self) -> None:
+        arguments = self.arguments
+        if arguments.plot:
+            require("matplotlib", "plot")
+        if arguments.output is None:
+            if arguments.plot:
+                raise ProblemError("--plot needs --output.")
+            return
+
+        def claim() -> None:
+            make_writable_folder(Path(arguments.output))
+            for file in map(self._file, (".json", ".csv", ".png")):
+                if file.exists() and not arguments.overwrite:
+                    raise ProblemError(f"{file} exists. Pass --overwrite to replace it.")
+
+        on_root(WORLD, claim)
+
+    def _publish(self, table: Table, draw: Callable[[Path, Table], None]) -> None:
+        content = {"format_version": FORMAT_VERSION, "problem": self.arguments.problem, "rows": list(table)}
+        self.say(table)
+        self.print_json(content)
+        if self.arguments.output is not None and WORLD.rank == 0:
+            write_json(self._file(".json"), content)
+            self._file(".csv").write_text(table.csv(), encoding="utf-8")
+            if self.arguments.plot:
+                draw(self._file(".png"), table)
+
+
+def execute(arguments: Namespace, petsc_options: Sequence[str]) -> int:
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if WORLD.rank == 0:
+            print(f"kktsolve: warning: {message}", file=sys.stderr, flush=True)
+
+    warnings.showwarning = show
+    code = getattr(Command(arguments), arguments.command)()
+    names = [word[1:] for word in petsc_options if word.startswith("-") and word[1:2].isalpha()]
+    warn_of_unused([name for name in names if not name.startswith(_READ_AT_EXIT)])
+    return code

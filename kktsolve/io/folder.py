@@ -1,0 +1,164 @@
+"""The output folder of a run: checkpoints while it lasts, results when it ends."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kktsolve import __version__
+from kktsolve.errors import ProblemError, SolverWarning
+from kktsolve.extras import require
+from kktsolve.formulation.base import BaseProblem
+from kktsolve.io import paraview, plots, storage
+from kktsolve.io.series import flatten, unflatten
+from kktsolve.io.storage import SUMMARY, PathLike
+from kktsolve.linalg.parallel import on_root
+from kktsolve.result import Result, Solution
+from kktsolve.run import Run
+from kktsolve.trajectory import Trajectory
+
+CHECKPOINT = "checkpoint.json"
+# A checkpoint waits until the work since the last one has taken this many times as long as writing it.
+_WORK_PER_WRITE = 10
+_RESULT_NAMES = "solution.h5", "solution.npz", "paraview", "fields.png", "history.png"
+
+
+def make_writable_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise ProblemError(f"Cannot write to the output folder {path}: {error.strerror}.") from None
+
+
+class OutputFolder:
+    """Checks the folder and the optional extras when it is made, which is before the solve."""
+
+    def __init__(self, path: PathLike | None, problem: BaseProblem, plot: bool, overwrite: bool, resume: bool) -> None:
+        if path is None:
+            raise ProblemError("plot and resume need an output folder.")
+        self.path, self.problem, self.plot, self.comm = Path(path), problem, plot, problem._model.comm
+        if plot:
+            require("matplotlib", "plot")
+        self.has_paraview = problem._has_mesh
+        try:
+            if self.has_paraview:
+                require("vtkmodules", "vtk")
+        except ProblemError as missing:
+            self.has_paraview = False
+            warnings.warn(f"No files for ParaView will be written. {missing}", SolverWarning, stacklevel=4)
+        self.fingerprint = storage.plain(problem._fingerprint())
+        self.manifest = on_root(self.comm, lambda: self._open(overwrite, resume))
+        self.next_checkpoint = 0.0
+
+    def _open(self, overwrite: bool, resume: bool) -> dict[str, Any] | None:
+        """Return the manifest to resume from, if there is one."""
+        make_writable_folder(self.path)
+        found = [path for path in (self.path / CHECKPOINT, self.path / SUMMARY) if path.exists()]
+        if found and resume:
+            manifest = storage.read_manifest(found[0])
+            differing = [key for key, value in self.fingerprint.items() if not _agree(value, manifest["fingerprint"].get(key))]
+            if differing:
+                raise ProblemError(f"{found[0]} belongs to another problem, which differs in its {', '.join(differing)}.")
+            return manifest
+        found += [path for name in _RESULT_NAMES if (path := self.path / name).exists() and not resume]
+        if found and not overwrite:
+            raise ProblemError(f"{found[0]} exists. Pass --resume to continue that run, or --overwrite to replace it.")
+        return None
+
+    def restore(self, run: Run) -> None:
+        assert self.manifest is not None
+        stored = storage.read_fields(self.path, self.manifest, self.problem._model.level.comm)
+        run.start, run.gamma = self.problem._iterate(stored), self.manifest["gamma"]
+        run.history += self.manifest["history"]
+        run.linear_iterations += self.manifest["linear_iterations"]
+        run.max_iterations += len(run.history)
+
+    def checkpoint(self, run: Run, forced: bool = False) -> None:
+        started = time.perf_counter()
+        if forced or self.comm.bcast(started >= self.next_checkpoint):
+            progress = {"history": run.history, "linear_iterations": run.linear_iterations, "gamma": run.gamma}
+            self._write_checkpoint(self._whole(self.problem._solution(run.iterate)), progress)
+            self.next_checkpoint = time.perf_counter() + _WORK_PER_WRITE * (time.perf_counter() - started)
+
+    def _whole(self, solution: Solution) -> Solution:
+        """Return the solution with all its time steps on the first time rank."""
+        time_comm = self.problem._model.time_comm
+        values = flatten(solution).values()
+        return unflatten([(place, v.gathered(time_comm) if isinstance(v, Trajectory) else v) for place, v in values])
+
+    def _on_first_time_rank(self, action: Callable[[], Any]) -> Any:
+        return on_root(self.problem._model.time_comm, action)
+
+    def _write_checkpoint(self, solution: Solution, progress: dict[str, Any]) -> dict[str, Any]:
+        """Write the fields under a new name, and only then the manifest that points to them."""
+        suffix = ".h5" if self.problem._has_mesh else ".npz"
+        file = self.path / self.comm.bcast(f"checkpoint-{time.time_ns()}{suffix}")
+        index = self._on_first_time_rank(lambda: storage.write_fields(file, solution))
+        self.comm.barrier()
+
+        def commit() -> dict[str, Any]:
+            versions = {name: metadata.version(name) for name in ("firedrake", "petsc4py", "numpy")}
+            manifest = {
+                "format_version": storage.FORMAT_VERSION,
+                **progress,
+                "versions": {"kktsolve": __version__, **versions},
+                "ranks": self.comm.size,
+                "file": file.name,
+                "sha256": storage.digest(file),
+                **index,
+                "fingerprint": self.fingerprint,
+            }
+            storage.write_json(self.path / CHECKPOINT, manifest)
+            self._remove_checkpoint_files(keep=file)
+            return manifest
+
+        return on_root(self.comm, commit)
+
+    def _remove_checkpoint_files(self, keep: Path | None = None) -> None:
+        for file in self.path.glob("checkpoint-" + "[0-9]" * 19 + ".*"):
+            if file != keep:
+                file.unlink()
+
+    def finish(self, result: Result) -> None:
+        whole = self._whole(result)
+        gamma = result.history[-1].get("gamma") if result.history else None
+        manifest = self._write_checkpoint(whole, {**result.summary(), "gamma": gamma})
+
+        def promote() -> None:
+            checkpoint = self.path / manifest["file"]
+            for stale in (self.path / name for name in _RESULT_NAMES):
+                shutil.rmtree(stale) if stale.is_dir() else stale.unlink(missing_ok=True)
+            final = shutil.copyfile(checkpoint, self.path / f"solution{checkpoint.suffix}")
+            storage.write_json(self.path / SUMMARY, {**manifest, "file": final.name, "sha256": storage.digest(final)})
+            (self.path / CHECKPOINT).unlink()
+            self._remove_checkpoint_files()
+
+        on_root(self.comm, promote)
+        if self.has_paraview:
+            self._on_first_time_rank(lambda: paraview.write(self.path / "paraview", whole))
+        if self.plot:
+            self._on_first_time_rank(lambda: plots.draw_fields(self.path / "fields.png", whole))
+            on_root(self.comm, lambda: plots.draw_history(self.path / "history.png", result.history))
+
+
+def _agree(left: Any, right: Any) -> bool:
+    """Compare parts of two fingerprints. Sums differ in their last digits between numbers of ranks."""
+    if isinstance(left, list) and isinstance(right, list):
+        return len(left) == len(right) and all(map(_agree, left, right))
+    if isinstance(left, float) and isinstance(right, float):
+        return bool(np.isclose(left, right, rtol=1e-7, atol=1e-300))
+    return left == right
+
+
+def save(problem: BaseProblem, result: Result, folder: PathLike, *, plot: bool = False, overwrite: bool = False) -> None:
+    """Write a result as ``solve(..., output=folder)`` would have."""
+    OutputFolder(folder, problem, plot, overwrite, resume=False).finish(result)

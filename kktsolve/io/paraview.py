@@ -1,0 +1,38 @@
+"""Files for ParaView: one ``.pvd`` for each field, which is a time series if the field has one."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import firedrake as fd
+
+from kktsolve.formulation import spaces
+from kktsolve.io.series import flatten
+from kktsolve.result import Solution
+from kktsolve.trajectory import Trajectory
+
+
+def write(folder: Path, solution: Solution) -> None:
+    for name, (_, value) in flatten(solution).items():
+        first = value[0] if isinstance(value, Trajectory) else value
+        # Numbers are in the JSON summary.
+        if not isinstance(first, fd.Function) or spaces.is_real(first):
+            continue
+        file = fd.VTKFile(str(folder / f"{name}.pvd"), comm=spaces.mesh_of(first).comm)
+        for time, function in zip(value.times, value, strict=True) if isinstance(value, Trajectory) else [(0.0, value)]:
+            parts = list(_drawable(function))
+            for index, part in enumerate(parts):
+                part.rename(name if len(parts) == 1 else f"{name}_{index}")
+            file.write(*parts, time=float(time))
+
+
+def _drawable(function: fd.Function) -> list[fd.Function]:
+    """Return copies of the fields, taking apart vectors that are too long for VTK."""
+    parts = []
+    for field in function.subfunctions:
+        space = field.function_space()
+        if len(field.ufl_shape) == 1 and field.ufl_shape[0] > 3:
+            parts += [fd.Function(spaces.scalar_space(space)).interpolate(entry) for entry in spaces.components_of(field)]
+        else:
+            parts.append(fd.Function(space.collapse(), val=field.dat.data_ro_with_halos.copy()))
+    return parts
