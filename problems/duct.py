@@ -64,8 +64,8 @@ def build(refine: int = 1, alpha: float = 1e-6) -> kkt.ProcessProblem:
     def objective(z: Any, u: Any) -> Any:
         shock, misfit = z[-1], 0
         for i, centre in enumerate(centres.tolist()):
-            misfit += shock * (z[i] - at(left, shock * centre)) ** 2
-            misfit += (1 - shock) * (z[cells + i] - at(right, shock + (1 - shock) * centre)) ** 2
+            misfit += abs(shock) * (z[i] - at(left, shock * centre)) ** 2
+            misfit += abs(1 - shock) * (z[cells + i] - at(right, shock + (1 - shock) * centre)) ** 2
         return (misfit + alpha * (u.T @ u)) / (2 * cells)
 
     guess = np.concatenate([np.linspace(INFLOW, 1.7, cells), np.linspace(0.7, OUTFLOW, cells), [0.5]])

@@ -86,7 +86,7 @@ class TransientProblem(Statement):
                 raise ProblemError("The keys of data must be Functions or Constants.")
             if not callable(source) and not (hasattr(source, "__len__") and len(source) == len(self.times)):
                 raise ProblemError(f"Each value of data must be a function of t, or have {len(self.times)} entries.")
-        self.clock = Clock(self.times, time, data)
+        self.time, self.clock = time, Clock(self.times, time, data)
         if ensemble is None:
             self.partition = Partition(self.mesh.comm, len(self.times))
             return

@@ -61,7 +61,7 @@ class InteriorPoint:
         self.barriers: list[Barrier] = []
 
     def start(self, x: Iterate) -> Iterate:
-        self.barriers = []
+        self.barriers, self.may_have_strayed = [], False
         return x
 
     def _first_proposal(self, problem: Subproblem, x: Iterate) -> Proposal:
@@ -108,6 +108,10 @@ class InteriorPoint:
             return self._first_proposal(problem, x)
         for barrier in self.barriers:
             barrier.move(0.0)
+        if self.may_have_strayed:
+            self.magnitude, self.may_have_strayed = np.maximum(self.magnitude, 1.01 * abs(x.u[self.is_sparse])), False
+            for barrier, (_, _, values) in zip(self.controls, self._control_sides(x.u), strict=True):
+                barrier.slack = -values
         self.pointwise.compliance = 1 / (self.path.gamma * self.model.pointwise_weights)
         slope = np.zeros(len(x.u))
         below, above, minus, plus = (barrier.slope for barrier in self.controls)
@@ -123,9 +127,10 @@ class InteriorPoint:
             z = self._newton(problem, x, centring * mu, slope, _LINEAR_TOLERANCE)
         reach = self._reach(_FRACTION_TO_BOUNDARY)
         if origin is None:
-            return Proposal(z, settled=centring < 0.1, reach=reach)
-        # The barriers start from x, not from the optimiser's iterate, so this step cannot be shortened.
+            return Proposal(z, settled=centring < 0.1 and reach > 0.5, reach=reach)
+        # The barriers started from x, but a line search starts from the optimiser's own iterate.
         self.accept(reach)
+        self.may_have_strayed = True
         return Proposal(x.towards(z, reach), settled=not mu)
 
     def _newton(self, problem: Subproblem, x: Iterate, mu: float, slope: Array, rtol: float | None) -> Iterate:

@@ -23,7 +23,7 @@ from kktsolve.run import Run
 
 # After a relative step below this, the last preconditioner is tried again.
 _NEAR = 2e-2
-# A single-loop iteration whose steps have not shrunk for this long gets its inner loop back.
+# A single-loop iteration gets its inner loop back after any trouble, or this many steps that do not shrink.
 _SINGLE_LOOP_PATIENCE = 6
 _LINEAR_FAILURES = 3
 _CYCLES_ALLOWED = _STEPS_AT_FLOOR = 4
@@ -51,11 +51,12 @@ class SQP:
         self.forcing, self.line_search = Forcing(model, run.rtol), LineSearch(model)
         self.forcing.is_linear = model.linear_quadratic
         self.path = PenaltyPath(model, run.options["violation_tolerance"], run.options["gamma"], run.path)
+        self.is_single_loop = variant == "semismooth-newton"
         self.inequalities: ActiveSets | InteriorPoint
         if variant == "interior-point":
             self.inequalities = InteriorPoint(model, self.path)
         else:
-            self.inequalities = ActiveSets(model, self.path, single_step=variant == "semismooth-newton")
+            self.inequalities = ActiveSets(model, self.path, self.is_single_loop)
         self.regularisation = Regularisation(model, has_barriers=variant == "interior-point")
         self.x = self.inequalities.start(run.begin(model))
         self.point = model.at(self.x.y, self.x.u)
@@ -82,7 +83,7 @@ class SQP:
         step = self._find_step()
         is_tiny = step.size <= run.rtol or self._is_rounding(step)
         was_tiny = bool(self.sizes) and self.sizes[-1] <= run.rtol
-        is_stationary = is_tiny and (step.proposal.settled or was_tiny)
+        is_stationary = is_tiny and (step.proposal.settled or (was_tiny and step.proposal.reach == 1))
         is_optimal = is_stationary and self.regularisation.is_negligible and path.excess(step.point) <= 1
         if not is_optimal:
             run.check_budget(step.size)
@@ -115,8 +116,8 @@ class SQP:
             self._change_to_barriers("The control costs nothing and is not bang-bang")
             return False
         if isinstance(self.inequalities, ActiveSets):
-            if len(self.sizes) - 1 - int(np.argmin(self.sizes)) >= _SINGLE_LOOP_PATIENCE:
-                self.inequalities.single_step = False
+            is_slow = len(self.sizes) - 1 - int(np.argmin(self.sizes)) >= _SINGLE_LOOP_PATIENCE
+            self.inequalities.single_step = self.is_single_loop and step.length == 1 and not (is_slow or self.cycles)
             is_solved = step.size < 0.05 or (model.linear_quadratic and not self.inequalities.single_step)
         else:
             is_solved = step.size < 1e-4
@@ -156,6 +157,8 @@ class SQP:
             elif failures >= _LINEAR_FAILURES or not regularisation.increase(self.point, outcome != _CYCLING):
                 raise self._failure(outcome)
             self.x = self.inequalities.start(self.x)
+            if isinstance(self.inequalities, ActiveSets):
+                self.inequalities.single_step = False
 
     def _attempt(self, problem: Subproblem) -> Step | str:
         """Return the step that a subproblem gives, or the reason why it gives none."""

@@ -20,7 +20,7 @@ _COLUMNS = {
     "iteration": ("iter", 5, "d"),
     "objective": ("objective", 17, ".9e"),
     "error": ("error", 9, ".1e"),
-    "step_length": ("length", 7, ".3g"),
+    "step_length": ("length", 9, ".3g"),
     "active": ("active", 9, "d"),
     "gamma": ("gamma", 8, ".0e"),
     "violation": ("violation", 10, ".1e"),

@@ -49,7 +49,12 @@ class Newton(Descent):
         # Controls that move to a bound shift the others' optimum, but only near a solution can that be trusted.
         if 0 < self.model.control_norm(to_edge) < 1e-2 * self.model.control_norm(self.here.u):
             slope = slope + free * self.times(to_edge)
-        return to_edge + self._conjugate_gradients(slope, free)
+        step = self._conjugate_gradients(slope, free)
+        if self.met_negative_curvature and not (self.has_region or self.is_gauss_newton):
+            # CG may have stopped long before it found a useful step.
+            self.times = lambda du: self.here.hessian_times(du, gauss_newton=True)
+            step = self._conjugate_gradients(self.face.slope * free, free)
+        return to_edge + step
 
     def _conjugate_gradients(self, slope: Array, free: Array) -> Array:
         """Solve the Newton equation, stopping at negative curvature or the trust region's edge (Steihaug)."""
@@ -57,10 +62,12 @@ class Newton(Descent):
         step, residual = np.zeros(len(slope)), -slope
         direction = product.riesz(residual, free)
         square = dot(comm, residual, direction)
+        self.met_negative_curvature = False
         target, iterations = self._forcing() ** 2 * square, 0
         while square > target and iterations < _CG_LIMIT:
             image = free * self.times(direction)
             second = dot(comm, image, direction)
+            self.met_negative_curvature = second <= 0
             if second <= 0 and not np.isfinite(self.radius):
                 step = step if iterations else direction / self.curvature
                 break
