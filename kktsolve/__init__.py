@@ -6,22 +6,20 @@ from typing import TYPE_CHECKING, Any
 from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
 
 if TYPE_CHECKING:
-    from kktsolve.formulation.algebraic import AlgebraicProblem
-    from kktsolve.formulation.processes import OdeProblem
-    from kktsolve.formulation.processes import ProcessProblem
-    from kktsolve.functional import ReducedFunctional
     from kktsolve.checking import check
-    from kktsolve.io.storage import load, read_function
-    from kktsolve.io.folder import save
-    from kktsolve.io.measurements import read_observations
-    from kktsolve.studies import study
-    from kktsolve.studies import compare
+    from kktsolve.formulation.algebraic import AlgebraicProblem
     from kktsolve.formulation.constraints import IntegralConstraint, PointwiseConstraint
     from kktsolve.formulation.observations import Observations
     from kktsolve.formulation.problem import Problem
+    from kktsolve.formulation.processes import OdeProblem, ProcessProblem
     from kktsolve.formulation.transient import TransientProblem
+    from kktsolve.functional import ReducedFunctional
+    from kktsolve.io.folder import save
+    from kktsolve.io.measurements import read_observations
+    from kktsolve.io.storage import load, read_function
     from kktsolve.result import Result
     from kktsolve.solver import Solver, solve
+    from kktsolve.studies import compare, study
     from kktsolve.trajectory import Trajectory
 
 __version__ = "0.1.0"
@@ -52,28 +50,28 @@ _MODULES = {
 
 __all__ = [
     "AlgebraicProblem",
-    "OdeProblem",
-    "ProcessProblem",
-    "ReducedFunctional",
-    "check",
-    "load",
-    "read_function",
-    "save",
-    "read_observations",
-    "study",
-    "compare",
     "ConvergenceError",
     "IntegralConstraint",
     "Observations",
+    "OdeProblem",
     "PointwiseConstraint",
     "Problem",
     "ProblemError",
+    "ProcessProblem",
+    "ReducedFunctional",
     "Result",
     "Solver",
     "SolverWarning",
     "Trajectory",
     "TransientProblem",
+    "check",
+    "compare",
+    "load",
+    "read_function",
+    "read_observations",
+    "save",
     "solve",
+    "study",
 ]
 
 

@@ -47,10 +47,13 @@ class CheckReport(list[Check]):
 
     def __str__(self) -> str:
         lines = [
-            f"{'ok' if c.passed else 'WRONG':6}{c.name:42} error {c.error:7.1e}" + (f"  order {c.order:.1f}" if c.order else "")
+            f"{'ok' if c.passed else 'WRONG':6}{c.name:42} error {c.error:7.1e}"
+            + (f"  order {c.order:.1f}" if c.order else "")
             for c in self
         ]
-        return "\n".join([*lines, "All checks passed." if self.passed else f"The first wrong one is: {self.failed[0]}."])
+        return "\n".join(
+            [*lines, "All checks passed." if self.passed else f"The first wrong one is: {self.failed[0]}."]
+        )
 
 
 class _Checker:
@@ -63,7 +66,9 @@ class _Checker:
         # At a first guess of zero, many wrong derivatives look right.
         x = model.iterate_at(y + 0.05 * model.nullspace.normalised(self._like(y)), u + 0.05 * self._like(u))
         adjoint = model.nullspace.normalised(self._like(y))
-        self.x = replace(x, adjoint=adjoint, pointwise=self._like(x.pointwise) * model.pointwise_weights, integral=x.integral + 1)
+        self.x = replace(
+            x, adjoint=adjoint, pointwise=self._like(x.pointwise) * model.pointwise_weights, integral=x.integral + 1
+        )
         self.point = model.at(x.y, x.u)
 
     def _like(self, vector: Array) -> Array:
@@ -100,8 +105,13 @@ class _Checker:
 
             slope, jacobian = dot(comm, point.derivative[index], direction), point.jacobian[index]
             yield self.taylor(f"objective gradient J_{letter}", along(lambda p: p.objective), slope)
-            yield self.taylor(f"equation Jacobian c_{letter}", along(lambda p: p.residual), compatible(jacobian @ direction))
-            pairings = dot(comm, jacobian @ direction, x.adjoint), dot(comm, jacobian.transpose_times(x.adjoint), direction)
+            yield self.taylor(
+                f"equation Jacobian c_{letter}", along(lambda p: p.residual), compatible(jacobian @ direction)
+            )
+            pairings = (
+                dot(comm, jacobian @ direction, x.adjoint),
+                dot(comm, jacobian.transpose_times(x.adjoint), direction),
+            )
             yield Check(f"transpose of c_{letter}", self._gap(*pairings))
             if model.has_pointwise:
                 change = point.pointwise_jacobian[index] @ direction
@@ -115,19 +125,28 @@ class _Checker:
 
     def symmetry(self, name: str, times: Callable[[Array], Array], first: Array) -> Check:
         other = self._like(first)
-        return Check(f"symmetry of {name}", self._gap(dot(self.comm, times(first), other), dot(self.comm, times(other), first)))
+        return Check(
+            f"symmetry of {name}", self._gap(dot(self.comm, times(first), other), dot(self.comm, times(other), first))
+        )
 
     def solves(self) -> Iterator[Check]:
         operator = self.point.jacobian.state
         yield Check("solve with c_y", self._gap(self.point.solve(operator @ self.dy, 1e-12), self.dy))
-        yield Check("solve with the transpose of c_y", self._gap(self.point.solve(operator.transpose_times(self.dy), 1e-12, True), self.dy))
+        yield Check(
+            "solve with the transpose of c_y",
+            self._gap(self.point.solve(operator.transpose_times(self.dy), 1e-12, True), self.dy),
+        )
 
     def reduced(self) -> Iterator[Check]:
         evaluate, du = Evaluator(self.model), self.du
         here = evaluate(self.x.u)
         residual = self.model.at(here.point.y + 1e-8 * self.dy, here.u).residual - here.point.residual
-        yield Check("state solver", 1e-8 * largest(self.comm, abs(here.point.residual)) / largest(self.comm, abs(residual)))
-        yield self.taylor("reduced gradient", lambda t: evaluate(here.u + t * du).value, dot(self.comm, here.derivative, du))
+        yield Check(
+            "state solver", 1e-8 * largest(self.comm, abs(here.point.residual)) / largest(self.comm, abs(residual))
+        )
+        yield self.taylor(
+            "reduced gradient", lambda t: evaluate(here.u + t * du).value, dot(self.comm, here.derivative, du)
+        )
         yield self.taylor("reduced Hessian", lambda t: evaluate(here.u + t * du).derivative, here.hessian_times(du))
         yield self.symmetry("the reduced Hessian", here.hessian_times, du)
 
@@ -136,7 +155,10 @@ class _Checker:
         report = CheckReport(self.partials())
         hessian = self.point.hessian(self.x)
         report += self.second
-        report += [self.symmetry("L_yy", hessian.state.__matmul__, self.dy), self.symmetry("L_uu", hessian.control.__matmul__, self.du)]
+        report += [
+            self.symmetry("L_yy", hessian.state.__matmul__, self.dy),
+            self.symmetry("L_uu", hessian.control.__matmul__, self.du),
+        ]
         for name, checks in (("solve with c_y", self.solves), ("state solver", self.reduced)):
             try:
                 # What follows builds on what came before, and would only repeat its faults.

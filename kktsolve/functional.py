@@ -115,7 +115,11 @@ class ReducedFunctional:
             "jac": lambda x: whole(self.derivative(x[owned])),
             "hessp": lambda x, direction: whole(self.hessian_product(x[owned], direction[owned])),
         }
-        return {**arguments, "bounds": np.column_stack([whole(model.lower), whole(model.upper)])} if model.has_bounds else arguments
+        return (
+            {**arguments, "bounds": np.column_stack([whole(model.lower), whole(model.upper)])}
+            if model.has_bounds
+            else arguments
+        )
 
     def for_tao(self, tao_type: str | None = None) -> PETSc.TAO:
         """Return a TAO that is ready to solve. Its ``getSolution().array`` is a control."""
@@ -139,5 +143,7 @@ class ReducedFunctional:
         if tao.getKSP():
             tao.getKSP().pc.setType("none")
         if model.has_bounds:
-            tao.setVariableBounds([as_vec(comm, np.clip(side, -1e300, 1e300)).copy() for side in (model.lower, model.upper)])
+            tao.setVariableBounds(
+                [as_vec(comm, np.clip(side, -1e300, 1e300)).copy() for side in (model.lower, model.upper)]
+            )
         return tao

@@ -79,5 +79,7 @@ def _check_value(name: str, value: Any) -> None:
     elif name in _COUNTS:
         if not isinstance(value, Integral) or int(value) < (name != "max_iterations"):
             raise ProblemError(f"{name} must be a positive whole number, not {value!r}.")
-    elif not (name == "forcing" and callable(value)) and not (isinstance(value, Real) and 0 < float(value) < float("inf")):
+    elif not (name == "forcing" and callable(value)) and not (
+        isinstance(value, Real) and 0 < float(value) < float("inf")
+    ):
         raise ProblemError(f"{name} must be a positive number, not {value!r}.")

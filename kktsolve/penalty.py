@@ -30,12 +30,19 @@ class PenaltyPath:
         if self.is_fixed:
             return
         model, comm, hessian = self.model, self.model.comm, point.hessian(None)
-        compliance = 0.0
+        compliance = state_curvature = 0.0
         for jacobian, block, weights in zip(
-            point.pointwise_jacobian, (hessian.state, hessian.control), (model.state_weights, model.control_weights), strict=True
+            point.pointwise_jacobian,
+            (hessian.state, hessian.control),
+            (model.state_weights, model.control_weights),
+            strict=True,
         ):
             curvature = total(comm, abs(block.diagonal())) / total(comm, weights) or 1.0
+            state_curvature = state_curvature or curvature
             compliance += largest(comm, jacobian.absolute() @ np.ones(len(weights))) ** 2 / curvature
+        if not model.linear_quadratic:
+            # A nonlinear constraint may be flat at the first guess, and a low start costs little.
+            compliance = max(compliance, 1 / state_curvature)
         self.natural = 10.0 ** np.floor(-np.log10(compliance or 1.0) + 1e-6)
         self.gamma = gamma or self.natural * 10**decades
 

@@ -52,7 +52,9 @@ class Solver:
         **options: Any,
     ) -> None:
         if not isinstance(problem, BaseProblem):
-            raise ProblemError(f"Expected a Problem, TransientProblem or AlgebraicProblem, not {type(problem).__name__}.")
+            raise ProblemError(
+                f"Expected a Problem, TransientProblem or AlgebraicProblem, not {type(problem).__name__}."
+            )
         if not isinstance(solver_parameters, Mapping | None):
             raise ProblemError("solver_parameters must be a dictionary of PETSc options.")
         self._problem, self._method, self._callback, self._verbose = problem, method, callback, verbose
@@ -154,7 +156,10 @@ class Solver:
             return  # A mesh can be too coarse for a problem that the fine one poses well.
         assert solver._last is not None
         run.start, run.gamma = self._problem._iterate(result), solver._last.gamma
-        run.coarse_solves = [*result.coarse_solves, {"unknowns": result.unknowns, "linear_iterations": result.linear_iterations}]
+        run.coarse_solves = [
+            *result.coarse_solves,
+            {"unknowns": result.unknowns, "linear_iterations": result.linear_iterations},
+        ]
 
     def _call_back(self, run: Run) -> None:
         assert self._callback is not None
@@ -190,7 +195,10 @@ class Solver:
             path=run.path,
             coarse_solves=run.coarse_solves,
             history=run.history,
-            options={name: value if isinstance(value, str | int | float | dict | None) else str(value) for name, value in options.items()},
+            options={
+                name: value if isinstance(value, str | int | float | dict | None) else str(value)
+                for name, value in options.items()
+            },
         )
 
 

@@ -83,7 +83,9 @@ def study(
                 for name, expression in (exact(problem, **values) if exact else {}).items():
                     error = row[f"{name}_error"] = _l2_error(problem, getattr(result, name), expression)
                     if previous.get(f"{name}_error") and error:
-                        row[f"{name}_order"] = float(np.log2(previous[f"{name}_error"] / error) / (refine - previous["refine"]))
+                        row[f"{name}_order"] = float(
+                            np.log2(previous[f"{name}_error"] / error) / (refine - previous["refine"])
+                        )
             table.append(previous := row | outcome)
             if report is not None:
                 report(previous)
@@ -107,7 +109,11 @@ def reset_peak_memory() -> float:
 
 
 def compare(
-    build: Callable[[], Any], methods: Sequence[str] = tuple(METHODS), *, rtol: float = 1e-6, report: Report | None = None
+    build: Callable[[], Any],
+    methods: Sequence[str] = tuple(METHODS),
+    *,
+    rtol: float = 1e-6,
+    report: Report | None = None,
 ) -> Table:
     """Solve a fresh ``build()`` with each method to the same estimated accuracy.
 

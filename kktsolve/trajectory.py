@@ -37,7 +37,9 @@ class Trajectory(Sequence):
         if shares is None:
             return self
         coefficients = [entry for _, share in shares for entry in share]
-        return Trajectory(np.concatenate([times for times, _ in shares]), coefficients, self._make, self.piecewise_constant)
+        return Trajectory(
+            np.concatenate([times for times, _ in shares]), coefficients, self._make, self.piecewise_constant
+        )
 
     def __call__(self, time: float) -> Any:
         """Return the Function at any time; beyond the ends, that of the nearest entry."""

@@ -17,6 +17,10 @@ _NEGLIGIBLE = 0.02
 _JACOBI_DAMPING = 0.77
 
 
+def _row_sizes(matrix: Sparse) -> Array:
+    return abs(matrix.rows()).max(axis=1).toarray().ravel()
+
+
 class Coupling:
     """A state-by-control matrix, and the forms of it that outlast a change of the active set."""
 
@@ -38,7 +42,14 @@ class Coupling:
 
     @cached_property
     def column_sizes(self) -> Array:
-        return abs(self.transpose.rows()).max(axis=1).toarray().ravel()
+        return _row_sizes(self.transpose)
+
+    @cached_property
+    def nodal(self) -> Array:
+        """The controls that act through a mass matrix. None do if derivatives of the test function enter."""
+        comm, sizes = self.model.comm, _row_sizes(self.collocated)
+        is_like_mass = count(comm, sizes > 0.9 * self.column_sizes) > 0.8 * count(comm, sizes > 0)
+        return (self.model.structure.control_sites >= 0) & is_like_mass
 
 
 class Condensation:
@@ -52,7 +63,7 @@ class Condensation:
 
     def __init__(self, system: KKTSystem, free: Array, B: Coupling, R: Sparse) -> None:
         model, comm = system.model, system.comm
-        has_site = model.structure.control_sites >= 0
+        has_site = B.nodal
         smooth, nodal = abs(system.smooth.control.diagonal()), system.nodal.control.diagonal()
         # A mass matrix's diagonal is this share of its lumped form; penalties are lumped already.
         share = model.structure.diagonal_share
@@ -81,6 +92,9 @@ class Condensation:
             cross = N.matrix.times(G)
             # This form of H − N R⁻¹ Nᵀ stays positive however inexact G is.
             self.H = Sum([(1, system.H), (-1, cross), (-1, cross.transposed()), (1, R.galerkin(G))])
+            if count(comm, lumped):
+                spread = N.transpose.scaled(lumped).pruned()
+                G, self.H = (G + spread).assembled(), Sum([(1, self.H), (-1, N.matrix.times(spread))])
             self.A, self.G_state = Sum([(1, system.A), (-1, B.matrix.times(G))]), G
 
     def _correct(self, B: Coupling, R: Sparse, rows: Array, damped_inverse: Array) -> None:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from kktsolve.preconditioners.base import KKTPreconditioner
 
 from kktsolve.fullspace.system import Triple
 from kktsolve.linalg.krylov import factorise
 from kktsolve.linalg.operators import block_matrix
-from kktsolve.preconditioners.base import KKTPreconditioner
 
 
 class DirectPC(KKTPreconditioner):

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from kktsolve.preconditioners.base import KKTPreconditioner
+from kktsolve.preconditioners.border import bordered_controls
 
 from kktsolve.fullspace.system import KKTSystem
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Operator, summands
 from kktsolve.linalg.parallel import Array, count, largest, total
 from kktsolve.linalg.state_solvers import state_solver
-from kktsolve.preconditioners.base import KKTPreconditioner
-from kktsolve.preconditioners.border import bordered_controls
 
 
 class MatchingPreconditioner(KKTPreconditioner):

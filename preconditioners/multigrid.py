@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from petsc4py import PETSc
-
-from kktsolve.fullspace.system import KKTSystem, Triple
-from kktsolve.linalg.levels import Level, algebraic_levels
-from kktsolve.linalg.multigrid import cycle, galerkin_operators, smoother_options
-from kktsolve.linalg.operators import Operator, Sparse, summands
 from kktsolve.preconditioners.base import KKTPreconditioner
 from kktsolve.preconditioners.border import Border, bordered_controls
 from kktsolve.preconditioners.condensation import Condensation, Coupling
 from kktsolve.preconditioners.interface import InterfaceCorrection
+from petsc4py import PETSc
+
+from kktsolve.fullspace.system import KKTSystem, Triple
+from kktsolve.linalg.levels import Level, algebraic_levels
+from kktsolve.linalg.multigrid import cycle, galerkin_operators, is_convective, smoother_options
+from kktsolve.linalg.operators import Operator, Sparse, summands
 
 
 def interleaved(A: Sparse, C: Sparse, H: Sparse, balance: float, as_blocks: bool) -> PETSc.Mat:
@@ -46,17 +47,16 @@ class MultigridPC(KKTPreconditioner):
     Coarse operators are Galerkin products, so they see active sets and penalties. Only space is
     coarsened: on a ``MeshHierarchy`` if there is one, else by smoothed aggregation. The smoother is
     ILU(0) on 2×2 blocks, which solves exactly along each node's time line. For flow it is
-    damped, with the pressures last.
+    damped, with the pressures last, and levels that convection dominates get Vanka patches.
 
-    Options: ``multigrid_vanka``, to smooth a flow with Vanka patches; ``multigrid_coarse_size``, the unknowns below which a level is solved directly;
+    Options: ``multigrid_vanka``, to force or forbid Vanka patches; ``multigrid_coarse_size``, the unknowns below which a level is solved directly;
     ``multigrid_mg_levels_*``, ``multigrid_mg_coarse_*`` and ``multigrid_pc_mg_*`` as for PCMG;
     ``multigrid_amg_*`` as for GAMG; ``multigrid_control_*`` for the solver of R; and
     ``multigrid_interface_*`` for the solver along the edge of the active set.
     """
 
     name = "multigrid"
-    coarse_size_factor = 1
-    strip_share = 0.05
+    is_strong = False
 
     def refusal(self, system: KKTSystem) -> str | None:
         level = system.model.level
@@ -67,10 +67,12 @@ class MultigridPC(KKTPreconditioner):
             )
         return super().refusal(system)
 
-    def smoother(self, level: Level) -> dict[str, Any]:
-        is_geometric = self.system.model.level.coarsen is not None
-        steps = 1 if is_geometric and not level.is_saddle else 2
-        return smoother_options(level, steps, vanka=PETSc.Options(self.prefix).getBool("vanka", False))
+    def smoother(self, level: Level, A: Sparse) -> dict[str, Any]:
+        if not level.is_saddle:
+            return smoother_options(level, 1 if self.system.model.level.coarsen is not None else 2)
+        if is_convective(level, A):
+            return smoother_options(level, 3, vanka=PETSc.Options(self.prefix).getBool("vanka", True))
+        return smoother_options(level, 2, vanka=PETSc.Options(self.prefix).getBool("vanka", False))
 
     def update(self) -> None:
         system = self.system
@@ -78,7 +80,9 @@ class MultigridPC(KKTPreconditioner):
         self.__dict__.pop("border", None)
         PETSc.garbage_cleanup(system.comm)
         marked = bordered_controls(system)
-        self.B = self.keep("coupling", summands(system.B), lambda: Coupling(system.model, system.B.assembled().pruned()))
+        self.B = self.keep(
+            "coupling", summands(system.B), lambda: Coupling(system.model, system.B.assembled().pruned())
+        )
         self.R = self.keep("R", summands(system.R), lambda: system.R.assembled().pruned())
         self.condensed = condensed = Condensation(system, system.free & ~marked, self.B, self.R)
         self.cost_solver = self.control_solver(0.05, system.free & ~marked)
@@ -93,16 +97,15 @@ class MultigridPC(KKTPreconditioner):
         del condensed.C
         observation, effect = system.sizes
         self.balance = (effect / observation) ** 0.5
-        smoother = self.smoother(levels[0])
+        smoothers = self.keep("smoothers", A, lambda: list(map(self.smoother, levels[:-1], As)))
         matrices = [
             interleaved(A, Cs.pop(0), H, self.balance, as_blocks=smoother["pc_type"] != "python")
-            for A, H in zip(As[:-1], Hs, strict=False)
+            for smoother, A, H in zip(smoothers, As, Hs, strict=False)
         ]
         matrices.append(interleaved(levels[-1].pinned(As[-1], slots), Cs[-1], Hs[-1], self.balance, as_blocks=False))
-        options = {"ksp_type": "preonly", "mg_levels": smoother}
-        self.cycle = cycle(levels, matrices, As, self.prefix, options)
-        self.interface = InterfaceCorrection(system, condensed.uneven, f"{self.prefix}interface_", self.strip_share)
-        self.border = Border(system, marked, self._solve_fields)
+        self.cycle = cycle(levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
+        interface = InterfaceCorrection(system, condensed.uneven, f"{self.prefix}interface_", self.is_strong)
+        self.border = Border(system, marked, partial(interface.around, self._solve_fields))
 
     def _assembled(self, label: str, operator: Operator) -> Sparse:
         return self.keep(label, summands(operator), operator.assembled)
@@ -112,7 +115,7 @@ class MultigridPC(KKTPreconditioner):
         if level.coarsen is None:
             last_slot = np.arange(level.size) * slots + slots - 1
             level = algebraic_levels(level, A.submatrix(last_slot, last_slot), f"{self.prefix}amg_")
-        default = 6_000 * self.coarse_size_factor
+        default = 48_000 if self.is_strong else 6_000
         return list(level.descend(2 * slots, PETSc.Options(self.prefix).getInt("coarse_size", default)))
 
     def solve(self, load: Triple) -> Triple:
@@ -122,12 +125,14 @@ class MultigridPC(KKTPreconditioner):
         system, G, G_state = self.system, self.condensed.G, self.condensed.G_state
         compatible, normalised = system.model.nullspace.compatible, system.model.nullspace.normalised
         adjoint_load = load.y if G_state is None else load.y - G_state.transpose_times(load.u)
-        coupled = np.column_stack([compatible(load.p - G.transpose_times(load.u)), self.balance * compatible(adjoint_load)])
+        coupled = np.column_stack(
+            [compatible(load.p - G.transpose_times(load.u)), self.balance * compatible(adjoint_load)]
+        )
         y, p = self.cycle.solve(coupled.ravel()).reshape(-1, 2).T
         y, p = normalised(y), normalised(p / self.balance)
         u = -(G @ p) if G_state is None else -(G @ p) - G_state @ y
         defect = load.u - self.R @ u - self.B.matrix.transpose_times(p) - system.N.transpose_times(y)
-        return self.interface(load, Triple(y, u + self.cost_solver.solve(defect), p))
+        return Triple(y, u + self.cost_solver.solve(defect), p)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         super().view(pc, viewer)
@@ -137,11 +142,15 @@ class MultigridPC(KKTPreconditioner):
 class StrongMultigridPC(MultigridPC):
     """Coupled multigrid for when the standard cycle stalls: GMRES smoothing with Vanka or ILU(1), and fewer levels."""
 
-    coarse_size_factor = 8
-    strip_share = 1.0
+    is_strong = True
 
-    def smoother(self, level: Level) -> dict[str, Any]:
-        options = {**smoother_options(level, vanka=True), "ksp_type": "gmres", "ksp_max_it": 4, "ksp_convergence_test": "skip"}
+    def smoother(self, level: Level, A: Sparse) -> dict[str, Any]:
+        options = {
+            **smoother_options(level, vanka=True),
+            "ksp_type": "gmres",
+            "ksp_max_it": 4,
+            "ksp_convergence_test": "skip",
+        }
         if level.is_saddle:
             return {**options, "ksp_type": "fgmres"}
         return {**options, "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from kktsolve.preconditioners.presb import PresbPC
 from petsc4py import PETSc
 
 from kktsolve.fullspace.system import KKTSystem
@@ -9,7 +10,6 @@ from kktsolve.linalg.circulant import CirculantSolver
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.state_solvers import GaugedSolver, is_stepped
-from kktsolve.preconditioners.presb import PresbPC
 
 
 class ParadiagPC(PresbPC):

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from kktsolve.preconditioners.border import Border, bordered_controls
+from kktsolve.preconditioners.matching import MatchingPreconditioner
 
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.operators import summands
 from kktsolve.linalg.parallel import count, total
-from kktsolve.preconditioners.border import Border, bordered_controls
-from kktsolve.preconditioners.matching import MatchingPreconditioner
 
 
 class PresbPC(MatchingPreconditioner):
@@ -39,7 +39,9 @@ class PresbPC(MatchingPreconditioner):
         system, comm = self.system, self.system.comm
         self.cost_solver = self.control_solver(1e-3, self.field_controls())
         observation, effect = self.row_sizes(system, self.field_controls())
-        smooth = system.smooth.state.absolute() @ np.ones(len(effect)) if not system.nodal.state.is_zero else observation
+        smooth = (
+            system.smooth.state.absolute() @ np.ones(len(effect)) if not system.nodal.state.is_zero else observation
+        )
         self.ratio = (total(comm, effect) / total(comm, smooth * (effect > 0))) ** 0.5 if count(comm, effect) else 0.0
         self.D = self.ratio * system.H
         self.factor = self.keep("factor", summands(system.A + self.D), lambda: self.invert(system.A + self.D))

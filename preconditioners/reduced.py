@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from kktsolve.fullspace.system import Triple
-from kktsolve.linalg.parallel import count
 from kktsolve.preconditioners.base import KKTPreconditioner
 from kktsolve.preconditioners.border import Border, bordered_controls
+
+from kktsolve.fullspace.system import Triple
+from kktsolve.linalg.parallel import count
 
 _RTOL = 1e-10
 

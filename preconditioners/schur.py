@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from kktsolve.preconditioners.border import Border, bordered_controls
+from kktsolve.preconditioners.matching import MatchingPreconditioner
 
 from kktsolve.fullspace.system import Triple
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import Diagonal, Operator, summands
 from kktsolve.linalg.parallel import Array
-from kktsolve.preconditioners.border import Border, bordered_controls
-from kktsolve.preconditioners.matching import MatchingPreconditioner
 
 
 class SchurPC(MatchingPreconditioner):
@@ -54,7 +54,9 @@ class SchurPC(MatchingPreconditioner):
 
     def _diagonal(self, load: Triple) -> Triple:
         state_load = self.system.model.nullspace.compatible(load.y)
-        return Triple(self.observation_solver.solve(state_load), self.cost_solver.solve(load.u), self._complement(load.p))
+        return Triple(
+            self.observation_solver.solve(state_load), self.cost_solver.solve(load.u), self._complement(load.p)
+        )
 
     def _triangular(self, load: Triple) -> Triple:
         system = self.system

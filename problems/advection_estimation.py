@@ -7,8 +7,26 @@ the wind (7, 9), on a finer discretisation.
 
 import numpy as np
 from firedrake import (
-    Constant, DirichletBC, Function, FunctionSpace, LinearVariationalProblem, LinearVariationalSolver, MeshHierarchy,
-    PointEvaluator, TestFunction, TrialFunction, UnitSquareMesh, VectorFunctionSpace, dot, dx, grad, inner, lhs, pi, rhs, sin,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    LinearVariationalProblem,
+    LinearVariationalSolver,
+    MeshHierarchy,
+    PointEvaluator,
+    TestFunction,
+    TrialFunction,
+    UnitSquareMesh,
+    VectorFunctionSpace,
+    dot,
+    dx,
+    grad,
+    inner,
+    lhs,
+    pi,
+    rhs,
+    sin,
 )
 
 import kktsolve as kkt
@@ -43,7 +61,9 @@ def _measurements(cells: int, steps: int, nu: float) -> np.ndarray:
     transport = Constant(steps) * (trial - old) + dot(Constant((7, 9)), grad(mean)) - 2 - sin(10 * pi * t)
     residual = (Constant(nu) * inner(grad(mean), grad(v)) + transport * v) * dx
     bcs = DirichletBC(V, 0, "on_boundary")
-    solver = LinearVariationalSolver(LinearVariationalProblem(lhs(residual), rhs(residual), new, bcs, constant_jacobian=True))
+    solver = LinearVariationalSolver(
+        LinearVariationalProblem(lhs(residual), rhs(residual), new, bcs, constant_jacobian=True)
+    )
     for step in range(steps):
         t.assign((step + 0.5) / steps)
         solver.solve()

@@ -1,8 +1,17 @@
 """Heating a plate through its edge: bounded Robin boundary control."""
 
 from firedrake import (
-    Constant, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, TestFunction, UnitSquareMesh,
-    ds, dx, grad, inner,
+    Constant,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunction,
+    UnitSquareMesh,
+    ds,
+    dx,
+    grad,
+    inner,
 )
 
 import kktsolve as kkt

@@ -6,14 +6,23 @@ Optimization Problems", section 6. As there, the objective leaves out the consta
 
 import numpy as np
 from firedrake import (
-    Constant, DirichletBC, Function, FunctionSpace, SpatialCoordinate, TestFunction, UnitIntervalMesh,
-    conditional, dx,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    SpatialCoordinate,
+    TestFunction,
+    UnitIntervalMesh,
+    conditional,
+    dx,
 )
 
 import kktsolve as kkt
 
 
-def build(refine: int = 0, nu: float = 0.01, omega: float = 0.05, cells: int = 80, steps: int = 80) -> kkt.TransientProblem:
+def build(
+    refine: int = 0, nu: float = 0.01, omega: float = 0.05, cells: int = 80, steps: int = 80
+) -> kkt.TransientProblem:
     """Each refinement doubles both ``cells`` and ``steps``."""
     mesh = UnitIntervalMesh(cells * 2**refine)
     V = FunctionSpace(mesh, "P", 1)

@@ -4,8 +4,25 @@ This is the model problem of Herzog and Kunisch, "Algorithms for PDE-Constrained
 """
 
 from firedrake import (
-    Constant, DirichletBC, Function, FunctionSpace, MeshHierarchy, RelabeledMesh, SpatialCoordinate, TestFunctions,
-    UnitCubeMesh, UnitSquareMesh, VectorFunctionSpace, as_vector, conditional, div, dot, dx, grad, inner, split,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    RelabeledMesh,
+    SpatialCoordinate,
+    TestFunctions,
+    UnitCubeMesh,
+    UnitSquareMesh,
+    VectorFunctionSpace,
+    as_vector,
+    conditional,
+    div,
+    dot,
+    dx,
+    grad,
+    inner,
+    split,
 )
 
 import kktsolve as kkt

@@ -1,8 +1,19 @@
 """Distributed control of a scalar in a rotating wind, with one hot wall."""
 
 from firedrake import (
-    Constant, DirichletBC, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, TestFunction, UnitSquareMesh,
-    as_vector, dot, dx, grad, inner,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunction,
+    UnitSquareMesh,
+    as_vector,
+    dot,
+    dx,
+    grad,
+    inner,
 )
 
 import kktsolve as kkt

@@ -8,8 +8,27 @@ from typing import Any
 
 import numpy as np
 from firedrake import (
-    COMM_WORLD, Constant, DirichletBC, Function, FunctionSpace, Mesh, MeshHierarchy, RelabeledMesh, SpatialCoordinate,
-    TestFunctions, VectorFunctionSpace, as_vector, conditional, div, dot, ds, dx, grad, inner, split, sqrt,
+    COMM_WORLD,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    Mesh,
+    MeshHierarchy,
+    RelabeledMesh,
+    SpatialCoordinate,
+    TestFunctions,
+    VectorFunctionSpace,
+    as_vector,
+    conditional,
+    div,
+    dot,
+    ds,
+    dx,
+    grad,
+    inner,
+    split,
+    sqrt,
 )
 from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import Delaunay

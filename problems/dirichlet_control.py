@@ -1,8 +1,23 @@
 """Poisson's equation controlled by its Dirichlet values on two sides, with an L2 or an H1 cost."""
 
 from firedrake import (
-    Constant, DirichletBC, FacetNormal, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, TestFunction,
-    UnitSquareMesh, dot, ds, dx, grad, inner, perp, pi, sin,
+    Constant,
+    DirichletBC,
+    FacetNormal,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunction,
+    UnitSquareMesh,
+    dot,
+    ds,
+    dx,
+    grad,
+    inner,
+    perp,
+    pi,
+    sin,
 )
 
 import kktsolve as kkt

@@ -4,8 +4,22 @@ from typing import Any
 
 import numpy as np
 from firedrake import (
-    COMM_WORLD, Constant, DirichletBC, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, TestFunction, UnitSquareMesh,
-    ds, dx, exp, grad, inner, pi, sin,
+    COMM_WORLD,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunction,
+    UnitSquareMesh,
+    ds,
+    dx,
+    exp,
+    grad,
+    inner,
+    pi,
+    sin,
 )
 
 import kktsolve as kkt

@@ -10,14 +10,28 @@ from typing import Any
 
 import numpy as np
 from firedrake import (
-    Constant, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, TestFunction, UnitCubeMesh,
-    VectorFunctionSpace, as_vector, dot, dx, grad, inner, project,
+    Constant,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunction,
+    UnitCubeMesh,
+    VectorFunctionSpace,
+    as_vector,
+    dot,
+    dx,
+    grad,
+    inner,
+    project,
 )
 
 import kktsolve as kkt
 
 
-def build(refine: int = 1, alpha: float = 1e-4, nu: float = 0.1, steps: int = 20, scheme: str = "dG0") -> kkt.TransientProblem:
+def build(
+    refine: int = 1, alpha: float = 1e-4, nu: float = 0.1, steps: int = 20, scheme: str = "dG0"
+) -> kkt.TransientProblem:
     mesh = MeshHierarchy(UnitCubeMesh(4, 4, 4, hexahedral=True), refine)[-1]
     V = FunctionSpace(mesh, "Q", 1)
     y, v = Function(V, name="concentration"), TestFunction(V)
@@ -27,7 +41,9 @@ def build(refine: int = 1, alpha: float = 1e-4, nu: float = 0.1, steps: int = 20
     def bump(centre: Any, steepness: float) -> Function:
         offset = x - Constant(centre)
         shape = (1 - Constant(steepness) * dot(offset, offset)) ** 30
-        return project(shape, V, form_compiler_parameters={"quadrature_degree": 11}, solver_parameters={"ksp_rtol": 1e-12})
+        return project(
+            shape, V, form_compiler_parameters={"quadrature_degree": 11}, solver_parameters={"ksp_rtol": 1e-12}
+        )
 
     bumps = as_vector([bump(corner, 0.5) for corner in product((0.2, 0.8), repeat=3)])
     return kkt.TransientProblem(

@@ -6,8 +6,19 @@ The data follow stationary example 1 of DOpElib, whose optimal value is (25π⁴
 from typing import Any
 
 from firedrake import (
-    Constant, DirichletBC, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, TestFunction, UnitSquareMesh,
-    dx, grad, inner, pi, sin,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunction,
+    UnitSquareMesh,
+    dx,
+    grad,
+    inner,
+    pi,
+    sin,
 )
 
 import kktsolve as kkt

@@ -1,8 +1,20 @@
 """Bounded distributed control of −Δy + y³ = u, tracking a state that it cannot reach."""
 
 from firedrake import (
-    Constant, DirichletBC, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, TestFunction, UnitSquareMesh,
-    dx, exp, grad, inner, pi, sin,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunction,
+    UnitSquareMesh,
+    dx,
+    exp,
+    grad,
+    inner,
+    pi,
+    sin,
 )
 
 import kktsolve as kkt

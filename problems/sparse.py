@@ -5,8 +5,20 @@ Placement of Control Devices".
 """
 
 from firedrake import (
-    Constant, DirichletBC, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, TestFunction, UnitSquareMesh,
-    dx, exp, grad, inner, pi, sin,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunction,
+    UnitSquareMesh,
+    dx,
+    exp,
+    grad,
+    inner,
+    pi,
+    sin,
 )
 
 import kktsolve as kkt

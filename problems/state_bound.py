@@ -7,8 +7,19 @@ from typing import Any
 
 import numpy as np
 from firedrake import (
-    Constant, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, SquareMesh, TestFunction,
-    dot, dx, grad, inner, ln, pi,
+    Constant,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    SquareMesh,
+    TestFunction,
+    dot,
+    dx,
+    grad,
+    inner,
+    ln,
+    pi,
 )
 
 import kktsolve as kkt

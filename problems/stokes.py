@@ -1,8 +1,21 @@
 """Steering a Stokes flow in a channel with an open outlet towards the upper wall, by a force."""
 
 from firedrake import (
-    Constant, DirichletBC, Function, FunctionSpace, MeshHierarchy, RectangleMesh, SpatialCoordinate, TestFunctions,
-    VectorFunctionSpace, as_vector, div, dx, grad, inner, split,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    RectangleMesh,
+    SpatialCoordinate,
+    TestFunctions,
+    VectorFunctionSpace,
+    as_vector,
+    div,
+    dx,
+    grad,
+    inner,
+    split,
 )
 
 import kktsolve as kkt

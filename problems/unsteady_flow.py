@@ -8,9 +8,31 @@ from typing import Any
 
 import numpy as np
 from firedrake import (
-    Constant, DirichletBC, Function, FunctionSpace, MeshHierarchy, MixedVectorSpaceBasis, NonlinearVariationalProblem,
-    NonlinearVariationalSolver, SpatialCoordinate, TestFunctions, UnitSquareMesh, VectorFunctionSpace, VectorSpaceBasis,
-    as_vector, curl, det, div, dot, dx, exp, grad, inner, replace, split, sqrt,
+    Constant,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    MixedVectorSpaceBasis,
+    NonlinearVariationalProblem,
+    NonlinearVariationalSolver,
+    SpatialCoordinate,
+    TestFunctions,
+    UnitSquareMesh,
+    VectorFunctionSpace,
+    VectorSpaceBasis,
+    as_vector,
+    curl,
+    det,
+    div,
+    dot,
+    dx,
+    exp,
+    grad,
+    inner,
+    replace,
+    split,
+    sqrt,
 )
 
 import kktsolve as kkt
@@ -43,7 +65,16 @@ def build(
     def stokes_flow() -> list[Function]:
         old = Function(Z)
         step = NonlinearVariationalProblem(Constant(steps) * (mass - replace(mass, {state: old})) + viscous, state, bcs)
-        solver = NonlinearVariationalSolver(step, nullspace=nullspace, solver_parameters={"mat_mumps_icntl_24": 1, "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "ksp_type": "preonly"})
+        solver = NonlinearVariationalSolver(
+            step,
+            nullspace=nullspace,
+            solver_parameters={
+                "mat_mumps_icntl_24": 1,
+                "pc_type": "lu",
+                "pc_factor_mat_solver_type": "mumps",
+                "ksp_type": "preonly",
+            },
+        )
         flows = [Function(Z)]
         for time in times[1:]:
             t.assign(time)

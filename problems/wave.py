@@ -6,8 +6,18 @@ Systems", written as a first-order system.
 
 import numpy as np
 from firedrake import (
-    Constant, Function, FunctionSpace, MeshHierarchy, SpatialCoordinate, TestFunctions, UnitIntervalMesh,
-    as_vector, ds, dx, exp, split,
+    Constant,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunctions,
+    UnitIntervalMesh,
+    as_vector,
+    ds,
+    dx,
+    exp,
+    split,
 )
 
 import kktsolve as kkt

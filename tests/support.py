@@ -48,7 +48,9 @@ def values(function):
 
 def distance(left, right):
     """Return the largest difference of two Functions or Trajectories on equal meshes, relative to the second."""
-    left, right = (np.array([values(f) for f in s]) if isinstance(s, kkt.Trajectory) else values(s) for s in (left, right))
+    left, right = (
+        np.array([values(f) for f in s]) if isinstance(s, kkt.Trajectory) else values(s) for s in (left, right)
+    )
     return abs(left - right).max() / abs(right).max()
 
 
@@ -65,5 +67,10 @@ def run(*words, ranks=1, python=False, timeout=600, **options):
     # os.environ lacks what MPI has added to this process's environment, which would confuse a new job.
     return subprocess.run(
         command(*words, ranks=ranks, python=python),
-        env=dict(os.environ), capture_output=True, text=True, timeout=timeout, stdin=subprocess.DEVNULL, **options,
+        env=dict(os.environ),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        stdin=subprocess.DEVNULL,
+        **options,
     )

@@ -4,11 +4,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import ds, dx, grad, inner, pi
+from kktsolve.problems import cavity, heat, sparse, state_bound, unsteady_flow
 from scipy.optimize import minimize
 from support import distance, poisson, poisson_arguments, square, values
 
 import kktsolve as kkt
-from kktsolve.problems import cavity, heat, sparse, state_bound, unsteady_flow
 
 METHODS = "sqp", "interior-point"
 
@@ -25,13 +25,22 @@ def test_dirac_multiplier():
 
 
 def test_the_path_for_a_bound_that_is_active_on_a_region():
-    result = kkt.solve(poisson(square(3), 1e-4, state_bounds=(None, 0.4)), violation_tolerance=1e-8, solver_parameters={"ksp_rtol": 1e-8})
+    result = kkt.solve(
+        poisson(square(3), 1e-4, state_bounds=(None, 0.4)),
+        violation_tolerance=1e-8,
+        solver_parameters={"ksp_rtol": 1e-8},
+    )
     assert result.path[-1]["gamma"] >= 1e8 and values(result.state).max() <= 0.4 * (1 + 1e-8)
     assert len(result.linear_iterations) <= 40 and max(result.linear_iterations) <= 20
 
 
 def test_counts_at_a_fixed_gamma_do_not_depend_on_the_mesh():
-    table = kkt.study(lambda refine: poisson(square(refine), 1e-4, state_bounds=(None, 0.4)), [1, 2, 3, 4], method="semismooth-newton", gamma=10)
+    table = kkt.study(
+        lambda refine: poisson(square(refine), 1e-4, state_bounds=(None, 0.4)),
+        [1, 2, 3, 4],
+        method="semismooth-newton",
+        gamma=10,
+    )
     assert np.ptp(table.column("newton")) <= 2
 
 
@@ -78,7 +87,9 @@ def test_both_methods_agree_with_scipy_on_the_same_matrices(kind):
     assert abs(np.min(constraint(expected.x))) < 1e-8
     for method in METHODS:
         arguments, extra = small_problem(kind)
-        result = kkt.solve(kkt.Problem(**arguments, **extra, control_bounds=(0.5, 12)), method, violation_tolerance=1e-8)
+        result = kkt.solve(
+            kkt.Problem(**arguments, **extra, control_bounds=(0.5, 12)), method, violation_tolerance=1e-8
+        )
         assert result.objective == pytest.approx(expected.fun / 1e3, rel=1e-6)
         assert result.control.dat.data_ro == pytest.approx(expected.x, abs=2e-3)
 
@@ -87,12 +98,17 @@ def test_both_methods_agree_with_scipy_on_the_same_matrices(kind):
 def test_an_integral_multiplier_is_the_price_of_its_limit(method):
     arguments, limit = poisson_arguments(), fd.Constant(5.0)
     y, u = arguments["state"], arguments["control"]
-    constraints = [kkt.IntegralConstraint(u * dx, upper=limit, name="budget"), kkt.IntegralConstraint(y * dx, lower=-9, upper=9)]
+    constraints = [
+        kkt.IntegralConstraint(u * dx, upper=limit, name="budget"),
+        kkt.IntegralConstraint(y * dx, lower=-9, upper=9),
+    ]
     problem = kkt.Problem(**arguments, constraints=constraints, control_bounds=(0, 12), state_bounds=(None, 0.45))
     result = kkt.solve(problem, method)
     assert fd.assemble(u * dx) == pytest.approx(5) and result.multipliers["constraint_1"] == 0
-    limit.assign(5.001)
-    assert (result.objective - kkt.solve(problem, method).objective) / 1e-3 == pytest.approx(result.multipliers["budget"], rel=2e-3)
+    limit.assign(5.0001)
+    assert (result.objective - kkt.solve(problem, method).objective) / 1e-4 == pytest.approx(
+        result.multipliers["budget"], rel=2e-3
+    )
 
 
 def test_a_constraint_on_a_marked_part_holds_only_there():
@@ -106,7 +122,12 @@ def test_a_constraint_on_a_marked_part_holds_only_there():
 def test_mixed_constraints_with_multigrid():
     def solved(method):
         arguments = poisson_arguments(square(3))
-        return kkt.solve(kkt.Problem(**arguments, constraints=kkt.PointwiseConstraint(arguments["state"] + 0.05 * arguments["control"] - 0.8)), method)
+        return kkt.solve(
+            kkt.Problem(
+                **arguments, constraints=kkt.PointwiseConstraint(arguments["state"] + 0.05 * arguments["control"] - 0.8)
+            ),
+            method,
+        )
 
     first, second = map(solved, METHODS)
     assert first.objective == pytest.approx(second.objective, rel=1e-5)
@@ -137,7 +158,9 @@ def test_bang_bang_control_without_cost():
 def test_a_costless_control_with_a_singular_arc_moves_to_barriers():
     with pytest.warns(kkt.SolverWarning, match="interior point"):
         result = kkt.solve(sparse.build(2, alpha=0, beta=0), preconditioner="direct")
-    assert result.objective == pytest.approx(kkt.solve(sparse.build(2, alpha=1e-11, beta=0), preconditioner="direct").objective, rel=1e-5)
+    assert result.objective == pytest.approx(
+        kkt.solve(sparse.build(2, alpha=1e-11, beta=0), preconditioner="direct").objective, rel=1e-5
+    )
 
 
 def test_velocity_constraint_in_a_flow():
@@ -151,10 +174,23 @@ def test_constraints_and_sparsity_in_time():
     def solved(method):
         base = heat.build(1, steps=5)
         y, u = base.state, base.control
-        constraints = [kkt.IntegralConstraint(u * dx, upper=3, name="fuel"), kkt.IntegralConstraint(y * dx, equals=0.2, terminal=True)]
+        constraints = [
+            kkt.IntegralConstraint(u * dx, upper=3, name="fuel"),
+            kkt.IntegralConstraint(y * dx, equals=0.2, terminal=True),
+        ]
         problem = kkt.TransientProblem(
-            objective=base.objective, equation=base.equation, state=y, control=u, bcs=base.bcs, times=base.times,
-            time=base.time, initial=0, control_bounds=(0, 25), state_bounds=(None, 0.55), sparsity=1e-4, constraints=constraints,
+            objective=base.objective,
+            equation=base.equation,
+            state=y,
+            control=u,
+            bcs=base.bcs,
+            times=base.times,
+            time=base.time,
+            initial=0,
+            control_bounds=(0, 25),
+            state_bounds=(None, 0.55),
+            sparsity=1e-4,
+            constraints=constraints,
         )
         return kkt.solve(problem, method)
 
@@ -169,8 +205,17 @@ def test_constraints_and_sparsity_in_time():
 def test_bounded_unsteady_flow_with_a_speed_limit():
     base = unsteady_flow.build(1, steps=3, objective="curl")
     problem = kkt.TransientProblem(
-        objective=base.objective, equation=base.equation, mass=base.mass, state=base.state, control=base.control, bcs=base.bcs,
-        times=base.times, time=base.time, initial=0, control_bounds=(-1, 1), state_bounds=((None, -0.1, None), (None, 0.1, None)),
+        objective=base.objective,
+        equation=base.equation,
+        mass=base.mass,
+        state=base.state,
+        control=base.control,
+        bcs=base.bcs,
+        times=base.times,
+        time=base.time,
+        initial=0,
+        control_bounds=(-1, 1),
+        state_bounds=((None, -0.1, None), (None, 0.1, None)),
     )
     result = kkt.solve(problem)
     assert abs(values(result.state[-1].subfunctions[0])[1::2]).max() == pytest.approx(0.1, abs=2e-7)

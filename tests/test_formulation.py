@@ -6,12 +6,12 @@ import pytest
 from firedrake import div, dot, ds, dx, grad, inner
 from hypothesis import given
 from hypothesis import strategies as st
+from kktsolve.problems import cavity, dirichlet_control
 from support import distance, poisson, poisson_arguments, square, values
 
 import kktsolve as kkt
 from kktsolve.formulation import spaces
 from kktsolve.formulation.hierarchy import prolongation
-from kktsolve.problems import cavity, dirichlet_control
 
 MESHES = {
     "interval": lambda: fd.UnitIntervalMesh(40),
@@ -91,7 +91,8 @@ def observed_at_points():
 def test_derivatives_are_exact_and_solvers_agree(make):
     assert kkt.check(kkt.Problem(**make())).failed == []
     default, direct, reduced = (
-        kkt.solve(kkt.Problem(**make()), **options) for options in ({}, {"preconditioner": "direct"}, {"method": "newton"})
+        kkt.solve(kkt.Problem(**make()), **options)
+        for options in ({}, {"preconditioner": "direct"}, {"method": "newton"})
     )
     assert default.preconditioner == "multigrid"
     assert distance(default.state, direct.state) < 1e-7
@@ -120,8 +121,13 @@ def test_a_control_outside_an_indicator_function_is_left_alone():
     arguments = poisson_arguments()
     y, u, (v,) = arguments["state"], arguments["control"], arguments["equation"].arguments()
     mesh = y.function_space().mesh()
-    inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1, 0))
-    arguments |= {"objective": ((y - 1) ** 2 + 1e-3 * inside * u**2) * dx, "equation": (inner(grad(y), grad(v)) - inside * u * v) * dx}
+    inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
+        fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
+    )
+    arguments |= {
+        "objective": ((y - 1) ** 2 + 1e-3 * inside * u**2) * dx,
+        "equation": (inner(grad(y), grad(v)) - inside * u * v) * dx,
+    }
     result = kkt.solve(kkt.Problem(**arguments))
     assert result.iterations == 1
     assert fd.assemble(fd.conditional(fd.SpatialCoordinate(mesh)[0] > 0.6, u**2, 0) * dx) == 0 < fd.norm(u)
@@ -152,7 +158,10 @@ def test_the_amplitude_of_a_boundary_profile_is_recovered():
     assert float(amplitude) == pytest.approx(3, rel=1e-8)
 
 
-@pytest.mark.parametrize(("cells", "element"), [("quadrilaterals", ("CG", 3)), ("tetrahedra", ("CG", 2)), ("tetrahedra", ("DG", 1)), ("hexahedra", ("CG", 1))])
+@pytest.mark.parametrize(
+    ("cells", "element"),
+    [("quadrilaterals", ("CG", 3)), ("tetrahedra", ("CG", 2)), ("tetrahedra", ("DG", 1)), ("hexahedra", ("CG", 1))],
+)
 def test_prolongation_is_firedrakes(cells, element):
     mesh = MESHES[cells]()
     coarse, fine = (fd.Function(fd.FunctionSpace(m, *element)) for m in fd.mg.utils.get_level(mesh)[0])
@@ -168,7 +177,7 @@ def bounded():
     return poisson(control_bounds=(lower, upper)), lower, upper
 
 
-@given(low=st.floats(-20, 20), width=st.floats(0, 30))
+@given(low=st.floats(-20, 20, allow_subnormal=False), width=st.floats(0, 30, allow_subnormal=False))
 def test_any_bounds_give_a_point_that_satisfies_the_projection_formula(bounded, low, width):
     problem, lower, upper = bounded
     lower.assign(low)

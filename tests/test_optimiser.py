@@ -4,10 +4,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx
+from kktsolve.problems import cavity, heat, semilinear, sparse, state_bound
 from support import distance, poisson, poisson_arguments, square, values
 
 import kktsolve as kkt
-from kktsolve.problems import cavity, heat, semilinear, sparse, state_bound
 
 
 @pytest.mark.parametrize("method", ["sqp", "semismooth-newton"])
@@ -97,7 +97,12 @@ def test_an_exception_in_a_callback_on_one_rank_reaches_all():
 
 @pytest.mark.parametrize(
     "build",
-    [lambda: sparse.build(3, alpha=1e-6), lambda: state_bound.build(3), lambda: heat.build(2, steps=4, limit=0.6), lambda: cavity.build(1)],
+    [
+        lambda: sparse.build(3, alpha=1e-6),
+        lambda: state_bound.build(3),
+        lambda: heat.build(2, steps=4, limit=0.6),
+        lambda: cavity.build(1),
+    ],
     ids=["sparse", "state-bound", "heat", "cavity"],
 )
 def test_nested_iteration_saves_solves_on_the_finest_mesh(build):
@@ -109,6 +114,8 @@ def test_nested_iteration_saves_solves_on_the_finest_mesh(build):
 
 def test_a_guess_from_an_unrelated_mesh_saves_solves():
     guess = kkt.solve(poisson(fd.UnitSquareMesh(21, 19), alpha=1e-7, control_bounds=(0, 30)))
-    cold, warm = (kkt.solve(poisson(square(2), alpha=1e-7, control_bounds=(0, 30)), guess=start) for start in (None, guess))
+    cold, warm = (
+        kkt.solve(poisson(square(2), alpha=1e-7, control_bounds=(0, 30)), guess=start) for start in (None, guess)
+    )
     assert distance(warm.control, cold.control) < 1e-6
     assert len(warm.linear_iterations) < len(cold.linear_iterations)

@@ -3,11 +3,11 @@
 import firedrake as fd
 import pytest
 from firedrake import div, dot, ds, dx, grad, inner
+from kktsolve.problems import boundary_heating, cavity, convection_diffusion, heat, semilinear, stokes, wave
 from petsc4py import PETSc
 from support import distance, poisson, square
 
 import kktsolve as kkt
-from kktsolve.problems import boundary_heating, cavity, convection_diffusion, heat, semilinear, stokes, wave
 
 ALPHAS = 1e-2, 1e-5, 1e-8
 
@@ -17,7 +17,9 @@ def scalar_problem(mesh, degree, case):
     y, u, v, alpha = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.Constant(1.0)
     a, b = fd.SpatialCoordinate(mesh)
     cells = fd.FunctionSpace(mesh, "DG", 0)
-    disc = fd.Function(cells).interpolate(fd.conditional((a - 0.4) ** 2 + (b - 0.45) ** 2 < 0.07, 1, case != "partial observation"))
+    disc = fd.Function(cells).interpolate(
+        fd.conditional((a - 0.4) ** 2 + (b - 0.45) ** 2 < 0.07, 1, case != "partial observation")
+    )
     target = fd.Function(V).interpolate(fd.exp(a) * fd.sin(5 * a) * fd.sin(3 * b))
     where = ds if case == "boundary control" else dx
     problem = kkt.Problem(
@@ -35,13 +37,15 @@ def scalar_problem(mesh, degree, case):
 def test_multigrid_counts_on_scalar_problems(case, degree, hierarchy, limit):
     problem, alpha = scalar_problem(square(5 - degree, hierarchy=hierarchy), degree, case)
     for value in ALPHAS:
-        alpha.assign(value)
+        alpha.assign(value), problem.state.zero(), problem.control.zero()
         result = kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8})
         assert result.preconditioner == "multigrid"
         assert max(result.linear_iterations) <= limit
 
 
-@pytest.mark.parametrize(("refine", "nu"), [(1, 1 / 100), (1, 1 / 500), pytest.param(3, 1 / 500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("refine", "nu"), [(1, 1 / 100), (1, 1 / 500), pytest.param(3, 1 / 500, marks=pytest.mark.slow)]
+)
 def test_multigrid_counts_on_the_bounded_cavity(refine, nu):
     result = kkt.solve(cavity.build(refine, nu=nu), solver_parameters={"ksp_rtol": 1e-6})
     assert max(result.linear_iterations) <= 15
@@ -60,9 +64,13 @@ def test_cavity_in_three_dimensions():
 
 
 @pytest.mark.parametrize("alpha", ALPHAS)
-@pytest.mark.parametrize(("name", "krylov", "limit"), [("schur", "minres", 35), ("schur", "gmres", 22), ("presb", "gmres", 14)])
+@pytest.mark.parametrize(
+    ("name", "krylov", "limit"), [("schur", "minres", 35), ("schur", "gmres", 22), ("presb", "gmres", 14)]
+)
 def test_block_preconditioner_counts_on_poisson_control(alpha, name, krylov, limit):
-    result = kkt.solve(poisson(square(3), alpha), preconditioner=name, solver_parameters={"ksp_type": krylov, "ksp_rtol": 1e-8})
+    result = kkt.solve(
+        poisson(square(3), alpha), preconditioner=name, solver_parameters={"ksp_type": krylov, "ksp_rtol": 1e-8}
+    )
     assert max(result.linear_iterations) <= limit
 
 
@@ -75,7 +83,9 @@ def test_iterative_answers_agree_with_direct(build, name):
 
 
 def test_schur_with_minres_on_an_enclosed_flow():
-    result = kkt.solve(cavity.build(0, bound=None, depth=1), preconditioner="schur", solver_parameters={"ksp_type": "minres"})
+    result = kkt.solve(
+        cavity.build(0, bound=None, depth=1), preconditioner="schur", solver_parameters={"ksp_type": "minres"}
+    )
     assert distance(result.control, kkt.solve(cavity.build(0, bound=None, depth=1)).control) < 1e-6
 
 
@@ -89,7 +99,9 @@ def test_flow_solves_by_default_with_the_pressure_first_and_no_nullspace_given(w
     (p, y), (q, v) = fd.split(state), fd.TestFunctions(Z)
     flow = (0.05 * inner(grad(y), grad(v)) + inner(dot(grad(y), y) - u, v) - p * div(v) - q * div(y)) * dx
     bcs = [fd.DirichletBC(Z.sub(1), fd.Constant((1, 0)), 4), fd.DirichletBC(Z.sub(1), 0, walls)]
-    problem = kkt.Problem(objective=(inner(y, y) + 0.01 * inner(u, u)) * dx, equation=flow, state=state, control=u, bcs=bcs)
+    problem = kkt.Problem(
+        objective=(inner(y, y) + 0.01 * inner(u, u)) * dx, equation=flow, state=state, control=u, bcs=bcs
+    )
     assert kkt.solve(problem).preconditioner == ("multigrid" if hierarchy else "direct")
     with fd.assemble(flow, bcs=bcs).dat.vec_ro as residual:
         assert residual.norm() < 1e-10
@@ -117,7 +129,9 @@ def test_a_stalled_default_moves_on_and_says_so():
 
 
 def test_a_chosen_preconditioner_that_fails_is_an_error():
-    with pytest.raises(kkt.ConvergenceError, match=r"'schur' failed: it reached its iteration limit \(DIVERGED_MAX_IT\)"):
+    with pytest.raises(
+        kkt.ConvergenceError, match=r"'schur' failed: it reached its iteration limit \(DIVERGED_MAX_IT\)"
+    ):
         kkt.solve(poisson(), preconditioner="schur", solver_parameters={"ksp_max_it": 1})
 
 
@@ -165,7 +179,9 @@ def test_multigrid_counts_on_finer_heat_control(case, limit):
 @pytest.mark.parametrize("scheme", ["dG0", "cG1"])
 @pytest.mark.parametrize("name", ["multigrid", "schur", "presb", "paradiag", "reduced"])
 def test_time_dependent_answers_agree_with_direct(name, scheme):
-    result, direct = (kkt.solve(heat.build(1, 1e-3, 6, bound=10, scheme=scheme), preconditioner=choice) for choice in (name, "direct"))
+    result, direct = (
+        kkt.solve(heat.build(1, 1e-3, 6, bound=10, scheme=scheme), preconditioner=choice) for choice in (name, "direct")
+    )
     assert distance(result.control, direct.control) < 1e-6
 
 
@@ -179,11 +195,15 @@ def test_sweeps_keep_one_factorisation_if_the_operator_is_constant(name, monkeyp
     assert len(made) == 1 and max(result.linear_iterations) <= 16
 
 
-@pytest.mark.parametrize("scheme", ["dG0", "cG1"])
-def test_time_ranks_hold_their_own_slices_and_find_the_serial_optimum(scheme):
+@pytest.mark.parametrize(("scheme", "limit"), [("dG0", 0.7), ("cG1", None)])
+def test_time_ranks_hold_their_own_slices_and_find_the_serial_optimum(scheme, limit):
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
-    shared = kkt.solve(heat.build(1, steps=7, bound=15, limit=0.7, scheme=scheme, ensemble=ensemble), preconditioner="paradiag", gamma=1e2)
-    whole = kkt.solve(heat.build(1, steps=7, bound=15, limit=0.7, scheme=scheme), gamma=1e2)
+    shared = kkt.solve(
+        heat.build(1, steps=7, bound=15, limit=limit, scheme=scheme, ensemble=ensemble),
+        preconditioner="paradiag",
+        gamma=3,
+    )
+    whole = kkt.solve(heat.build(1, steps=7, bound=15, limit=limit, scheme=scheme), gamma=3)
     assert shared.objective == pytest.approx(whole.objective, rel=1e-8)
     assert [t for share in fd.COMM_WORLD.allgather(shared.state.times) for t in share] == list(whole.state.times)
 

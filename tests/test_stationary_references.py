@@ -4,10 +4,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import as_vector, div, dot, ds, dx, grad, inner, pi
+from kktsolve.problems import cavity, cylinder, poisson
 from support import orders, square
 
 import kktsolve as kkt
-from kktsolve.problems import cavity, cylinder, poisson
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -52,7 +52,9 @@ def test_navier_stokes_manufactured_solution():
         z = alpha * as_vector([2 * b * (a**2 - 1) ** 2 * (b**2 - 1), -2 * a * (a**2 - 1) * (b**2 - 1) ** 2])
         # The strong equations, with z as Herzog and Kunisch define it: the negative of our adjoint.
         force = -nu * div(grad(velocity)) + dot(grad(velocity), velocity) + grad(pressure) + z / alpha
-        target = velocity - (-nu * div(grad(z)) + dot(z, grad(velocity)) - dot(grad(z), velocity) + grad(4 * alpha * a * b))
+        target = velocity - (
+            -nu * div(grad(z)) + dot(z, grad(velocity)) - dot(grad(z), velocity) + grad(4 * alpha * a * b)
+        )
 
         V = fd.VectorFunctionSpace(mesh, "P", 2)
         Z = V * fd.FunctionSpace(mesh, "P", 1)
@@ -75,7 +77,13 @@ def test_navier_stokes_manufactured_solution():
 
 @pytest.mark.parametrize(
     ("nu", "alpha", "optimum"),
-    [(1 / 500, 1e-2, 2.0209460e-3), *(pytest.param(1 / 100, *case, marks=pytest.mark.slow) for case in [(1e-2, 4.4905976e-3), (1e-4, 1.4312839e-3)])],
+    [
+        (1 / 500, 1e-2, 2.0209460e-3),
+        *(
+            pytest.param(1 / 100, *case, marks=pytest.mark.slow)
+            for case in [(1e-2, 4.4905976e-3), (1e-4, 1.4312839e-3)]
+        ),
+    ],
 )
 def test_cavity_from_a_zero_start(nu, alpha, optimum):
     result = kkt.solve(cavity.build(2, alpha=alpha, nu=nu, bound=None, depth=1))

@@ -4,10 +4,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import div, ds, dx, exp, grad, inner, pi, sin
+from kktsolve.problems import advection_estimation, burgers, heat, initial_value, unsteady_flow, wave
 from support import distance, orders, square, values
 
 import kktsolve as kkt
-from kktsolve.problems import advection_estimation, burgers, heat, initial_value, unsteady_flow, wave
 
 
 def test_burgers_optimum_to_seven_digits():
@@ -28,7 +28,13 @@ def test_order_in_time_with_a_control_that_depends_on_time_alone(scheme, order):
         problem = kkt.TransientProblem(
             objective=((y - shape * (amplitude + (12 - 8 * t) / pi**2)) ** 2 + u**2 / pi**2) / 2 * dx(degree=8),
             equation=(inner(grad(y), grad(v)) - u * shape * v) * dx(degree=8),
-            state=y, control=u, bcs=fd.DirichletBC(V, 0, "on_boundary"), times=times, time=t, initial=0, scheme=scheme,
+            state=y,
+            control=u,
+            bcs=fd.DirichletBC(V, 0, "on_boundary"),
+            times=times,
+            time=t,
+            initial=0,
+            scheme=scheme,
         )
         result = kkt.solve(problem)
         controls = np.array([float(value) for value in result.control])
@@ -37,9 +43,9 @@ def test_order_in_time_with_a_control_that_depends_on_time_alone(scheme, order):
     assert orders(np.array(errors))[-1] == pytest.approx([order, order], abs=0.15)
 
 
-def rich_problem(scheme, ensemble=None):
+def rich_problem(scheme, observed=True):
     """Everything varies in time; there is a boundary control, a Dirichlet control and two kinds of parameter."""
-    mesh = square(1, 3, comm=ensemble.comm if ensemble else fd.COMM_WORLD)
+    mesh = square(1, 3)
     V, R = fd.FunctionSpace(mesh, "P", 1), fd.FunctionSpace(mesh, "R", 0)
     y, flux, level, start, decay, target = (fd.Function(space) for space in (V, V, R, V, R, V))
     v, t, x = fd.TestFunction(V), fd.Constant(0.0), fd.SpatialCoordinate(mesh)
@@ -59,7 +65,7 @@ def rich_problem(scheme, ensemble=None):
         scheme=scheme,
         control_bounds=[(None, 0.5 + t), None],
         parameter_bounds=(None, [0.6, None]),
-        observations=None if ensemble else kkt.Observations([(0.5, 0.5), (0.2, 0.7)], [0.3, 0.4], times=[0.2, 0.5]),
+        observations=None if not observed else kkt.Observations([(0.5, 0.5), (0.2, 0.7)], [0.3, 0.4], times=[0.2, 0.5]),
     )
 
 
@@ -102,7 +108,7 @@ def test_unsteady_flow(objective, scheme):
 
 
 def test_wind_is_recovered_from_point_measurements():
-    assert values(kkt.solve(advection_estimation.build(2, steps=50)).parameters)[:2] == pytest.approx([7, 9], abs=0.05)
+    assert values(kkt.solve(advection_estimation.build(2, steps=100)).parameters)[:2] == pytest.approx([7, 9], abs=0.05)
 
 
 def test_the_string_is_calmed():
@@ -124,11 +130,17 @@ def test_initial_value_control_at_full_size():
     functional = kkt.ReducedFunctional(problem)
     assert functional(functional.guess()) == pytest.approx(0.276547, abs=2e-6)
     history = kkt.solve(problem, "newton", rtol=1e-6).history
-    assert [entry["objective"] for entry in history[:6]] == pytest.approx([0.134, 0.0628, 0.0294, 0.0164, 0.0132, 0.0129], rel=0.01)
-    assert [entry["gradient_norm"] for entry in history[:5]] == pytest.approx([4.99e-2, 2.00e-2, 7.61e-3, 2.55e-3, 6.03e-4], rel=0.02)
+    assert [entry["objective"] for entry in history[:6]] == pytest.approx(
+        [0.134, 0.0628, 0.0294, 0.0164, 0.0132, 0.0129], rel=0.01
+    )
+    assert [entry["gradient_norm"] for entry in history[:5]] == pytest.approx(
+        [4.99e-2, 2.00e-2, 7.61e-3, 2.55e-3, 6.03e-4], rel=0.02
+    )
     problem.parameters.zero()
     assert kkt.solve(problem).objective == pytest.approx(1.29476e-2, abs=1e-7)
-    assert np.sort(problem.parameters.dat.data_ro) == pytest.approx([2.5975, *[3.944] * 3, *[4.9469] * 3, 5.7532], abs=1e-3)
+    assert np.sort(problem.parameters.dat.data_ro) == pytest.approx(
+        [2.5975, *[3.944] * 3, *[4.9469] * 3, 5.7532], abs=1e-3
+    )
 
 
 def test_the_number_of_kernels_does_not_depend_on_the_number_of_steps(compilations):

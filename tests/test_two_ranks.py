@@ -29,7 +29,10 @@ CASES = {
 
 
 def optima():
-    return {name: kkt.solve(import_module(f"kktsolve.problems.{name}").build(**case)).objective for name, case in CASES.items()}
+    return {
+        name: kkt.solve(import_module(f"kktsolve.problems.{name}").build(**case)).objective
+        for name, case in CASES.items()
+    }
 
 
 @pytest.mark.serial

@@ -32,8 +32,13 @@ def description() -> str:
         (build,) = (node for node in module.body if isinstance(node, ast.FunctionDef) and node.name == "build")
         pairs = zip(build.args.args, build.args.defaults, strict=True)
         defaults = "  ".join(f"{key.arg}={ast.literal_eval(value)}" for key, value in pairs if key.arg != "ensemble")
-        paragraphs = [str(ast.get_docstring(module)).split("\n\n")[0], (ast.get_docstring(build) or "").replace("``", "")]
-        lines = [line for text in (" ".join(" ".join(paragraphs).split()), defaults) for line in textwrap.wrap(text, 96)]
+        paragraphs = [
+            str(ast.get_docstring(module)).split("\n\n")[0],
+            (ast.get_docstring(build) or "").replace("``", ""),
+        ]
+        lines = [
+            line for text in (" ".join(" ".join(paragraphs).split()), defaults) for line in textwrap.wrap(text, 96)
+        ]
         entries.append("\n    ".join([name, *lines]))
     return "\n".join(entries)
 
@@ -78,7 +83,9 @@ def assignments(flag: str, items: Sequence[str]) -> dict[str, str]:
 def parameter(build: Callable[..., Any], key: str, text: str) -> Any:
     """Return the value of one parameter of ``build``, if it has the kind that the default suggests."""
     signature = inspect.signature(build).parameters
-    known = {name: p for name, p in list(signature.items())[1:] if name not in _RESERVED and p.kind is not p.VAR_KEYWORD}
+    known = {
+        name: p for name, p in list(signature.items())[1:] if name not in _RESERVED and p.kind is not p.VAR_KEYWORD
+    }
     if key not in known:
         if key in _RESERVED or not any(p.kind is p.VAR_KEYWORD for p in signature.values()):
             raise unknown_choice("--set key", key, known)

@@ -66,7 +66,10 @@ class Command:
         return self.build(catalogue.refinement(self.builder, self.arguments.refine), **values, **extra)
 
     def options(self, preconditioner: str | None) -> dict[str, Any]:
-        given = {key: catalogue.value_of(text) for key, text in catalogue.assignments("--option", self.arguments.option).items()}
+        given = {
+            key: catalogue.value_of(text)
+            for key, text in catalogue.assignments("--option", self.arguments.option).items()
+        }
         options = {"rtol": self.arguments.rtol, "max_iterations": self.arguments.max_iterations, **given}
         checked_options(self.arguments.method, {**options, "preconditioner": preconditioner})
         return options
@@ -122,8 +125,14 @@ class Command:
         preconditioners = arguments.preconditioner.split(",") if arguments.preconditioner else [None]
         for preconditioner in preconditioners:
             options = self.options(preconditioner)
-        values = {k: [catalogue.parameter(self.builder, k, text) for text in texts.split(",")] for k, texts in self.settings.items()}
-        levels = [catalogue.refinement(self.builder, text) for text in (arguments.refine.split(",") if arguments.refine else [None])]
+        values = {
+            k: [catalogue.parameter(self.builder, k, text) for text in texts.split(",")]
+            for k, texts in self.settings.items()
+        }
+        levels = [
+            catalogue.refinement(self.builder, text)
+            for text in (arguments.refine.split(",") if arguments.refine else [None])
+        ]
         if len(levels) == 1:
             levels = list(range(max(levels[0] - 2, 0), max(levels[0], 2) + 1))
         self._claim_files()

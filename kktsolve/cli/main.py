@@ -30,9 +30,13 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, **layout)  # type: ignore[arg-type]
-        sub.add_argument("problem", metavar="NAME|FILE.py", help="a catalogue problem, or a file with build(refine, ...)")
+        sub.add_argument(
+            "problem", metavar="NAME|FILE.py", help="a catalogue problem, or a file with build(refine, ...)"
+        )
         several = "; several values are separated by commas" * (name == "study")
-        sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=f"a parameter of the problem{several}")
+        sub.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE", help=f"a parameter of the problem{several}"
+        )
         sub.add_argument("--refine", metavar="L", help=f"how often to refine the mesh{several}")
         sub.add_argument("--json", action="store_true", help="print one JSON object, and progress to standard error")
         return sub
@@ -43,7 +47,9 @@ def parser() -> argparse.ArgumentParser:
     study = command("study", "tabulate iteration counts and convergence orders over refinements")
     for sub in (run, study):
         sub.add_argument("--method", default="sqp", help=f"one of: {', '.join(METHODS)} (default: sqp)")
-        sub.add_argument("--preconditioner", help=f"one of: {', '.join(PRECONDITIONERS)} (default: what suits the problem)")
+        sub.add_argument(
+            "--preconditioner", help=f"one of: {', '.join(PRECONDITIONERS)} (default: what suits the problem)"
+        )
         sub.add_argument("--max-iterations", type=int, metavar="N")
         sub.add_argument("--option", action="append", default=[], metavar="KEY=VALUE", help="an option of the method")
     compare.add_argument("--method", default=",".join(METHODS), help="the methods, separated by commas (default: all)")

@@ -75,7 +75,9 @@ class Absorber:
 
     def _control(self, control: Control, series: dict[Any, Any], x: Array) -> None:
         def values(slot: int) -> Array:
-            parts = [self._at(series[function], slot, function.function_space()) for function in control.variable.functions]
+            parts = [
+                self._at(series[function], slot, function.function_space()) for function in control.variable.functions
+            ]
             return control.unknowns_of(np.concatenate(parts))
 
         self._fill(self.discrete.control_layout, x, control.segment, values)

@@ -62,7 +62,17 @@ class AlgebraicProblem(BaseProblem):
         if MPI.COMM_WORLD.size > 1:
             warnings.warn("This problem is serial: each MPI rank solves its own copy.", SolverWarning, stacklevel=2)
         self.state, self.control = state, control
-        callbacks = Callbacks(objective, gradient, equation, jacobian, hessian, constraints, constraint_jacobian, linear_solver, state_solver)
+        callbacks = Callbacks(
+            objective,
+            gradient,
+            equation,
+            jacobian,
+            hessian,
+            constraints,
+            constraint_jacobian,
+            linear_solver,
+            state_solver,
+        )
         products = state_inner_product, control_inner_product
         self._model = AlgebraicModel(callbacks, (state, control), products, (state_bounds, control_bounds), sparsity)
 
@@ -90,7 +100,9 @@ class AlgebraicProblem(BaseProblem):
 
         def vector(given: Any, default: Array) -> Array:
             if given is not None and np.shape(given) != default.shape:
-                raise ProblemError(f"The guess has an array of shape {np.shape(given)} where {default.shape} is needed.")
+                raise ProblemError(
+                    f"The guess has an array of shape {np.shape(given)} where {default.shape} is needed."
+                )
             return default if given is None else np.array(given, float)
 
         u = np.clip(vector(solution.control, self.control.copy()), model.lower, model.upper)
@@ -100,7 +112,9 @@ class AlgebraicProblem(BaseProblem):
             x,
             adjoint=vector(solution.adjoint, x.adjoint),
             bound=vector(multipliers.get("control"), x.bound) * model.control_weights,
-            pointwise=np.append(vector(multipliers.get("constraints"), np.zeros(model.constraint_count)), of_bounds.clip(0)),
+            pointwise=np.append(
+                vector(multipliers.get("constraints"), np.zeros(model.constraint_count)), of_bounds.clip(0)
+            ),
         )
 
     def _fingerprint(self) -> dict[str, object]:

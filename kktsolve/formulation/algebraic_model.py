@@ -37,7 +37,9 @@ class Callbacks(NamedTuple):
 
 
 class MatrixFree(Operator):
-    def __init__(self, shape: tuple[int, int], times: Callable[[Array], Any], transpose_times: Callable[[Array], Any]) -> None:
+    def __init__(
+        self, shape: tuple[int, int], times: Callable[[Array], Any], transpose_times: Callable[[Array], Any]
+    ) -> None:
         self.comm, self.shape, self._times, self._transpose_times = COMM, shape, times, transpose_times
 
     def __matmul__(self, x: Array) -> Array:
@@ -81,7 +83,9 @@ def _limits(name: str, bounds: Any, size: int) -> tuple[Array, Array]:
             for side, missing in zip(bounds or (None, None), (-np.inf, np.inf), strict=True)
         )
     except (TypeError, ValueError):
-        raise ProblemError(f"{name} must be (lower, upper), each None, a number or an array of length {size}.") from None
+        raise ProblemError(
+            f"{name} must be (lower, upper), each None, a number or an array of length {size}."
+        ) from None
     check_ordered(name, COMM, lower, upper)
     return lower, upper
 
@@ -105,7 +109,9 @@ class _UserSolver(NamedTuple):
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         point = self.point
         try:
-            return as_vector("The linear solver's result", point.call("linear_solver", load.copy(), rtol, transpose), len(load))
+            return as_vector(
+                "The linear solver's result", point.call("linear_solver", load.copy(), rtol, transpose), len(load)
+            )
         except ConvergenceError as error:
             raise SolveFailure(f"the linear solver failed: {error}") from error
 
@@ -116,7 +122,12 @@ class _MatrixFreeSolver(NamedTuple):
 
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         matrix = shell_matrix(COMM, len(load), self.operator.transpose_times if transpose else self.operator.__matmul__)
-        options = {"ksp_type": "gmres", "ksp_gmres_restart": 300, "ksp_gmres_modifiedgramschmidt": None, "pc_type": "none"}
+        options = {
+            "ksp_type": "gmres",
+            "ksp_gmres_restart": 300,
+            "ksp_gmres_modifiedgramschmidt": None,
+            "pc_type": "none",
+        }
         return Krylov(COMM, matrix, self.prefix, options).set_up().solve(load, max(rtol, 1e-12))
 
 
@@ -131,10 +142,15 @@ class AlgebraicModel(Model):
         _, self.state_weights = _inner_product("state_inner_product", products[0], self.state_size)
         self.control_mass, self.control_weights = _inner_product("control_inner_product", products[1], controls)
         no_vectors, none = np.zeros((0, self.state_size)), np.zeros(self.state_size, int)
-        self.nullspace, self.level = Nullspace(COMM, no_vectors, self.state_weights), Level(COMM, 1, none, none > 0, no_vectors)
+        self.nullspace, self.level = (
+            Nullspace(COMM, no_vectors, self.state_weights),
+            Level(COMM, 1, none, none > 0, no_vectors),
+        )
         # Without a mesh, only a few controls can be treated as dense columns.
         is_global = np.full(controls, controls <= 40)
-        self.structure = Structure(none - 1, np.full(controls, -1), is_global, self.control_mass.diagonal() / self.control_weights)
+        self.structure = Structure(
+            none - 1, np.full(controls, -1), is_global, self.control_mass.diagonal() / self.control_weights
+        )
         self.refresh()
 
     def refresh(self) -> None:
@@ -177,9 +193,13 @@ class AlgebraicModel(Model):
     def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
         self.solves["state"] += 1
         if self.callbacks.state_solver is None:
-            return find_root(lambda y: self.at(y, u).residual, lambda y: self.at(y, u).state_solver, self.state_norm, guess, rtol)
+            return find_root(
+                lambda y: self.at(y, u).residual, lambda y: self.at(y, u).state_solver, self.state_norm, guess, rtol
+            )
         try:
-            y = as_vector("The state solver's result", self.callbacks.state_solver(u.copy(), guess.copy(), rtol), len(guess))
+            y = as_vector(
+                "The state solver's result", self.callbacks.state_solver(u.copy(), guess.copy(), rtol), len(guess)
+            )
         except ConvergenceError as error:
             raise SolveFailure(f"the state solver failed: {error}") from error
         if not np.isfinite(y).all():
@@ -225,12 +245,20 @@ class AlgebraicPoint(Point):
         operator, prefix = self.jacobian.state, f"{self.model.prefix}state_"
         if self.model.callbacks.linear_solver is not None:
             return _UserSolver(self)
-        return _MatrixFreeSolver(operator, prefix) if isinstance(operator, MatrixFree) else factorise(operator.assembled(), prefix)
+        return (
+            _MatrixFreeSolver(operator, prefix)
+            if isinstance(operator, MatrixFree)
+            else factorise(operator.assembled(), prefix)
+        )
 
     @cached_property
     def pointwise(self) -> Array:
         model = self.model
-        own = as_vector("The constraints", self.call("constraints"), model.constraint_count) if model.constraint_count else []
+        own = (
+            as_vector("The constraints", self.call("constraints"), model.constraint_count)
+            if model.constraint_count
+            else []
+        )
         return np.append(own, model.bound_rows @ self.y - model.bound_limits)
 
     @cached_property
@@ -238,7 +266,9 @@ class AlgebraicPoint(Point):
         model = self.model
         rows = [[model.bound_rows], [sp.csr_matrix((len(model.bound_limits), len(self.u)))]]
         if model.constraint_count:
-            for stack, own in zip(rows, self._operators("constraint_jacobian", "g", model.constraint_count), strict=True):
+            for stack, own in zip(
+                rows, self._operators("constraint_jacobian", "g", model.constraint_count), strict=True
+            ):
                 stack.insert(0, own.assembled().rows())
         return Pair(*(Sparse.from_local(COMM, sp.vstack(stack)) for stack in rows))
 
@@ -248,19 +278,27 @@ class AlgebraicPoint(Point):
         if model.callbacks.hessian is None:
             return self._differenced(x)
         extra = [x.pointwise[: model.constraint_count].copy()] if model.callbacks.constraints else []
-        blocks = zip(("L_yy", "L_yu", "L_uu"), _parts("hessian", self.call("hessian", x.adjoint.copy(), *extra), 3), strict=True)
-        return Hessian(*(as_operator(*block, shape) for block, shape in zip(blocks, ((n, n), (n, m), (m, m)), strict=True)))
+        blocks = zip(
+            ("L_yy", "L_yu", "L_uu"), _parts("hessian", self.call("hessian", x.adjoint.copy(), *extra), 3), strict=True
+        )
+        return Hessian(
+            *(as_operator(*block, shape) for block, shape in zip(blocks, ((n, n), (n, m), (m, m)), strict=True))
+        )
 
     def _differenced(self, x: Iterate) -> Hessian:
         def change(column: int, row: int) -> Callable[[Array], Array]:
             def times(direction: Array) -> Array:
                 base = [self.y, self.u]
                 step = 1e-5 * (abs(base[column]).max() or 1.0) / (abs(direction).max() or 1.0)
-                ends = [[v + sign * step * direction if i == column else v for i, v in enumerate(base)] for sign in (1, -1)]
+                ends = [
+                    [v + sign * step * direction if i == column else v for i, v in enumerate(base)] for sign in (1, -1)
+                ]
                 ahead, behind = (self.model.at(*end).lagrangian_derivative(x)[row] for end in ends)
                 return (ahead - behind) / (2 * step)
 
             return times
 
         sizes = len(self.y), len(self.u)
-        return Hessian(*(MatrixFree((sizes[i], sizes[j]), change(j, i), change(i, j)) for i, j in ((0, 0), (0, 1), (1, 1))))
+        return Hessian(
+            *(MatrixFree((sizes[i], sizes[j]), change(j, i), change(i, j)) for i, j in ((0, 0), (0, 1), (1, 1)))
+        )

@@ -43,9 +43,13 @@ def per_component(name: str, bound: Any, function: fd.Function) -> list[Any]:
     size = int(np.prod(function.ufl_shape))
     if _is_sequence(bound):
         if len(bound) == len(function.subfunctions) != size:
-            return [entry for pair in zip(bound, function.subfunctions, strict=True) for entry in per_component(name, *pair)]
+            return [
+                entry for pair in zip(bound, function.subfunctions, strict=True) for entry in per_component(name, *pair)
+            ]
         if len(bound) != size or any(_is_sequence(entry) or getattr(entry, "ufl_shape", ()) for entry in bound):
-            raise ProblemError(f"{name} has {len(bound)} entries, but '{function.name()}' has {size} scalar component(s).")
+            raise ProblemError(
+                f"{name} has {len(bound)} entries, but '{function.name()}' has {size} scalar component(s)."
+            )
         return [per_component(name, entry, function)[0] for entry in bound]
     if isinstance(bound, ufl.core.expr.Expr):
         if bound.ufl_shape not in ((), function.ufl_shape):

@@ -79,7 +79,9 @@ class Inequality:
 def state_inequalities(state: fd.Function, state_bounds: Any) -> list[Inequality]:
     ((lower, upper),) = bounds.pair_for_each("state_bounds", state_bounds, [state])
     return [
-        Inequality("state", index, sign, sign * (component - entry), spaces.component_spaces(state.function_space())[index])
+        Inequality(
+            "state", index, sign, sign * (component - entry), spaces.component_spaces(state.function_space())[index]
+        )
         for sign, side in ((-1, lower), (1, upper))
         for index, (component, entry) in enumerate(
             zip(spaces.components_of(state), bounds.per_component("state_bounds", side, state), strict=True)
@@ -104,7 +106,9 @@ def inequalities_of(name: str, constraint: PointwiseConstraint, unknowns: Sequen
     space = spaces.scalar_space(max(fields, key=rank) if constraint.space is None else constraint.space)
     if not spaces.is_nodal(space):
         raise ProblemError(f"The constraint '{name}' needs a space whose coefficients are point values; pass space=.")
-    return [Inequality(name, i, 1, entry, space, constraint.on) for i, entry in enumerate(spaces.components_of(expression))]
+    return [
+        Inequality(name, i, 1, entry, space, constraint.on) for i, entry in enumerate(spaces.components_of(expression))
+    ]
 
 
 class _SignedRule(QuadratureRule):

@@ -58,7 +58,9 @@ def _without_overlap(measures: Sequence[Any]) -> list[Any]:
     distinct = {(dz.integral_type(), dz.subdomain_id()): dz for dz in measures}
     if ("cell", "everywhere") in distinct:
         return [distinct["cell", "everywhere"]]
-    return [dz for (kind, marker), dz in distinct.items() if marker == "everywhere" or (kind, "everywhere") not in distinct]
+    return [
+        dz for (kind, marker), dz in distinct.items() if marker == "everywhere" or (kind, "everywhere") not in distinct
+    ]
 
 
 class Control:
@@ -132,7 +134,9 @@ class Control:
         factors = []
         for each in self.declared:
             if not 0 <= float(each.sparsity) < np.inf:
-                raise ProblemError(f"sparsity must be a finite number that is not negative, not {float(each.sparsity)}.")
+                raise ProblemError(
+                    f"sparsity must be a finite number that is not negative, not {float(each.sparsity)}."
+                )
             if float(each.sparsity) and not spaces.is_nodal(each.function.function_space()):
                 raise ProblemError("sparsity needs a control whose coefficients are point values.")
             factors.append(np.full(len(spaces.read(each.function)), float(each.sparsity)))

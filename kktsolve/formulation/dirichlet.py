@@ -97,7 +97,9 @@ class Dirichlet:
         derivative = ufl.algorithms.expand_derivatives(derivative)
         present = terminals(derivative)
         if self.clock.drives(derivative) or any(present.intersection(unknown.functions) for unknown in unknowns):
-            raise ProblemError("A control must enter a Dirichlet value linearly, with a factor that is constant in time.")
+            raise ProblemError(
+                "A control must enter a Dirichlet value linearly, with a factor that is constant in time."
+            )
         if isinstance(control, Field):
             matrix = Sparse(comm, fd.assemble(fd.interpolate(derivative, space), mat_type="aij").petscmat)
         else:

@@ -89,7 +89,9 @@ class Discretisation:
         at_end = {len(scheme.times) - 1: 1.0}
         costs = ((problem.objective, scheme.weights), (problem.terminal_objective, at_end))
         self.misfits = [Misfit(observations, self.state, scheme) for observations in problem.observations]
-        self.costs: list[Any] = [Integral(assembly, form, unknowns, weights) for form, weights in costs if form is not None]
+        self.costs: list[Any] = [
+            Integral(assembly, form, unknowns, weights) for form, weights in costs if form is not None
+        ]
         self.costs += self.misfits
         self.constraints = [NodalConstraint(assembly, inequality, unknowns) for inequality in problem.inequalities]
         self.integrals = [

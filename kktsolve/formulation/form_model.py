@@ -51,9 +51,13 @@ class FormModel(Model):
         problem.check_data()
         self.guess = [unknown.read() for unknown in discrete.unknowns]
         discrete.refresh()
-        self.lower, self.upper = (np.concatenate(side) for side in zip(*(c.bounds() for c in discrete.controls), strict=True))
+        self.lower, self.upper = (
+            np.concatenate(side) for side in zip(*(c.bounds() for c in discrete.controls), strict=True)
+        )
         self.sparsity = np.concatenate([control.sparsity() for control in discrete.controls])
-        self.integral_lower, self.integral_upper = np.reshape([c.limits() for c in problem.integrals.values()], (-1, 2)).T
+        self.integral_lower, self.integral_upper = np.reshape(
+            [c.limits() for c in problem.integrals.values()], (-1, 2)
+        ).T
         self._operators.clear()
         self.__dict__.pop("stepper", None)
 
@@ -101,8 +105,14 @@ class FormModel(Model):
     @cached_property
     def linear_quadratic(self) -> bool:  # type: ignore[override]
         discrete = self.discrete
-        constraints = [*discrete.equations, *(constraint.term for constraint in discrete.constraints), *discrete.integrals]
-        return all(cost.is_quadratic for cost in discrete.costs) and not any(any(c.second_derivatives()) for c in constraints)
+        constraints = [
+            *discrete.equations,
+            *(constraint.term for constraint in discrete.constraints),
+            *discrete.integrals,
+        ]
+        return all(cost.is_quadratic for cost in discrete.costs) and not any(
+            any(c.second_derivatives()) for c in constraints
+        )
 
     @cached_property
     def nullspace(self) -> Nullspace:  # type: ignore[override]
@@ -116,7 +126,9 @@ class FormModel(Model):
             parts = discrete.states.zeros() | discrete.control_layout.unpack(self.control_guess())
             matrix = Sum(step_matrices(discrete, discrete.state.segment.slots[-1], parts)).assembled()
             sizes = [largest(comm, matrix.absolute() @ abs(z)) for z in candidates]
-            basis = [z for z, size in zip(candidates, sizes, strict=True) if largest(comm, abs(matrix @ z)) < 1e-7 * size]
+            basis = [
+                z for z, size in zip(candidates, sizes, strict=True) if largest(comm, abs(matrix @ z)) < 1e-7 * size
+            ]
         if len(basis) < len(given):
             self.restore_guess()
             raise ProblemError(

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
-import FIAT
 import firedrake as fd
+import gem
 import numpy as np
 import scipy.sparse as sp
 from finat.element_factory import create_element
+from finat.point_set import PointSet
 from firedrake.mg.utils import get_level
 
 from kktsolve.formulation import spaces
@@ -85,12 +86,11 @@ def _prolongation_after_bisection(coarse: Any, fine: Any) -> Sparse:
     cells, local_nodes = np.divmod(occurrence[: fine.node_set.size], cell_nodes.shape[1])
     parents = hierarchy.fine_to_coarse_cells[level][cells, 0]
 
-    geometry = _fiat(spaces.scalar_element(mesh.coordinates.function_space()))
-    reference = geometry.get_reference_element()
-    vertices = np.array(reference.get_vertices())
-    midpoints = np.array([vertices[list(ids)].mean(0) for by_id in reference.get_topology().values() for ids in by_id.values()])
+    geometry = create_element(spaces.scalar_element(mesh.coordinates.function_space()))
+    vertices, entities = np.array(geometry.cell.get_vertices()), geometry.cell.get_topology().values()
+    midpoints = np.array([vertices[list(ids)].mean(0) for by_id in entities for ids in by_id.values()])
     candidates = _tabulate(geometry, midpoints) @ _cell_vertices(coarse_mesh, parents)
-    element = _fiat(fine.ufl_element())
+    element = fine.finat_element
     node_weights = _tabulate(geometry, reference_nodes(fine))[local_nodes]
     child_vertices = _cell_vertices(mesh, cells)
     positions = np.zeros((len(cells), vertices.shape[1]))
@@ -114,15 +114,16 @@ def _prolongation_after_bisection(coarse: Any, fine: Any) -> Sparse:
 
 def reference_nodes(space: Any) -> Array:
     """Return the nodes of a scalar nodal element on its reference cell."""
-    return np.array([next(iter(node.get_point_dict())) for node in _fiat(space.ufl_element()).dual_basis()])
+    points = space.finat_element.dual_basis[1].points
+    return points[_tabulate(space.finat_element, points).argmax(axis=0)]
 
 
-def _fiat(element: Any) -> FIAT.FiniteElement:
-    return create_element(element).fiat_equivalent
-
-
-def _tabulate(element: FIAT.FiniteElement, points: Array) -> Array:
-    return np.array(element.tabulate(0, points)[(0,) * points.shape[1]]).T
+def _tabulate(element: Any, points: Array) -> Array:
+    """Return the value of each basis function (columns) at each point (rows)."""
+    point_set, indices = PointSet(points), element.get_indices()
+    table = gem.Indexed(element.basis_evaluation(0, point_set)[(0,) * points.shape[1]], indices)
+    (evaluated,) = gem.interpreter.evaluate([table])
+    return np.array(evaluated.broadcast((*point_set.indices, *indices))).reshape(len(points), -1)
 
 
 def _cell_vertices(mesh: Any, cells: Array) -> Array:

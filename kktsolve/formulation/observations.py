@@ -51,7 +51,9 @@ class Observations:
         self.check()
 
     def check(self) -> None:
-        columns = np.column_stack([self.points, self.values, self.weights, *([] if self.times is None else [self.times])])
+        columns = np.column_stack(
+            [self.points, self.values, self.weights, *([] if self.times is None else [self.times])]
+        )
         self.refuse(~np.isfinite(columns).all(axis=1), "A value is missing or NaN")
         self.refuse(self.weights < 0, "The weight is negative")
 
@@ -160,7 +162,9 @@ def _evaluation(observations: Observations, state: Field) -> tuple[Sparse, Array
     mine = np.flatnonzero(local_row[place_of.ravel()] >= 0)
     measurement, component = np.tile(mine, len(components)), np.repeat(np.arange(len(components)), len(mine))
     columns = component * len(local_places) + local_row[place_of.ravel()[measurement]]
-    choice = sp.csr_matrix((np.ones(len(columns)), columns, np.arange(len(columns) + 1)), (len(columns), at_places.shape[0]))
+    choice = sp.csr_matrix(
+        (np.ones(len(columns)), columns, np.arange(len(columns) + 1)), (len(columns), at_places.shape[0])
+    )
     return Sparse.from_local(mesh.comm, choice).times(at_places), measurement, component
 
 
@@ -168,7 +172,9 @@ def _point_matrix(expression: Any, state: Field, field: int, values: Any) -> Spa
     space = state.space[field].collapse() if len(state.space) > 1 else state.space
     direction = fd.TrialFunction(space)
     if len(state.space) > 1:
-        pieces = [spaces.components_of(direction) if i == field else [0] * sub.value_size for i, sub in enumerate(state.space)]
+        pieces = [
+            spaces.components_of(direction) if i == field else [0] * sub.value_size for i, sub in enumerate(state.space)
+        ]
         direction = ufl.as_vector([entry for piece in pieces for entry in piece])
     derivative = ufl.algorithms.expand_derivatives(ufl.derivative(expression, state.function, direction))
     if terminals(derivative):

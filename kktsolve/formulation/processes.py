@@ -62,7 +62,9 @@ class ProcessProblem(AlgebraicProblem):
             function = casadi.Function("f", [y, u, *extra], outputs)
 
             def call(*arguments: Array) -> Any:
-                values = [value.sparse() if sparse else value.full().ravel() for value in function.call(list(arguments))]
+                values = [
+                    value.sparse() if sparse else value.full().ravel() for value in function.call(list(arguments))
+                ]
                 return values if len(values) > 1 else values[0]
 
             return call
@@ -171,7 +173,10 @@ class OdeProblem(ProcessProblem):
 
         def side(index: int, missing: float) -> Array:
             given = [(bounds or (None, None))[index] for bounds in (control_bounds, parameter_bounds)]
-            filled = (np.broadcast_to(missing if g is None else g, like.shape) for g, like in zip(given, (u0, q0), strict=True))
+            filled = (
+                np.broadcast_to(missing if g is None else g, like.shape)
+                for g, like in zip(given, (u0, q0), strict=True)
+            )
             return np.concatenate([values.ravel() for values in filled])
 
         first = np.array(casadi.evalf(_column(start(casadi.DM(q0))))).ravel()

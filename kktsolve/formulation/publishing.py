@@ -34,7 +34,11 @@ def multiplier_space(discrete: Discretisation, group: Sequence[NodalConstraint])
     first = group[0].inequality
     if first.name == "state":
         return discrete.state.space
-    return first.space if len(group) == 1 else fd.VectorFunctionSpace(first.space.mesh(), first.space.ufl_element(), dim=len(group))
+    return (
+        first.space
+        if len(group) == 1
+        else fd.VectorFunctionSpace(first.space.mesh(), first.space.ufl_element(), dim=len(group))
+    )
 
 
 class Publisher:

@@ -43,7 +43,10 @@ class ImplicitEuler(Stationary):
         self.interval_lengths = np.array([self.steps[1], *self.steps.values()])
 
     def differences(self) -> Rows:
-        return {k: [(row, sign) for row, sign in ((k, 1.0), (k + 1, -1.0)) if row in self.steps] for k in range(self.last + 1)}
+        return {
+            k: [(row, sign) for row, sign in ((k, 1.0), (k + 1, -1.0)) if row in self.steps]
+            for k in range(self.last + 1)
+        }
 
     def equations(
         self, equation: ufl.Form, mass: ufl.Form | None, state: fd.Function, multiplier_fields: Collection[int]

@@ -34,7 +34,9 @@ def scalar_space(space: Any) -> Any:
 
 def is_nodal(space: Any) -> bool:
     """Return whether the coefficients of every field are values at points."""
-    return all(scalar_element(sub).family() in NODAL_FAMILIES and sub.ufl_element().pullback.is_identity for sub in space)
+    return all(
+        scalar_element(sub).family() in NODAL_FAMILIES and sub.ufl_element().pullback.is_identity for sub in space
+    )
 
 
 def degree(space: Any) -> int:
@@ -66,7 +68,9 @@ def field_numbers(space: Any) -> Array:
 def component_numbers(space: Any) -> Array:
     """Return the scalar component, counted through all fields, of each coefficient."""
     first = np.cumsum([0] + [sub.block_size for sub in space])
-    return np.concatenate([np.tile(first[i] + np.arange(sub.block_size), sub.node_set.size) for i, sub in enumerate(space)])
+    return np.concatenate(
+        [np.tile(first[i] + np.arange(sub.block_size), sub.node_set.size) for i, sub in enumerate(space)]
+    )
 
 
 def component_spaces(space: Any) -> list[Any]:

@@ -14,12 +14,17 @@ from kktsolve.formulation import bounds, spaces, validation
 from kktsolve.formulation.absorbing import Absorber
 from kktsolve.formulation.base import BaseProblem
 from kktsolve.formulation.coarsening import Coarsener
-from kktsolve.formulation.hierarchy import coarser_mesh
-from kktsolve.formulation.constraints import IntegralConstraint, PointwiseConstraint, inequalities_of, state_inequalities
+from kktsolve.formulation.constraints import (
+    IntegralConstraint,
+    PointwiseConstraint,
+    inequalities_of,
+    state_inequalities,
+)
 from kktsolve.formulation.controls import Declared
 from kktsolve.formulation.dirichlet import belongs_to, value_of
 from kktsolve.formulation.discretisation import Discretisation
 from kktsolve.formulation.form_model import FormModel
+from kktsolve.formulation.hierarchy import coarser_mesh
 from kktsolve.formulation.observations import Observations
 from kktsolve.formulation.publishing import Publisher
 from kktsolve.formulation.schemes import Stationary
@@ -141,7 +146,9 @@ class Statement(BaseProblem):
         if self.state_bounds is not None:
             self.clock.set(len(self.scheme.times) - 1)
             sides = (bounds.per_component("state_bounds", side, self.state) for side in self.state_bounds)
-            lower, upper = (bounds.nodal_values(s, self.state, x) for s, x in zip(sides, (-np.inf, np.inf), strict=True))
+            lower, upper = (
+                bounds.nodal_values(s, self.state, x) for s, x in zip(sides, (-np.inf, np.inf), strict=True)
+            )
             bounds.check_ordered("state_bounds", world, lower, upper)
 
     def initial_coefficients(self) -> Array:
@@ -179,7 +186,8 @@ class Statement(BaseProblem):
             "times": self.scheme.times.tolist(),
             "data": [*sums, *(float(np.sum(entry.values**2)) for entry in self.observations)],
             "boundary and initial values": [
-                total(self.mesh.comm, values**2) for values in (model.discrete.initial, *model.discrete.dirichlet.values.values())
+                total(self.mesh.comm, values**2)
+                for values in (model.discrete.initial, *model.discrete.dirichlet.values.values())
             ],
             "bounds": [total(model.comm, side) for side in limits] + [len(self.inequalities), len(self.integrals)],
         }

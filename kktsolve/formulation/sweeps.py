@@ -94,7 +94,9 @@ class FormSweep(Sweep):
             second = {**self.derivative, self.state: _slots(self.state)}
             tangents = {**self.direction, self.state: {point: state.dy}}
             _add_products((b for b in hessian if b.row is self.state or b.column is not self.state), tangents, second)
-            _add_transposed((b for b in hessian if b.row is self.state and b.column is not self.state), tangents, second)
+            _add_transposed(
+                (b for b in hessian if b.row is self.state and b.column is not self.state), tangents, second
+            )
             step_back(self.dp, second)
         for adjoints in (self.p, self.dp):
             adjoints.pop(point + 1, None)

@@ -39,7 +39,11 @@ def _interpolation(source: Any, target: Any) -> Callable[[Array], Array]:
     families = source.ufl_element().family(), target.ufl_element().family()
     if source == target or families == ("Real", "Real"):
         return lambda values: values
-    if coarser_mesh(target.mesh()) is source.mesh() and source.ufl_element() == target.ufl_element() and spaces.is_nodal(target):
+    if (
+        coarser_mesh(target.mesh()) is source.mesh()
+        and source.ufl_element() == target.ufl_element()
+        and spaces.is_nodal(target)
+    ):
         return prolongation(source, target).__matmul__
     if spaces.is_nodal(target) and "Real" not in families:
         # Where the meshes' boundaries differ, nodes outside the source get zero.

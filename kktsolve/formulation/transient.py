@@ -79,7 +79,9 @@ class TransientProblem(Statement):
         self._formulate(objective, equation, bcs, control_bcs, nullspace, state_bounds, constraints, observations)
 
     def _take_time(self, time: Any, data: Mapping[Any, Any], ensemble: Any) -> None:
-        if not (time is None or isinstance(time, fd.Constant) or (isinstance(time, fd.Function) and spaces.is_real(time))):
+        if not (
+            time is None or isinstance(time, fd.Constant) or (isinstance(time, fd.Function) and spaces.is_real(time))
+        ):
             raise ProblemError(f"time must be the Constant that the forms use for t, not {type(time).__name__}.")
         for target, source in data.items():
             if not isinstance(target, fd.Function | fd.Constant):

@@ -94,7 +94,9 @@ def check_markers(name: str, form: ufl.Form, mesh: Any) -> None:
         if isinstance(marker, str):
             continue
         if fd.assemble(fd.Constant(1.0) * ufl.Measure(kind, domain=mesh, subdomain_id=marker)) == 0:
-            raise ProblemError(f"The {name} integrates over {kind.replace('_', ' ')}s marked {marker}, but there are none.")
+            raise ProblemError(
+                f"The {name} integrates over {kind.replace('_', ' ')}s marked {marker}, but there are none."
+            )
 
 
 def creation_order(terminal: Any) -> tuple[str, int]:

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from kktsolve.fullspace.forcing import WHILE_SETS_CHANGE
+from kktsolve.fullspace.integrals import IntegralWatch
 from kktsolve.fullspace.subproblem import Proposal, Response, Subproblem
 from kktsolve.linalg.parallel import Array, count
 from kktsolve.model import Iterate, Model
@@ -28,8 +29,8 @@ class ActiveSets:
     ``sign`` that its L1 cost has. ``sides`` says which limit of each integral constraint holds.
     """
 
-    def __init__(self, model: Model, path: PenaltyPath, single_step: bool) -> None:
-        self.model, self.path, self.single_step = model, path, single_step
+    def __init__(self, model: Model, path: PenaltyPath, integrals: IntegralWatch, single_step: bool) -> None:
+        self.model, self.path, self.integrals, self.single_step = model, path, integrals, single_step
         self.expects_trouble = model.has_bounds
         self.has_inequalities = model.has_bounds or model.has_pointwise or len(model.integral_lower) > 0
 
@@ -53,12 +54,14 @@ class ActiveSets:
         model, forcing = self.model, problem.forcing
         z, fewest, waited = x, np.inf, 0
         while True:
-            previous, z = z, self._newton(problem, z)
+            previous, z = z, self._newton(problem, z, x.integral)
             changes = self._update(problem, z) if self.has_inequalities else 0
             self.is_settled = changes == 0
-            proposal = Proposal(replace(z, u=np.clip(z.u, model.lower, model.upper)), self.is_settled)
+            proposal = Proposal(self.finish(replace(z, u=np.clip(z.u, model.lower, model.upper))), self.is_settled)
             # A solution far outside the bounds is a sign of a cheap control, which calls for continuation.
-            if self.expects_trouble and model.control_norm(z.u - proposal.target.u) > model.control_norm(proposal.target.u):
+            if self.expects_trouble and model.control_norm(z.u - proposal.target.u) > model.control_norm(
+                proposal.target.u
+            ):
                 self.expects_trouble = False
                 return replace(proposal, cycling=True)
             if self.is_settled or self.single_step:
@@ -70,14 +73,18 @@ class ActiveSets:
             if waited >= _PATIENCE:
                 return replace(proposal, cycling=True)
 
-    def _newton(self, problem: Subproblem, z: Iterate) -> Iterate:
+    def _newton(self, problem: Subproblem, z: Iterate, centre: Array) -> Iterate:
         model = self.model
+        if self.integrals.response is None:
+            self.integrals.response = problem.integral_responses()
         z = replace(z, u=np.where(self.fixed, self.value, z.u))
         stiffness = self.path.gamma * model.pointwise_weights * self.penalised
         problem.linearise(~self.fixed, np.zeros(len(z.u)), stiffness)
         limits = np.where(self.sides > 0, model.integral_upper, model.integral_lower)
-        is_active = self.sides != 0
-        integral = Response(np.where(is_active, problem.integrals(z) - limits, 0), np.where(is_active, np.inf, 0))
+        slope = (self.sides != 0) / self.integrals.compliance
+        integral = Response(
+            (self.sides != 0) * centre + slope * np.where(self.sides, problem.integrals(z) - limits, 0), slope
+        )
         l1_slope = model.sparsity * self.sign
         rtol = None if self.is_settled and not self.path.has_just_moved else WHILE_SETS_CHANGE
         self.path.has_just_moved = False
@@ -115,10 +122,4 @@ class ActiveSets:
         sides = np.where(self.sides == 0, violated, self.sides * held)
         changes = int(np.count_nonzero(sides != self.sides))
         self.sides = sides
-        # With every control fixed an integral cannot reach its limit, so free those that would help.
-        excess = np.where(sides != 0, values - np.where(sides > 0, upper, lower), 0)
-        if not changes and not count(self.model.comm, ~self.fixed) and (abs(excess) > 1e-12 * abs(values)).any():
-            self.fixed = lower_equals_upper = self.model.lower == self.model.upper
-            self.sign = np.where(self.value == 0, 1, np.sign(self.value))
-            return count(self.model.comm, ~lower_equals_upper)
         return changes

@@ -23,6 +23,7 @@ class Forcing:
         self.model, self.rtol = model, rtol
         self.largest_norms = np.zeros(3)
         self.step_per_residual: float | None = None
+        self.adjoint_per_state = 0.0
         self.is_linear = False
 
     def _norms(self, y: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -33,6 +34,7 @@ class Forcing:
         norms = np.maximum(self._norms(x.y, x.u, x.adjoint), self._norms(z.y, z.u, z.adjoint))
         # A part that vanishes at the optimum is measured against what it once was.
         scales = np.maximum(norms, 1e-3 * self.largest_norms)
+        scales[2] = max(scales[2], 1e-3 * self.adjoint_per_state * scales[0])
         changes = self._norms(z.y - x.y, z.u - x.u, z.adjoint - x.adjoint)
         return float(np.max(changes / np.where(scales > 0, scales, 1)))
 

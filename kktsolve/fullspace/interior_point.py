@@ -57,8 +57,11 @@ class InteriorPoint:
         self.has_lower, self.has_upper = self.free & np.isfinite(model.lower), self.free & np.isfinite(model.upper)
         self.is_sparse = self.free & (model.sparsity > 0)
         self.is_equation = model.integral_lower == model.integral_upper
-        self.integral_sides = [~self.is_equation & np.isfinite(side) for side in (model.integral_lower, model.integral_upper)]
+        self.integral_sides = [
+            ~self.is_equation & np.isfinite(side) for side in (model.integral_lower, model.integral_upper)
+        ]
         self.barriers: list[Barrier] = []
+        self.may_have_strayed = False
 
     def start(self, x: Iterate) -> Iterate:
         self.barriers, self.may_have_strayed = [], False
@@ -81,7 +84,9 @@ class InteriorPoint:
         self.magnitude = (abs(u) + self.scale)[self.is_sparse]
         g, h = problem.pointwise(z), problem.integrals(z)
         size = total(comm, model.control_weights)
-        self.controls = [Barrier(model.control_weights[mask], -values, mu) for mask, _, values in self._control_sides(u)]
+        self.controls = [
+            Barrier(model.control_weights[mask], -values, mu) for mask, _, values in self._control_sides(u)
+        ]
         self.pointwise = Barrier(model.pointwise_weights, np.full(len(g), largest(comm, abs(g)) or 1.0), mu)
         self.integrals = [
             Barrier(np.full(len(values), size), np.maximum(abs(values), 0.1 * abs(h[mask])) + (values == 0), mu)
@@ -144,7 +149,9 @@ class InteriorPoint:
         base[sparse] -= (plus.slope - minus.slope) * imbalance
 
         h = problem.integrals(x)
-        integral = Response(np.where(self.is_equation, h - model.integral_upper, 0), np.where(self.is_equation, np.inf, 0))
+        integral = Response(
+            np.where(self.is_equation, h - model.integral_upper, 0), np.where(self.is_equation, np.inf, 0)
+        )
         for barrier, (mask, sign, values) in zip(self.integrals, self._integral_sides(h), strict=True):
             integral.base[mask] += sign * barrier.respond(values, mu)
             integral.slope[mask] += barrier.slope
@@ -162,7 +169,9 @@ class InteriorPoint:
         return replace(z, bound=base + slope * du)
 
     def _reach(self, fraction: float) -> float:
-        return fraction / largest(self.comm, np.concatenate([barrier.shrinkage() for barrier in self.barriers]), fraction)
+        return fraction / largest(
+            self.comm, np.concatenate([barrier.shrinkage() for barrier in self.barriers]), fraction
+        )
 
     def _mean_gap(self, length: float) -> float:
         # Every rank holds all the integral constraints.

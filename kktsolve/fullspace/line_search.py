@@ -1,7 +1,8 @@
 """A filter line search on the infeasibility and the Lagrangian.
 
-A step must reduce the infeasibility and pass the filter, or reduce the Lagrangian without making
-the linearised state equation meaningless. Using the Lagrangian, and not the objective, lets full
+A step must reduce the infeasibility and pass the filter, or else reduce the Lagrangian or the
+violation of nonlinear inequalities without making the linearised state equation meaningless.
+Using the Lagrangian, and not the objective, lets full
 steps through near a solution (the Maratos effect).
 """
 
@@ -54,6 +55,7 @@ class LineSearch:
         slope = dot(comm, gradient.state, dy) + dot(comm, gradient.control, du)
         curvature = problem.curvature(dy, du)
         is_about_feasibility = curvature <= 10 * model.state_norm(z.adjoint) * infeasibility
+        violation = self._violation(point, z)
         while length >= shortest * proposal.reach:
             trial = trial_at(length)
             with np.errstate(all="ignore"):
@@ -67,10 +69,19 @@ class LineSearch:
                     if not descends and not (model.has_pointwise or len(z.integral) or proposal.reach < 1):
                         self.filter.append((infeasibility, self._objective(point)))
                     return length, trial
-                if descends and nonlinearity <= length * forcing_terms:
+                repairs = curvature <= 10 * violation and self._violation(trial, z) <= (1 - 0.1 * length) * violation
+                if (descends or repairs) and nonlinearity <= length * forcing_terms + 1e-9 * self.dual_norm(
+                    point.jacobian.control @ x.u
+                ):
                     return length, trial
             length /= 2
         return None
+
+    def _violation(self, point: Point, z: Iterate) -> float:
+        """Return the violation of the inequalities, each weighted by its new multiplier."""
+        model, values = self.model, point.integrals
+        excess = np.maximum(values - model.integral_upper, model.integral_lower - values).clip(0)
+        return dot(model.comm, z.pointwise, point.pointwise.clip(0)) + float(abs(z.integral) @ excess)
 
     def _objective(self, point: Point) -> float:
         return point.objective + self.model.l1_cost(point.u)

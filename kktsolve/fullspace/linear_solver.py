@@ -66,6 +66,7 @@ class KKTSolver:
             self.name = {_PACKAGE + cls: name for name, cls in _CLASSES.items()}.get(python_type, python_type)
         memory.require(model, self.name)
         self.matrix = KKTMatrix()
+        self.may_strengthen = True
         self.inequalities: Array | None = None
         size = 2 * len(model.state_weights) + len(model.control_weights)
         self.mat = PETSc.Mat().createPython(((size, None), (size, None)), self.matrix, comm=model.comm).setUp()
@@ -96,7 +97,9 @@ class KKTSolver:
             except (PETSc.Error, AttributeError, ImportError) as error:
                 cause = str(error.__cause__ or error).strip().splitlines()[-1]
                 raise ProblemError(f"PETSc rejected the solver options: {cause}") from error
-        self.krylov.ksp.setMonitor(lambda _, iteration, __, beat=self.model.heartbeat: beat("Krylov iteration", iteration))
+        self.krylov.ksp.setMonitor(
+            lambda _, iteration, __, beat=self.model.heartbeat: beat("Krylov iteration", iteration)
+        )
         self.is_ready = False
 
     @property
@@ -141,7 +144,7 @@ class KKTSolver:
 
     def _strengthen(self, cause: str, spent: int) -> None:
         stronger = self._stronger()
-        if stronger is None:
+        if stronger is None or not self.may_strengthen:
             self.counts.append(spent)
             raise SolveFailure(f"the KKT solve with the preconditioner '{self.name}' failed: {cause}")
         message = f"The preconditioner '{self.name}' stalled: {cause}. Moving to '{stronger}'."

@@ -10,6 +10,7 @@ from kktsolve.model import Hessian, Iterate, Model, Point
 # The proximal weight, relative to the reduced curvature: where it starts, and where it stops
 # for a control that costs nothing.
 _FIRST, _SMALLEST, _LARGEST = 1e-2, 1e-10, 1e8
+_LONG_STEP = 0.3
 BORDER_LIMIT = 40
 
 
@@ -29,7 +30,9 @@ def reduced_curvature(point: Point) -> float:
         dy = -point.solve(coupling @ (du / size), 1e-3)
         by_state, by_control = hessian.times(dy, du / size)
         estimate = max(estimate, abs(dot(model.comm, by_state, dy)) + abs(dot(model.comm, by_control, du / size)))
-        du = coupling.transpose_times(point.solve(by_state + point.derivative.state, 1e-3, True)) / model.control_weights
+        du = (
+            coupling.transpose_times(point.solve(by_state + point.derivative.state, 1e-3, True)) / model.control_weights
+        )
     # An objective that is linear has no curvature; its slope then sets a step of the size of the bounds.
     width = largest(model.comm, np.nan_to_num(model.upper - model.lower, posinf=0.0)) or 1.0
     return estimate or largest(model.comm, abs(du)) / width or 1.0
@@ -44,6 +47,7 @@ class Regularisation:
 
     def __init__(self, model: Model, has_barriers: bool) -> None:
         self.model, self.shift, self.is_exact = model, 0.0, True
+        self.long_steps = 0
         self.scale = self.floor = self.cost = 0.0
         is_global = model.structure.global_controls
         has_barrier = has_barriers & (np.isfinite(model.lower) | np.isfinite(model.upper))
@@ -75,17 +79,20 @@ class Regularisation:
     def is_negligible(self) -> bool:
         return self.shift <= self.floor
 
-    def increase(self, point: Point, drop_curvature_first: bool) -> bool:
+    def increase(self, point: Point) -> bool:
         """Make the next subproblem tamer. Return False if that has gone as far as it can."""
-        if drop_curvature_first and self.could_drop_curvature:
+        if self.could_drop_curvature:
             self.is_exact = False
             return True
         self._measure(point)
         self.shift = 4 * self.shift if self.shift else _FIRST * self.scale
         return self.shift <= _LARGEST * self.scale
 
-    def relax(self, factor: float = 10.0) -> None:
-        self.is_exact = True
+    def relax(self, step: float, factor: float) -> None:
+        """Take in a good step of a relative size. The exact Hessian misleads while steps are long."""
+        self.long_steps = self.long_steps + 1 if step > _LONG_STEP else 0
+        is_cold_start = step >= 1 and self.long_steps == 1
+        self.is_exact = not is_cold_start and (self.is_exact or self.long_steps % 3 == 0)
         self.shift = max(self.shift / factor, self.floor)
-        if self.shift < self.cost and not self.floor or self.shift < _SMALLEST * self.scale:
+        if (self.shift < self.cost and not self.floor) or self.shift < _SMALLEST * self.scale:
             self.shift = self.floor

@@ -10,6 +10,7 @@ import numpy as np
 from kktsolve.errors import ConvergenceError, SolveFailure, SolverWarning
 from kktsolve.fullspace.active_set import ActiveSets
 from kktsolve.fullspace.forcing import Forcing
+from kktsolve.fullspace.integrals import IntegralWatch
 from kktsolve.fullspace.interior_point import InteriorPoint
 from kktsolve.fullspace.line_search import LineSearch
 from kktsolve.fullspace.linear_solver import KKTSolver
@@ -51,15 +52,17 @@ class SQP:
         self.forcing, self.line_search = Forcing(model, run.rtol), LineSearch(model)
         self.forcing.is_linear = model.linear_quadratic
         self.path = PenaltyPath(model, run.options["violation_tolerance"], run.options["gamma"], run.path)
+        self.integrals = IntegralWatch(model, run.rtol)
         self.is_single_loop = variant == "semismooth-newton"
         self.inequalities: ActiveSets | InteriorPoint
         if variant == "interior-point":
             self.inequalities = InteriorPoint(model, self.path)
         else:
-            self.inequalities = ActiveSets(model, self.path, self.is_single_loop)
+            self.inequalities = ActiveSets(model, self.path, self.integrals, self.is_single_loop)
         self.regularisation = Regularisation(model, has_barriers=variant == "interior-point")
         self.x = self.inequalities.start(run.begin(model))
         self.point = model.at(self.x.y, self.x.u)
+        self.forcing.observe(self.x, 0.0, 0.0)
         self.sizes: list[float] = []
         self.cycles = self.steps_at_floor = 0
 
@@ -73,7 +76,6 @@ class SQP:
         finally:
             run.preconditioner, run.gamma = self.solver.name, self.path.gamma
         self.path.record(self.point)
-        self._check_integrals()
         run.iterate = self.inequalities.finish(self.x)
 
     def _iterate(self) -> bool:
@@ -85,6 +87,7 @@ class SQP:
         was_tiny = bool(self.sizes) and self.sizes[-1] <= run.rtol
         is_stationary = is_tiny and (step.proposal.settled or (was_tiny and step.proposal.reach == 1))
         is_optimal = is_stationary and self.regularisation.is_negligible and path.excess(step.point) <= 1
+        is_optimal &= not self.integrals.excess(step.point).any()
         if not is_optimal:
             run.check_budget(step.size)
 
@@ -108,8 +111,9 @@ class SQP:
             linear_iterations=counts,
         )
 
+        self.integrals.observe(self.point, self.x)
         if step.length >= 0.5 * step.proposal.reach:
-            self.regularisation.relax(1e4 if is_stationary else 10)
+            self.regularisation.relax(step.size, 1e4 if is_stationary else 10)
         # Where a control that costs nothing is not at a bound, proximal steps converge only slowly.
         self.steps_at_floor += bool(self.regularisation.floor) and self.regularisation.is_negligible
         if isinstance(self.inequalities, ActiveSets) and model.has_bounds and self.steps_at_floor > _STEPS_AT_FLOOR:
@@ -140,6 +144,10 @@ class SQP:
             regularisation = self.regularisation
             hessian = regularisation.hessian(self.point, self.x)
             is_near &= not regularisation.shift and not (self.run.history and self.run.history[-1].get("shift"))
+            # Far from a solution, a stall more likely means a bad Hessian than a weak preconditioner.
+            self.solver.may_strengthen = not (
+                regularisation.could_drop_curvature and self.sizes and self.sizes[-1] > 0.1
+            )
             problem = Subproblem(self.point, hessian, self.solver, self.forcing, is_near)
             try:
                 outcome = self._attempt(problem)
@@ -154,7 +162,7 @@ class SQP:
             elif outcome == _NO_DESCENT and not regularisation.could_drop_curvature and not has_restored:
                 has_restored = True
                 self._restore_feasibility()
-            elif failures >= _LINEAR_FAILURES or not regularisation.increase(self.point, outcome != _CYCLING):
+            elif failures >= _LINEAR_FAILURES or not regularisation.increase(self.point):
                 raise self._failure(outcome)
             self.x = self.inequalities.start(self.x)
             if isinstance(self.inequalities, ActiveSets):
@@ -188,21 +196,10 @@ class SQP:
         self.point = self.model.at(self.x.y, self.x.u)
 
     def _failure(self, cause: str) -> ConvergenceError:
-        self._check_integrals()
+        self.integrals.require_met(self.point)
         if self.path.is_stagnant(self.point):
             return self.path.infeasibility(self.point)
         return ConvergenceError(f"No acceptable step was found, even with regularisation: {cause}.")
-
-    def _check_integrals(self) -> None:
-        model, values = self.model, self.point.integrals
-        by_state, by_control = self.point.integral_jacobian
-        sizes = abs(values) + model.comm.allreduce(abs(by_state) @ abs(self.x.y) + abs(by_control) @ abs(self.x.u))
-        excess = np.maximum(values - model.integral_upper, model.integral_lower - values)
-        for index in np.flatnonzero(excess > max(100 * self.run.rtol, 1e-6) * sizes):
-            raise ConvergenceError(
-                f"The constraints appear to be infeasible: the integral constraint '{model.integral_names[index]}' "
-                f"has the value {values[index]:.6g}, which misses its limit by {excess[index]:.3g}."
-            )
 
 
 def sqp(model: Model, run: Run) -> None:

@@ -75,7 +75,9 @@ class Subproblem:
         dy, du = z.y - point.y, z.u - point.u
         slope, curvature = point.lagrangian_derivative(z), self.hessian.times(dy, du)
         equation = point.residual + point.jacobian.state @ dy + point.jacobian.control @ du
-        return Triple(compatible(slope.state + curvature.state), slope.control + curvature.control, compatible(equation))
+        return Triple(
+            compatible(slope.state + curvature.state), slope.control + curvature.control, compatible(equation)
+        )
 
     def linearise(self, free: Array, bound_slope: Array, pointwise_slope: Array) -> None:
         """Set up the KKT system for the given free controls and stiffness of the inequalities."""
@@ -88,13 +90,16 @@ class Subproblem:
         if count(comm, bound_slope):
             nodal = nodal._replace(control=nodal.control + Diagonal(comm, bound_slope))
         self.system = KKTSystem(self.point, self.hessian, nodal, free & ~self.idle)
+        self.forcing.adjoint_per_state = self.system.adjoint_per_state
         inequalities = np.concatenate([self.system.free, bound_slope, pointwise_slope])
         previous, self.solver.inequalities = self.solver.inequalities, inequalities
         unchanged = previous is not None and not count(comm, previous != inequalities)
         self.solver.use(self.system, keep_preconditioner=unchanged and self.is_near_last)
         self._responses: dict[int, Triple] = {}
 
-    def newton(self, z: Iterate, bound_base: Array, pointwise: Response, integral: Response, rtol: float | None) -> Iterate:
+    def newton(
+        self, z: Iterate, bound_base: Array, pointwise: Response, integral: Response, rtol: float | None
+    ) -> Iterate:
         """Return the Newton iterate from ``z``, solved to ``rtol`` or else as accurately as the forcing asks.
 
         An infinite slope makes an integral constraint an equation, whose ``base`` is then its excess.
@@ -116,7 +121,9 @@ class Subproblem:
             slope = integral.slope[active]
             offset = np.where(is_equation[active], integral.base[active], (integral.base - z.integral)[active] / slope)
             excess = offset + self.integral_change(step.y, step.u)[active]
-            change[active] = np.linalg.lstsq(coupling + np.diag(1 / slope), excess, rcond=1e-13)[0]
+            matrix = coupling + np.diag(1 / slope)
+            scale = 1 / np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+            change[active] = scale * np.linalg.lstsq(scale[:, None] * matrix * scale, scale * excess, rcond=1e-13)[0]
             for amount, response in zip(change[active], responses, strict=True):
                 step = Triple(*(part - amount * other for part, other in zip(step, response, strict=True)))
 
@@ -124,6 +131,13 @@ class Subproblem:
         by_state, by_control = self.point.pointwise_jacobian
         multiplier = pointwise.base + pointwise.slope * (by_state @ step.y + by_control @ step.u)
         return Iterate(z.y + step.y, z.u + step.u, z.adjoint + step.p, multiplier, z.integral + change, z.bound)
+
+    def integral_responses(self) -> Array:
+        """Return how far each integral moves for a unit of its multiplier, with every control free."""
+        number, free = len(self.point.integrals), self.model.lower < self.model.upper
+        if number:
+            self.linearise(free, np.zeros(len(free)), np.zeros(len(self.point.pointwise)))
+        return np.array([self.integral_change(*self._response(index, 1e-3)[:2])[index] for index in range(number)])
 
     def _response(self, index: int, rtol: float) -> Triple:
         if index not in self._responses:

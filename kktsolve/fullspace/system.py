@@ -71,6 +71,12 @@ class KKTSystem:
         price = max(dot(comm, costly, self.smooth.control @ costly), 1e-4 * total(comm, cost))
         return observation, effect / price if effect > 0 else 1 / observation
 
+    @property
+    def adjoint_per_state(self) -> float:
+        """The ratio of an adjoint to a state that weigh equally in the scaling, capped for a costly control."""
+        observation, effect = self.sizes
+        return min((observation / effect) ** 0.5, observation)
+
     @cached_property
     def control_floor(self) -> Array:
         """What stands in for the diagonal of R where that vanishes."""

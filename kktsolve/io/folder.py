@@ -65,9 +65,13 @@ class OutputFolder:
         found = [path for path in (self.path / CHECKPOINT, self.path / SUMMARY) if path.exists()]
         if found and resume:
             manifest = storage.read_manifest(found[0])
-            differing = [key for key, value in self.fingerprint.items() if not _agree(value, manifest["fingerprint"].get(key))]
+            differing = [
+                key for key, value in self.fingerprint.items() if not _agree(value, manifest["fingerprint"].get(key))
+            ]
             if differing:
-                raise ProblemError(f"{found[0]} belongs to another problem, which differs in its {', '.join(differing)}.")
+                raise ProblemError(
+                    f"{found[0]} belongs to another problem, which differs in its {', '.join(differing)}."
+                )
             return manifest
         found += [path for name in _RESULT_NAMES if (path := self.path / name).exists() and not resume]
         if found and not overwrite:
@@ -159,6 +163,8 @@ def _agree(left: Any, right: Any) -> bool:
     return left == right
 
 
-def save(problem: BaseProblem, result: Result, folder: PathLike, *, plot: bool = False, overwrite: bool = False) -> None:
+def save(
+    problem: BaseProblem, result: Result, folder: PathLike, *, plot: bool = False, overwrite: bool = False
+) -> None:
     """Write a result as ``solve(..., output=folder)`` would have."""
     OutputFolder(folder, problem, plot, overwrite, resume=False).finish(result)

@@ -19,7 +19,12 @@ from kktsolve.linalg.parallel import Comm, on_root
 
 _SYNONYMS = {"time": "t", "values": "value", "w": "weight", "weights": "weight"}
 _DELIMITERS = ",;\t| "
-_MARKS = (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -64,12 +69,19 @@ def _table(path: Path) -> tuple[list[str], list[Row], str]:
     lines = _decoded(path).splitlines()
     for start, line in enumerate(lines):
         for delimiter in _DELIMITERS:
-            header = [_name(cell) for cell in next(csv.reader([line.lstrip("# ")], delimiter=delimiter, skipinitialspace=True), [])]
+            header = [
+                _name(cell)
+                for cell in next(csv.reader([line.lstrip("# ")], delimiter=delimiter, skipinitialspace=True), [])
+            ]
             is_prose = delimiter == " " and not {"y", "t", "value"} & set(header)
             if "x" in header and len(header) > 1 and not is_prose:
                 reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
                 rows = [(start + 1 + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-                return header, [(n, cells) for n, cells in rows if any(cells) and not cells[0].startswith("#")], delimiter
+                return (
+                    header,
+                    [(n, cells) for n, cells in rows if any(cells) and not cells[0].startswith("#")],
+                    delimiter,
+                )
     raise ProblemError(f"{path} has no header row that names its columns, such as: x,y,value")
 
 
@@ -80,7 +92,9 @@ def _check_decimal_mark(path: Path, cells: list[tuple[int, str]], decimal: str |
         sure = [mark for mark in ".," if any(not _GROUPED.fullmatch(cell) for _, cell in using[mark])]
         if not sure and (using[","] or (using["."] and delimiter == ";")):
             number, cell = (using[","] or using["."])[0]
-            raise ProblemError(f"In row {number} of {path}, {cell} may have decimals or thousands. Pass decimal='.' or ','.")
+            raise ProblemError(
+                f"In row {number} of {path}, {cell} may have decimals or thousands. Pass decimal='.' or ','."
+            )
         decimal = sure[0] if sure else "."
     for number, cell in using["," if decimal == "." else "."]:
         raise ProblemError(
@@ -112,7 +126,9 @@ def _parse(path: Path, decimal: str | None) -> dict[str, Any]:
                 raise ProblemError(f"Row {number} of {path} {fault} in the column '{name}'.")
             cells.append((number, cell))
     _check_decimal_mark(path, cells, decimal, delimiter)
-    numbers = np.reshape([float(cell.lower().translate(str.maketrans(",d", ".e"))) for _, cell in cells], (len(rows), -1))
+    numbers = np.reshape(
+        [float(cell.lower().translate(str.maketrans(",d", ".e"))) for _, cell in cells], (len(rows), -1)
+    )
     table = dict(zip(columns, numbers.T, strict=True))
     return {
         "points": np.column_stack([table[name] for name in coordinates]),

@@ -32,7 +32,9 @@ def _drawable(function: fd.Function) -> list[fd.Function]:
     for field in function.subfunctions:
         space = field.function_space()
         if len(field.ufl_shape) == 1 and field.ufl_shape[0] > 3:
-            parts += [fd.Function(spaces.scalar_space(space)).interpolate(entry) for entry in spaces.components_of(field)]
+            parts += [
+                fd.Function(spaces.scalar_space(space)).interpolate(entry) for entry in spaces.components_of(field)
+            ]
         else:
             parts.append(fd.Function(space.collapse(), val=field.dat.data_ro_with_halos.copy()))
     return parts

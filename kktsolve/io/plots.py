@@ -55,7 +55,9 @@ def draw_history(path: Path, history: Sequence[Mapping[str, Any]]) -> None:
     }
     counts = [count for row in history for count in row.get("linear_iterations", ())]
     if counts:
-        panels["Krylov iterations"] = lines({"": (range(1, len(counts) + 1), counts)}, xlabel="KKT solve", ylim=(0, max(counts) + 1))
+        panels["Krylov iterations"] = lines(
+            {"": (range(1, len(counts) + 1), counts)}, xlabel="KKT solve", ylim=(0, max(counts) + 1)
+        )
     save_panels(path, panels)
 
 
@@ -82,7 +84,9 @@ def _panel(title: str, series: Any, index: int, field: fd.Function) -> tuple[str
     if spaces.is_real(field):
         values = np.array([spaces.read(f) for f in series]) if is_series else spaces.read(field)[:, None]
         x = series.times if is_series else np.arange(len(values))
-        return title, lines({str(i): (x, column) for i, column in enumerate(values.T)}, xlabel="t" if is_series else "index")
+        return title, lines(
+            {str(i): (x, column) for i, column in enumerate(values.T)}, xlabel="t" if is_series else "index"
+        )
     title = f"|{title}|" if field.ufl_shape and "active" not in title else title
     if mesh.geometric_dimension == 1:
         x = _at_corners(fd.SpatialCoordinate(mesh)[0], mesh).ravel()
@@ -143,7 +147,9 @@ def draw_comparison(path: Path, table: Table) -> None:
 
         return draw
 
-    save_panels(path, {key.replace("_", " "): bars(key) for key in ("seconds", "pde_solves", "kkt_solves", "megabytes")})
+    save_panels(
+        path, {key.replace("_", " "): bars(key) for key in ("seconds", "pde_solves", "kkt_solves", "megabytes")}
+    )
 
 
 def draw_study(path: Path, table: Table) -> None:
@@ -152,7 +158,9 @@ def draw_study(path: Path, table: Table) -> None:
     def curves(key: str, scale: str = "linear") -> Drawing:
         series: dict[str, tuple[list[Any], list[Any]]] = {}
         for row in (row for row in table if key in row):
-            x, y = series.setdefault(", ".join(f"{name}={row[name]}" for name in names).replace("preconditioner=", ""), ([], []))
+            x, y = series.setdefault(
+                ", ".join(f"{name}={row[name]}" for name in names).replace("preconditioner=", ""), ([], [])
+            )
             x.append(row["refine"])
             y.append(row[key])
         limits = {"ylim": (0, max(table.column(key), default=0) + 1)} if scale == "linear" else {}

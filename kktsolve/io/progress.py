@@ -32,7 +32,9 @@ class Progress:
 
     def __init__(self, model: Model, verbose: Any) -> None:
         self.model = model
-        self.stream = (verbose if hasattr(verbose, "write") else sys.stdout) if verbose and model.comm.rank == 0 else None
+        self.stream = (
+            (verbose if hasattr(verbose, "write") else sys.stdout) if verbose and model.comm.rank == 0 else None
+        )
         self.started = self.last_line = time.perf_counter()
         self.has_heading = False
         self.signal = 0

@@ -125,7 +125,11 @@ def _read_series(file: Any, mesh: Any, name: str, entry: dict[str, Any]) -> Any:
         values = np.array(entry["real_values"][position or 0])
         element = fd.FiniteElement("R", mesh.ufl_cell(), 0)
         if values.shape:
-            element = fd.VectorElement(element, dim=len(values)) if values.ndim == 1 else fd.TensorElement(element, values.shape)
+            element = (
+                fd.VectorElement(element, dim=len(values))
+                if values.ndim == 1
+                else fd.TensorElement(element, values.shape)
+            )
         function = fd.Function(fd.FunctionSpace(mesh, element), name=name)
         spaces.write(function, values.ravel())
         return function
@@ -150,7 +154,9 @@ def load(folder: PathLike, comm: Comm = MPI.COMM_WORLD) -> Result:
     return Result(**vars(read_fields(Path(folder), manifest, comm)), **scalars)
 
 
-def read_function(path: PathLike, name: str, space: Any, index: int | None = None, mesh_name: str | None = None) -> fd.Function:
+def read_function(
+    path: PathLike, name: str, space: Any, index: int | None = None, mesh_name: str | None = None
+) -> fd.Function:
     """Return the Function ``name`` of a Firedrake checkpoint or a result folder, interpolated into ``space``.
 
     The stored mesh may differ. ``index`` picks an entry of a time series.
@@ -189,4 +195,6 @@ def _contents(path: Path) -> tuple[list[str], list[str]]:
     def below(suffix: str) -> list[str]:
         return sorted({parts[-1] for parts in groups if len(parts) > 1 and parts[-2].endswith(suffix)})
 
-    return below("firedrake_meshes"), [name for name in below("functions") if not name.startswith(("firedrake_", *below("meshes")))]
+    return below("firedrake_meshes"), [
+        name for name in below("functions") if not name.startswith(("firedrake_", *below("meshes")))
+    ]

@@ -46,7 +46,9 @@ class CirculantSolver:
     @staticmethod
     def _coupling(steps: TimeSteps, slot: int) -> Sparse:
         """Return the matrix that couples a slot to the one before, or this rank's nearest such matrix."""
-        nearest = min((row for row, terms in steps.below.items() if terms), key=lambda row: abs(row - slot), default=None)
+        nearest = min(
+            (row for row, terms in steps.below.items() if terms), key=lambda row: abs(row - slot), default=None
+        )
         return Sum([(0.0, steps.on_diagonal[slot][0][1])] if nearest is None else steps.below[nearest]).assembled()
 
     def _trade(self, values: Array, split: Array, axis: int) -> Array:

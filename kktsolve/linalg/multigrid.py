@@ -11,8 +11,12 @@ from petsc4py import PETSc
 
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.levels import Level
-from kktsolve.linalg.operators import Sparse, gather
+from kktsolve.linalg.operators import Sparse, Sum, gather
+from kktsolve.linalg.parallel import largest
 from kktsolve.linalg.vanka import VankaSmoother
+
+# The largest row sum of the skew part of the velocity block, over its diagonal, for which ILU is trusted.
+_LARGEST_SKEW = 1.4
 
 
 def galerkin_operators(matrix: Sparse, levels: Sequence[Level], slots: int = 1) -> list[Sparse]:
@@ -21,6 +25,17 @@ def galerkin_operators(matrix: Sparse, levels: Sequence[Level], slots: int = 1) 
     for level in levels[:-1]:
         operators.append(operators[-1].galerkin(level.prolongation(slots)))
     return operators
+
+
+def is_convective(level: Level, state_operator: Sparse) -> bool:
+    """Return whether convection dominates some cells of a flow so much that ILU becomes unstable."""
+    if not level.is_saddle:
+        return False
+    slots = state_operator.mat.getSize()[0] // level.global_size
+    velocities = np.flatnonzero(~level.multipliers) * slots + slots - 1
+    matrix = state_operator.submatrix(velocities, velocities)
+    skew = Sum([(0.5, matrix), (-0.5, matrix.transposed())]).assembled().absolute() @ np.ones(len(velocities))
+    return largest(level.comm, skew / abs(matrix.diagonal()).clip(1e-300)) > _LARGEST_SKEW
 
 
 def smoother_options(level: Level, steps: int = 1, vanka: bool = False) -> dict[str, Any]:
@@ -63,10 +78,12 @@ def cycle(
     state_operators: Sequence[Sparse],
     prefix: str,
     options: Mapping[str, Any],
+    smoothers: Sequence[Mapping[str, Any]],
 ) -> Krylov:
     """Return a solver that ``matrices`` precondition as a V-cycle. The last of them must be regular.
 
-    The matrices interleave one or more fields with the layout of ``state_operators``.
+    The matrices interleave one or more fields with the layout of ``state_operators``. ``smoothers``
+    has the options of each level but the last.
     """
     comm = levels[0].comm
     if len(levels) == 1:
@@ -82,7 +99,12 @@ def cycle(
         pc.setMGInterpolation(index, level.prolongation(copies).mat)
         smoother = pc.getMGSmoother(index)
         smoother.setOperators(matrices[depth])
-        if options["mg_levels"]["pc_type"] == "python":
+        # An option for one level would hide the user's option for all.
+        ours = {
+            key: value for key, value in smoothers[depth].items() if f"{prefix}mg_levels_{key}" not in PETSc.Options()
+        }
+        solver.defaults[f"mg_levels_{index}"] = ours
+        if smoothers[depth]["pc_type"] == "python":
             smoother.pc.setType("python")
             smoother.pc.setPythonContext(VankaSmoother(level, state_operators[depth], width))
         elif level.is_saddle:

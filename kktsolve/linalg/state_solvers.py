@@ -10,7 +10,7 @@ import numpy as np
 from kktsolve.errors import SolveFailure
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
 from kktsolve.linalg.levels import Level, algebraic_levels
-from kktsolve.linalg.multigrid import cycle, galerkin_operators, smoother_options
+from kktsolve.linalg.multigrid import cycle, galerkin_operators, is_convective, smoother_options
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
 from kktsolve.linalg.parallel import Array
@@ -53,7 +53,11 @@ class SpatialSolver:
             options = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
         else:
             options = {"ksp_type": "richardson", "ksp_max_it": self.cycles, "ksp_norm_type": "none"}
-        return cycle(levels, matrices, operators, self.prefix, {**options, "mg_levels": smoother_options(self.level, 1 + self.level.is_saddle)})
+        smoothers = [
+            smoother_options(level, 1 + level.is_saddle, is_convective(level, A))
+            for level, A in zip(levels[:-1], operators, strict=False)
+        ]
+        return cycle(levels, matrices, operators, self.prefix, options, smoothers)
 
 
 class SolverCache:

@@ -140,9 +140,15 @@ class Descent:
                 raise ConvergenceError(f"The line search found no decrease, with the error estimate at {error:.2e}.")
         length, after = found
         self._arrive(after)
-        if self.is_informative(before, after) and self._observe(after.u - before.u, after.derivative - before.derivative):
+        if self.is_informative(before, after) and self._observe(
+            after.u - before.u, after.derivative - before.derivative
+        ):
             self.learn(after.u - before.u, after.derivative - before.derivative)
-        penalty = {"gamma": self.path.gamma, "violation": self.path.violation(after.point)} if self.model.has_pointwise else {}
+        penalty = (
+            {"gamma": self.path.gamma, "violation": self.path.violation(after.point)}
+            if self.model.has_pointwise
+            else {}
+        )
         run.report(
             run.iterate,
             objective=run.objective,

@@ -50,7 +50,7 @@ class ConjugateGradient(Gradient):
             square = dot(self.comm, gradient, slope)
             beta = (square - (rule != "FR") * overlap) / dot(self.comm, old_gradient, old_slope)
             # Fletcher–Reeves never restarts by itself, so it gets Powell's test.
-            beta *= not (rule == "PR+" and beta < 0 or rule == "FR" and abs(overlap) > 0.2 * square)
+            beta *= not ((rule == "PR+" and beta < 0) or (rule == "FR" and abs(overlap) > 0.2 * square))
             if dot(self.comm, slope, direction + beta * old_direction) < 0:
                 direction, self.used_memory = direction + beta * old_direction, True
         self.previous = (free, slope, gradient, direction) if count(self.comm, slope) else None

@@ -69,12 +69,18 @@ class ReducedSQP(LBFGS):
         for length in 0.5 ** np.arange(_HALVINGS):
             step = self.face.project(here.u + length * direction) - here.u
             tangent = here.tangent(step)
-            trial = Evaluation(model.at(here.point.y + length * normal + tangent, here.u + step), self.evaluate.gamma, here.rtol)
+            trial = Evaluation(
+                model.at(here.point.y + length * normal + tangent, here.u + step), self.evaluate.gamma, here.rtol
+            )
             predicted = dot(self.comm, self.face.slope, step) - length * self.weight * infeasibility
             change = self._merit(trial) - start
             if abs(change) <= NOISE * abs(start):
                 is_repair = model.state_norm(normal) > model.state_norm(tangent)
-                change = predicted if is_repair else dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_slope, step)
+                change = (
+                    predicted
+                    if is_repair
+                    else dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_slope, step)
+                )
             if change <= ARMIJO * predicted < 0:
                 self.tangent_size = model.state_norm(tangent)
                 return float(length), trial

@@ -1,0 +1,61 @@
+"""Keeping integral constraints solvable while bounds hold controls fixed, and noticing when they are not."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kktsolve.errors import ConvergenceError
+from kktsolve.linalg.parallel import Array
+from kktsolve.model import Iterate, Model, Point
+
+# Iterations in which a multiplier grows and its constraint comes no closer, after which it is infeasible.
+_PATIENCE = 12
+
+
+class IntegralWatch:
+    """An active constraint is solved as excess = ``compliance`` · change of its multiplier (stabilised SQP).
+
+    With few free controls an exact equation would call for huge multipliers, and the active sets would
+    cycle. The compliance is a shrinking fraction of ``response``, which is how much the integral gives
+    way to its multiplier when all controls are free.
+    """
+
+    def __init__(self, model: Model, rtol: float) -> None:
+        self.model, self.tolerance = model, max(100 * rtol, 1e-6)
+        self.response: Array | None = None
+        self.fraction = 1e-2 if model.has_bounds or not model.linear_quadratic else 1e-12
+        self.records: list[tuple[Array, Array]] = []
+
+    @property
+    def compliance(self) -> Array:
+        assert self.response is not None
+        return self.fraction * np.where(self.response > 0, self.response, 1.0)
+
+    def excess(self, point: Point) -> Array:
+        """Return by how much each constraint is violated, or 0 where that is within the tolerance."""
+        model, values = self.model, point.integrals
+        by_state, by_control = point.integral_jacobian
+        sizes = abs(values) + model.comm.allreduce(abs(by_state) @ abs(point.y) + abs(by_control) @ abs(point.u))
+        excess = np.maximum(values - model.integral_upper, model.integral_lower - values)
+        return np.where(excess > self.tolerance * sizes, excess, 0.0)
+
+    def observe(self, point: Point, x: Iterate) -> None:
+        """Note an accepted step. Raise ``ConvergenceError`` if a constraint has long come no closer."""
+        if not len(x.integral):
+            return
+        self.fraction = max(self.fraction / 10, 1e-12)
+        self.records.append((self.excess(point), abs(x.integral)))
+        if len(self.records) > _PATIENCE:
+            recent, (excess, multiplier) = self.records[-_PATIENCE - 1 :], self.records[-1]
+            is_stuck = np.min([old for old, _ in recent], axis=0) > 0.9 * excess
+            if (is_stuck & (excess > 0) & (multiplier > 10 * recent[0][1])).any():
+                self.require_met(point)
+
+    def require_met(self, point: Point) -> None:
+        excess = self.excess(point)
+        if excess.any():
+            index = int(np.argmax(excess))
+            raise ConvergenceError(
+                f"The constraints appear to be infeasible: the integral constraint '{self.model.integral_names[index]}' "
+                f"has the value {point.integrals[index]:.6g}, which misses its limit by {excess[index]:.3g}."
+            )

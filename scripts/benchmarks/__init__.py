@@ -1,0 +1,1 @@
+"""The problems and the rival solvers of scripts/benchmark.py."""
