@@ -64,7 +64,7 @@ class _Checker:
         y = model.state_guess(u)
         self.dy, self.du = model.nullspace.normalised(self._like(y)), self._like(u)
         # At a first guess of zero, many wrong derivatives look right.
-        x = model.iterate_at(y + 0.05 * model.nullspace.normalised(self._like(y)), u + 0.05 * self._like(u))
+        x = model.iterate_at(y + model.nullspace.normalised(self._offset(y)), u + self._offset(u))
         adjoint = model.nullspace.normalised(self._like(y))
         self.x = replace(
             x, adjoint=adjoint, pointwise=self._like(x.pointwise) * model.pointwise_weights, integral=x.integral + 1
@@ -73,6 +73,9 @@ class _Checker:
 
     def _like(self, vector: Array) -> Array:
         return (0.5 + self.random(len(vector))) * (largest(self.comm, abs(vector)) or 1.0) / 2
+
+    def _offset(self, vector: Array) -> Array:
+        return (0.05 if largest(self.comm, abs(vector)) else 0.5) * self._like(vector)
 
     def _gap(self, left: Any, right: Any, noise: float = 0.0) -> float:
         left, right = np.atleast_1d(left), np.atleast_1d(right)

@@ -35,10 +35,10 @@ def target() -> tuple[Any, Any, float]:
     def branch(start: float, value: float, end: float) -> Any:
         places = start + (end - start) * x
         flow = solve_ivp(slope, (start, end), [value], t_eval=places, rtol=1e-12, atol=1e-12)
-        return np.polynomial.Chebyshev.fit(places, flow.y[0], 14).convert(kind=np.polynomial.Polynomial, domain=[0, 1])
+        return np.polynomial.Chebyshev.fit(places, flow.y[0], 16).convert(kind=np.polynomial.Polynomial, domain=[0, 1])
 
-    left, right = branch(0, INFLOW, 0.7), branch(1, OUTFLOW, 0.25)
-    return left, right, brentq(lambda s: flux(left(s)) - flux(right(s)), 0.26, 0.69)
+    left, right = branch(0, INFLOW, 0.6), branch(1, OUTFLOW, 0.35)
+    return left, right, brentq(lambda s: flux(left(s)) - flux(right(s)), 0.36, 0.59)
 
 
 def build(refine: int = 1, alpha: float = 1e-6) -> kkt.ProcessProblem:

@@ -3,6 +3,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import firedrake as fd
 import pytest
 from hypothesis import HealthCheck, settings
 from mpi4py import MPI
@@ -14,6 +15,8 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+# PETSc takes pytest's arguments for its own, and would list them at the end as unused.
+fd.PETSc.Options()["options_left"] = 0
 
 
 @pytest.fixture(autouse=True)

@@ -127,17 +127,17 @@ def test_finite_difference_schemes_have_the_gradients_of_the_paper(step, first, 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("implicit-euler", 1), ("rk4", 4)])
 def test_ode_schemes_recover_a_design_parameter_at_their_order(scheme, order):
     errors = []
-    for steps in (10, 20):
+    for steps in (20, 40):
         problem = kkt.OdeProblem(
             rhs=lambda z, u, q, t: -q[0] * t * z,
             initial=lambda q: 1 + q[0],
             times=np.linspace(0, 1, steps + 1),
-            parameters=[1.5],
-            terminal_objective=lambda z, q: (z[0] - 4 * np.exp(-1.5)) ** 2,
+            parameters=[3],
+            terminal_objective=lambda z, q: (z[0] - 6 * np.exp(-2.5)) ** 2,
             scheme=scheme,
         )
         kkt.solve(problem, rtol=1e-11)
-        errors.append(abs(problem.unpack()[2][0] - 3))
+        errors.append(abs(problem.unpack()[2][0] - 5))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.3)
 
 

@@ -46,6 +46,7 @@ MISTAKES = {
         "bcs": fd.DirichletBC(elsewhere().function_space(), 0, 1)
     },
     "marked 7, but there are none": lambda y, u, v, V: {"objective": y**2 * fd.ds(7)},
+    "fixes no coefficient": lambda y, u, v, V: {"bcs": fd.DirichletBC(V, 0, 9)},
     "sparsity must be": lambda y, u, v, V: {"sparsity": -1},
     "not a null space": lambda y, u, v, V: {"nullspace": fd.VectorSpaceBasis(constant=True, comm=V.comm)},
     "linearly": lambda y, u, v, V: {"bcs": fd.DirichletBC(V, u**2, 1)},

@@ -120,7 +120,7 @@ def test_nothing_is_written_unasked_or_overwritten_without_a_flag(folder, monkey
     WORLD.barrier()
     assert list(folder.iterdir()) == []
     first = kkt.solve(poisson(), output=folder)
-    with pytest.raises(kkt.ProblemError, match="exists.*--overwrite"):
+    with pytest.raises(kkt.ProblemError, match=r"exists.*--overwrite"):
         kkt.solve(poisson(alpha=1), output=folder)
     assert kkt.load(folder).objective == first.objective
     second = kkt.solve(poisson(alpha=1), output=folder, overwrite=True)

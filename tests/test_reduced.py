@@ -91,7 +91,7 @@ def test_lbfgs_counts_on_graded_meshes_stay_flat_only_in_l2():
         mesh.coordinates.dat.data[:] **= 3
         return kkt.solve(poisson(mesh), "lbfgs", inner_product=inner_product, rtol=1e-5).iterations
 
-    flat, growing = ([iterations(cells, name) for cells in (8, 16, 32)] for name in ("L2", "euclidean"))
+    flat, growing = ([iterations(cells, name) for cells in (8, 32, 128)] for name in ("L2", "euclidean"))
     assert np.ptp(flat) <= 2
     assert growing[2] > 1.5 * growing[1] > 2 * growing[0] > 2 * max(flat)
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import kktsolve as kkt
 from kktsolve.cli import catalogue
@@ -189,6 +190,9 @@ def execute(arguments: Namespace, petsc_options: Sequence[str]) -> int:
             print(f"kktsolve: warning: {message}", file=sys.stderr, flush=True)
 
     warnings.showwarning = show
+    # PETSc's own list of unused options would go to standard output, behind the JSON.
+    if "-options_left" not in petsc_options:
+        PETSc.Options()["options_left"] = 0
     code = getattr(Command(arguments), arguments.command)()
     names = [word[1:] for word in petsc_options if word.startswith("-") and word[1:2].isalpha()]
     warn_of_unused([name for name in names if not name.startswith(_READ_AT_EXIT)])

@@ -47,7 +47,10 @@ class Dirichlet:
         for index, bc in enumerate(self.bcs):
             ones = fd.Function(bc.function_space())
             ones.dat.data_wo[...] = 1
-            reached = _spread(bc, self.work, ones) != 0
+            try:
+                reached = _spread(bc, self.work, ones) != 0
+            except LookupError:
+                reached = np.zeros(field.size, bool)
             if not count(field.comm, reached):
                 raise ProblemError(
                     f"The DirichletBC on {bc.sub_domain!r} fixes no coefficient of '{field.function.name()}'. "

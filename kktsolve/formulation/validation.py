@@ -89,11 +89,15 @@ def check_appears(role: str, function: fd.Function, place: str, expressions: Ite
 
 
 def check_markers(name: str, form: ufl.Form, mesh: Any) -> None:
-    """Refuse an integral over a marker that the mesh lacks, which Firedrake takes to be zero."""
+    """Refuse an integral over a marker that the mesh lacks, which for cells Firedrake takes to be zero."""
     for kind, marker in dict.fromkeys((i.integral_type(), i.subdomain_id()) for i in form.integrals()):
         if isinstance(marker, str):
             continue
-        if fd.assemble(fd.Constant(1.0) * ufl.Measure(kind, domain=mesh, subdomain_id=marker)) == 0:
+        try:
+            size = fd.assemble(fd.Constant(1.0) * ufl.Measure(kind, domain=mesh, subdomain_id=marker))
+        except LookupError:
+            size = 0
+        if size == 0:
             raise ProblemError(
                 f"The {name} integrates over {kind.replace('_', ' ')}s marked {marker}, but there are none."
             )

@@ -27,7 +27,8 @@ def find_root(
     Progress is judged by the size of the next correction (Deuflhard's natural monotonicity test),
     so neither the mesh nor the scaling of the equations matters.
     """
-    values = residual(x)
+    # A solution that is zero has no size of its own.
+    values, least_size = residual(x), 1e-3 * norm(x)
     solver, is_fresh = linearise(x), True
     inner_rtol = rtol if is_linear else 1e-4
     step = -solver.solve(values, inner_rtol)
@@ -35,7 +36,7 @@ def find_root(
         size = norm(step)
         if not np.isfinite(size):
             raise SolveFailure("the state equation evaluates to NaN")
-        if is_linear or size <= rtol * norm(x):
+        if is_linear or size <= rtol * max(norm(x), least_size):
             return x + step
         damping = 1.0
         while True:
@@ -47,7 +48,7 @@ def find_root(
                 contraction = norm(correction) / size
             if contraction <= 1 - damping / 4 or not is_fresh:
                 break
-            if size <= 1e-9 * norm(x):
+            if size <= 1e-9 * max(norm(x), least_size):
                 return x  # Rounding errors dominate the correction.
             damping /= 2
             if damping < SMALLEST_DAMPING:

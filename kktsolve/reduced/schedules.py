@@ -95,8 +95,8 @@ def windowing_factors(steps: int, states: int) -> tuple[int, ...]:
 
 
 def within_budget(kind: str, steps: int, states: int) -> Schedule:
-    if kind == "windowing":
+    if kind == "windowing" or states > steps:
         return windowing(steps, windowing_factors(steps, states))
     if states < 2:
         raise ProblemError(f"The memory budget holds {states} state(s), but checkpointing needs at least 2.")
-    return binomial(steps, min(states, steps + 1))
+    return binomial(steps, states)
