@@ -103,7 +103,7 @@ class Solver:
             if failure is None:
                 warn_of_unused(names)
 
-            result = self._result(run, failure, time.perf_counter() - started)
+            result = self._result(run, failure, model.comm.bcast(time.perf_counter() - started))
             progress.end(result)
         self._last = run if result.converged else None
         if folder is not None and progress.signal:

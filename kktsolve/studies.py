@@ -16,7 +16,7 @@ import numpy as np
 from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.io.table import Table
 from kktsolve.methods import METHODS, checked_options
-from kktsolve.result import Result
+from kktsolve.result import Result, Solution
 from kktsolve.solver import solve
 from kktsolve.trajectory import Trajectory
 
@@ -133,14 +133,17 @@ def compare(
         result, outcome = _attempt(problem, method, {"rtol": rtol})
         row: dict[str, Any] = {"method": method}
         if result is not None:
+            peak = resident_megabytes(peak=True)
+            # The fresh mesh may be partitioned differently.
+            controls = Solution(state=result.state, control=result.control, parameters=result.parameters)
             row |= {
                 "objective": result.objective,
-                "distance": model.control_norm(problem._last.u - best) / (model.control_norm(best) or 1.0),
+                "distance": model.control_norm(reference_problem._iterate(controls).u - best) / (model.control_norm(best) or 1.0),
                 "iterations": result.iterations,
                 "kkt_solves": len(result.linear_iterations) * METHODS[method].is_full_space,
                 "pde_solves": sum(result.pde_solves.values()),
                 "seconds": result.seconds,
-                "megabytes": model.comm.allreduce(resident_megabytes(peak=True) - before),
+                "megabytes": model.comm.allreduce(peak - before),
             }
         table.append(row | outcome)
         if report is not None:

@@ -14,7 +14,6 @@ from kktsolve.model import Model
 
 # Entries of a row of Bᵀ − RG below this share of the row's diagonal do not earn a wider stencil.
 _NEGLIGIBLE = 0.02
-_JACOBI_DAMPING = 0.77
 
 
 def _row_sizes(matrix: Sparse) -> Array:
@@ -76,7 +75,7 @@ class Condensation:
         is_special = has_site & (~free | (nodal > 0))
         if count(comm, is_special):
             near = np.flatnonzero(has_site & free & (R @ (is_special * (1 + np.arange(len(free)) % 7)) != 0))
-            self._correct(B, R, near, inverse(smooth / _JACOBI_DAMPING + nodal, has_site))
+            self._correct(B, R, near, inverse(smooth + nodal, has_site))
         self.C = R.galerkin(self.G)
         lumped = inverse(smooth / share + nodal, ~has_site & ~model.structure.global_controls)
         if count(comm, lumped):
@@ -97,13 +96,13 @@ class Condensation:
                 G, self.H = (G + spread).assembled(), Sum([(1, self.H), (-1, N.matrix.times(spread))])
             self.A, self.G_state = Sum([(1, system.A), (-1, B.matrix.times(G))]), G
 
-    def _correct(self, B: Coupling, R: Sparse, rows: Array, damped_inverse: Array) -> None:
+    def _correct(self, B: Coupling, R: Sparse, rows: Array, inverse_diagonal: Array) -> None:
         """Apply one Jacobi step for RG = Bᵀ to some rows of G."""
         comm, columns = R.comm, self.G.shape[1]
         defect = B.transpose.submatrix(rows, None).rows() - R.submatrix(rows, None).times(self.G).rows()
         defect.data[abs(defect.data) < _NEGLIGIBLE * np.repeat(B.column_sizes[rows], np.diff(defect.indptr))] = 0
         defect.eliminate_zeros()
-        placed = sp.csr_matrix((damped_inverse[rows], (rows, np.arange(len(rows)))), (len(damped_inverse), len(rows)))
+        placed = sp.csr_matrix((inverse_diagonal[rows], (rows, np.arange(len(rows)))), (len(inverse_diagonal), len(rows)))
         self.G = Sparse.from_rows(comm, self.G.rows() + placed @ defect, columns)
         sizes = Sparse.from_rows(comm, abs(defect), columns)
-        self.uneven = sizes.transpose_times(damped_inverse[rows] * (sizes @ np.ones(columns)))
+        self.uneven = sizes.transpose_times(inverse_diagonal[rows] * (sizes @ np.ones(columns)))

@@ -15,7 +15,7 @@ from kktsolve.linalg.parallel import Array, count
 
 # For problems in at most two dimensions, and in more (time included), where the factors fill in
 # more: the dominance of C from which the strip pays, its layers, and the most unknowns that it may have.
-_THRESHOLD, _LAYERS, _LARGEST_STRIP = (1e-5, 0.1), (4, 3), (50_000, 20_000)
+_THRESHOLD, _LAYERS, _LARGEST_STRIP = (2e-3, 0.1), (5, 3), (50_000, 20_000)
 
 
 class InterfaceCorrection:
@@ -33,9 +33,13 @@ class InterfaceCorrection:
         if not count(comm, uneven):
             return
         is_thick = system.model.level.dimension + (system.model.slots > 1) > 2
+        # Higher-order mass matrices have rows that sum to about nothing, and their error matters much earlier.
+        cost = system.smooth.control
+        is_high_order = not is_thick and count(comm, cost @ np.ones(cost.shape[1]) < 0.5 * cost.diagonal()) > 0
+        threshold = _THRESHOLD[is_thick] / (2000 if is_high_order else 1) / (100 if is_thorough else 1)
         seeds = (
             uneven * abs(system.H.diagonal())
-            > _THRESHOLD[is_thick] / (100 if is_thorough else 1) * system.A.diagonal() ** 2
+            > threshold * system.A.diagonal() ** 2
         )
         seeds &= ~np.repeat(system.model.level.multipliers, system.model.slots)
         if not 0 < count(comm, seeds) <= _LARGEST_STRIP[is_thick]:

@@ -55,7 +55,7 @@ class Bench:
 
     def best(self, case: dict[str, Any], solver: str, option: str, choices: tuple[str, ...]) -> Figures:
         """Return the fastest of a rival's variants among those that reached the accuracy, if any did."""
-        runs = [{**self.run(case, solver, **{option: choice}), "variant": choice} for choice in choices]
+        runs = [{**self.run(case, solver, 1, False, **{option: choice}), "variant": choice} for choice in choices]
         return min(runs, key=lambda run: ((run.get("error") or 0) > 1e-6, run.get("seconds", float("inf"))))
 
     def forward(self, case: dict[str, Any]) -> Figures:

@@ -17,6 +17,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 # PETSc takes pytest's arguments for its own, and would list them at the end as unused.
 fd.PETSc.Options()["options_left"] = 0
+# Tests compare coefficients between meshes that are built alike, which Scotch would partition differently.
+fd.PETSc.Options()["petscpartitioner_type"] = "simple"
 
 
 @pytest.fixture(autouse=True)

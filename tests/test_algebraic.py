@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from kktsolve.problems import duct, oscillator
 from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator, spsolve
+from support import orders
 
 import kktsolve as kkt
 from kktsolve.methods import METHODS
@@ -153,6 +154,6 @@ def test_ode_control_with_a_path_constraint():
 
 def test_duct_recovers_the_shock_and_the_shape():
     assert duct.target()[2] == pytest.approx(0.4223954, abs=1e-7)
-    result = kkt.solve(duct.build(1))
-    assert result.state[-1] == pytest.approx(0.4223954, abs=2e-3)
-    assert result.control.max() == pytest.approx(0.737, abs=0.02)
+    results = [kkt.solve(duct.build(refine)) for refine in (1, 2, 3)]
+    assert orders([abs(result.state[-1] - 0.4223954) for result in results]) == pytest.approx([1, 1], abs=0.2)
+    assert results[-1].control.max() == pytest.approx(0.737, abs=0.005)

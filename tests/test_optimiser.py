@@ -20,7 +20,7 @@ def test_counts_do_not_depend_on_the_mesh(method):
 def test_convergence_is_superlinear():
     errors = [entry["error"] for entry in kkt.solve(semilinear.build(2), rtol=1e-11).history]
     ratios = np.divide(errors[1:], errors[:-1])
-    assert len(ratios) >= 3 and (np.diff(ratios[:3]) < 0).all() and ratios[2] < 0.01
+    assert len(ratios) >= 3 and (np.diff(ratios[-3:]) < 0).all() and ratios[-1] < 1e-3
 
 
 def test_semismooth_newton_takes_one_solve_a_step():

@@ -257,7 +257,7 @@ class AlgebraicPoint(Point):
         own = (
             as_vector("The constraints", self.call("constraints"), model.constraint_count)
             if model.constraint_count
-            else []
+            else ()
         )
         return np.append(own, model.bound_rows @ self.y - model.bound_limits)
 

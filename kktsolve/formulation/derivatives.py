@@ -81,7 +81,7 @@ class Derivative:
 
     def __init__(self, assembly: Assembly, parent: Derivative | ufl.Form, variable: Variable | None = None) -> None:
         self.assembly = assembly
-        self.form = parent.form if isinstance(parent, Derivative) else parent
+        self.form: ufl.Form = parent.form if isinstance(parent, Derivative) else parent
         self.along: tuple[Variable, ...] = parent.along if isinstance(parent, Derivative) else ()
         self.directions: tuple[fd.Constant, ...] = parent.directions if isinstance(parent, Derivative) else ()
         if variable is not None:

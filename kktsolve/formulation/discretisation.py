@@ -105,8 +105,10 @@ class Discretisation:
         self.dirichlet.evaluate(range(self.partition.points), self.unknowns[1:])
         if self.problem.initial_is_data:
             self.initial = self.problem.initial_coefficients()
-        for part in (*self.controls, *self.misfits):
-            part.refresh()
+        for control in self.controls:
+            control.refresh()
+        for misfit in self.misfits:
+            misfit.refresh()
 
     def null_vectors(self) -> Array:
         """Return the null vectors that the user gave, as rows over all coefficients of the state."""
@@ -116,7 +118,7 @@ class Discretisation:
         for index, basis in enumerate(bases):
             if isinstance(basis, fd.VectorSpaceBasis):
                 inside = fields == index if len(bases) > 1 else fields >= 0
-                for values in [*map(spaces.read, basis._vecs), *([1.0] if basis._constant else [])]:
+                for values in [*map(spaces.read, basis._vecs), *([np.ones(1)] if basis._constant else [])]:
                     vectors.append(np.zeros(self.state.size))
                     vectors[-1][inside] = values
         return np.reshape(vectors, (len(vectors), self.state.size))

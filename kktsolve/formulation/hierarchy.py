@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import gem
@@ -17,6 +18,9 @@ from kktsolve.formulation import spaces
 from kktsolve.linalg.levels import Level, restricted
 from kktsolve.linalg.operators import Sparse, block_matrix
 from kktsolve.linalg.parallel import Array
+
+# Nested iteration and multigrid need the same matrices.
+_PROLONGATIONS: WeakKeyDictionary[Any, dict[Any, Sparse]] = WeakKeyDictionary()
 
 
 def coarser_mesh(mesh: Any) -> Any:
@@ -57,7 +61,10 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
 
 def prolongation(coarse: Any, fine: Any) -> Sparse:
     """Return the matrix from a nodal space, not mixed, to the same on the next finer mesh."""
-    return _scalar_prolongation(spaces.scalar_space(coarse), spaces.scalar_space(fine)).repeated(fine.block_size)
+    known, element = _PROLONGATIONS.setdefault(fine.mesh(), {}), spaces.scalar_element(fine)
+    if element not in known:
+        known[element] = _scalar_prolongation(spaces.scalar_space(coarse), spaces.scalar_space(fine))
+    return known[element].repeated(fine.block_size)
 
 
 def _scalar_prolongation(coarse: Any, fine: Any) -> Sparse:

@@ -71,7 +71,8 @@ class Publisher:
         densities, signs = (discrete.control_layout.unpack(v) for v in (x.bound / model.control_weights, active))
         problem = discrete.problem
         for role in problem.roles:
-            values, multipliers, active_sets = [], [], []
+            values: list[Any] = []
+            multipliers, active_sets = [], []
             for entry in (entry for entry in problem.declared if entry.role == role):
                 variable = next(v for v in discrete.unknowns if entry.function in v.functions)
                 index = variable.functions.index(entry.function)

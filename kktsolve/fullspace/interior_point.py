@@ -72,7 +72,7 @@ class InteriorPoint:
         model, comm, nothing = self.model, self.comm, np.zeros(len(x.u))
         absent = [Response(np.zeros(len(like)), np.zeros(len(like))) for like in (x.pointwise, x.integral)]
         problem.linearise(nothing > 0, nothing, absent[0].slope)
-        z = problem.newton(x, nothing, *absent, _LINEAR_TOLERANCE)
+        z = problem.newton(x, nothing, absent[0], absent[1], _LINEAR_TOLERANCE)
         slope = largest(comm, (abs(problem.residual(z).u) + model.sparsity) / model.control_weights)
         width = model.upper - model.lower
         curvature = reduced_curvature(problem.point)

@@ -116,7 +116,7 @@ class Subproblem:
         active = np.flatnonzero(integral.slope > 0)
         change = np.zeros(len(z.integral))
         if len(active):
-            responses = [self._response(index, rtol) for index in active]
+            responses = [self._response(index, rtol) for index in active.tolist()]
             coupling = np.transpose([self.integral_change(r.y, r.u)[active] for r in responses])
             slope = integral.slope[active]
             offset = np.where(is_equation[active], integral.base[active], (integral.base - z.integral)[active] / slope)

@@ -161,11 +161,11 @@ def read_function(
 
     The stored mesh may differ. ``index`` picks an entry of a time series.
     """
-    comm, path = space[0].mesh().comm, Path(path)
-    if on_root(comm, path.is_dir):
-        manifest = on_root(comm, lambda: read_manifest(path / SUMMARY))
-        path, mesh_name = path / manifest["file"], manifest.get("mesh")
-    meshes, functions = on_root(comm, lambda: _contents(path))
+    comm = space[0].mesh().comm
+    if on_root(comm, Path(path).is_dir):
+        manifest = on_root(comm, lambda: read_manifest(Path(path, SUMMARY)))
+        path, mesh_name = Path(path, manifest["file"]), manifest.get("mesh")
+    meshes, functions = on_root(comm, lambda: _contents(Path(path)))
     if name not in functions:
         raise ProblemError(f"{path} has no function '{name}'. It has: {', '.join(functions) or 'none'}.")
     if mesh_name not in meshes and (mesh_name is not None or len(meshes) > 1):

@@ -81,7 +81,10 @@ def factorisation_options(comm: Comm, symmetric: bool = False) -> dict[str, Any]
 
 
 def factorise(matrix: Sparse, prefix: str, symmetric: bool = False) -> Krylov:
-    """Return a direct solver. MUMPS is given more work space for as long as it asks for more."""
+    """Return a direct solver. MUMPS is given more work space for as long as it asks for more.
+
+    If a ``symmetric`` factorisation finds no pivots, LU is tried.
+    """
     defaults = {"ksp_type": "preonly", **factorisation_options(matrix.comm, symmetric)}
     for extra_percent in (100, 400, 1600, 6400):
         if "mat_mumps_icntl_14" in defaults:
@@ -91,5 +94,7 @@ def factorise(matrix: Sparse, prefix: str, symmetric: bool = False) -> Krylov:
         if not pc.getFailedReason():
             return solver
         if pc.getFactorSolverType() != "mumps" or pc.getFactorMatrix().getMumpsInfog(1) not in MUMPS_WORKSPACE_ERRORS:
+            if symmetric:
+                return factorise(matrix, prefix)
             raise SolveFailure(f"the matrix of the direct solver '{prefix}' is singular")
     raise SolveFailure("MUMPS ran out of memory")

@@ -44,7 +44,7 @@ class Bridge:
 
     def __call__(self, function: Callable[[PETSc.Vec, PETSc.Vec], Any], values: Array) -> Array:
         image = np.zeros(self.size)
-        self.source.placeArray(np.require(values, float, "CW"))
+        self.source.placeArray(np.require(values, float, ["C", "W"]))
         self.target.placeArray(image)
         try:
             function(self.source, self.target)
@@ -240,7 +240,8 @@ class Diagonal(Operator):
     def __matmul__(self, x: Array) -> Array:
         return self.values * x
 
-    transpose_times = __matmul__
+    def transpose_times(self, x: Array) -> Array:
+        return self.values * x
 
     def diagonal(self) -> Array:
         return self.values

@@ -19,7 +19,7 @@ ACCURACY = 1e-6
 def measure(task: dict[str, Any]) -> dict[str, Any]:
     world, solve, build = MPI.COMM_WORLD, getattr(solvers, task["solver"]), getattr(cases, task["case"])
     reference = Path(task["reference"])
-    best = np.load(reference) if reference.exists() and world.size == 1 else None
+    best: Any = np.load(reference) if reference.exists() and world.size == 1 else None
 
     def error(control: np.ndarray) -> float:
         return float(np.linalg.norm(control - best) / np.linalg.norm(best))
