@@ -83,6 +83,7 @@ class PenaltyPath:
 
     def infeasibility(self, point: Point) -> ConvergenceError:
         return ConvergenceError(
-            f"The constraints appear to be infeasible: no control meets {self.model.describe_pointwise(point.pointwise)}. "
+            "The constraints appear to be infeasible: "
+            f"no control meets {self.model.describe_pointwise(point.pointwise)}. "
             f"It is still violated by {self.violation(point):.3g} at γ = {self.gamma:.0e}."
         )

@@ -138,7 +138,8 @@ def compare(
             controls = Solution(state=result.state, control=result.control, parameters=result.parameters)
             row |= {
                 "objective": result.objective,
-                "distance": model.control_norm(reference_problem._iterate(controls).u - best) / (model.control_norm(best) or 1.0),
+                "distance": model.control_norm(reference_problem._iterate(controls).u - best)
+                / (model.control_norm(best) or 1.0),
                 "iterations": result.iterations,
                 "kkt_solves": len(result.linear_iterations) * METHODS[method].is_full_space,
                 "pde_solves": sum(result.pde_solves.values()),

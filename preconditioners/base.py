@@ -54,6 +54,10 @@ class KKTPreconditioner:
             self._kept[label] = key, compute()
         return self._kept[label][1]
 
+    def forget(self, *labels: str) -> None:
+        for label in labels:
+            del self._kept[label]
+
     def control_solver(self, error: float, free: np.ndarray | None = None) -> MassSolver:
         """Return an approximate inverse of R on the free controls, whose options start with ``control_``."""
         system = self.system
@@ -85,6 +89,10 @@ class KKTPreconditioner:
                     self.failure = str(failure)
             # This is how PETSc's own preconditioners make a Krylov method stop.
             y.set(np.inf)
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        # Bound methods among the attributes form cycles, which would keep large matrices alive.
+        vars(self).clear()
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"{str(self.__doc__).splitlines()[0]}\n")

@@ -16,10 +16,6 @@ from kktsolve.model import Model
 _NEGLIGIBLE = 0.02
 
 
-def _row_sizes(matrix: Sparse) -> Array:
-    return abs(matrix.rows()).max(axis=1).toarray().ravel()
-
-
 class Coupling:
     """A state-by-control matrix, and the forms of it that outlast a change of the active set."""
 
@@ -41,12 +37,12 @@ class Coupling:
 
     @cached_property
     def column_sizes(self) -> Array:
-        return _row_sizes(self.transpose)
+        return self.transpose.row_sizes()
 
     @cached_property
     def nodal(self) -> Array:
         """The controls that act through a mass matrix. None do if derivatives of the test function enter."""
-        comm, sizes = self.model.comm, _row_sizes(self.collocated)
+        comm, sizes = self.model.comm, self.collocated.row_sizes()
         is_like_mass = count(comm, sizes > 0.9 * self.column_sizes) > 0.8 * count(comm, sizes > 0)
         return (self.model.structure.control_sites >= 0) & is_like_mass
 
@@ -102,7 +98,9 @@ class Condensation:
         defect = B.transpose.submatrix(rows, None).rows() - R.submatrix(rows, None).times(self.G).rows()
         defect.data[abs(defect.data) < _NEGLIGIBLE * np.repeat(B.column_sizes[rows], np.diff(defect.indptr))] = 0
         defect.eliminate_zeros()
-        placed = sp.csr_matrix((inverse_diagonal[rows], (rows, np.arange(len(rows)))), (len(inverse_diagonal), len(rows)))
+        placed = sp.csr_matrix(
+            (inverse_diagonal[rows], (rows, np.arange(len(rows)))), (len(inverse_diagonal), len(rows))
+        )
         self.G = Sparse.from_rows(comm, self.G.rows() + placed @ defect, columns)
         sizes = Sparse.from_rows(comm, abs(defect), columns)
         self.uneven = sizes.transpose_times(inverse_diagonal[rows] * (sizes @ np.ones(columns)))

@@ -12,12 +12,14 @@ from kktsolve.preconditioners.base import KKTPreconditioner
 from kktsolve.preconditioners.border import Border, bordered_controls
 from kktsolve.preconditioners.condensation import Condensation, Coupling
 from kktsolve.preconditioners.interface import InterfaceCorrection
+from kktsolve.preconditioners.lumping import lumped_in_time
 from petsc4py import PETSc
 
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.levels import Level, algebraic_levels
 from kktsolve.linalg.multigrid import cycle, galerkin_operators, is_convective, smoother_options
 from kktsolve.linalg.operators import Operator, Sparse, summands
+from kktsolve.linalg.parallel import count
 
 
 def interleaved(A: Sparse, C: Sparse, H: Sparse, balance: float, as_blocks: bool) -> PETSc.Mat:
@@ -30,7 +32,9 @@ def interleaved(A: Sparse, C: Sparse, H: Sparse, balance: float, as_blocks: bool
     )
     values = np.zeros((pattern.nnz, 4))
     for bit, factor in enumerate((1, -1 / balance, balance, 1)):
-        values[(pattern.data & (1 << bit)) > 0, bit] = factor * parts.pop(0).data
+        part = parts.pop(0)
+        part.data *= factor
+        values[:, bit][(pattern.data & (1 << bit)) > 0] = part.data
     rows, columns = pattern.shape
     if as_blocks:
         csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), values.ravel()
@@ -49,10 +53,10 @@ class MultigridPC(KKTPreconditioner):
     ILU(0) on 2×2 blocks, which solves exactly along each node's time line. For flow it is
     damped, with the pressures last, and levels that convection dominates get Vanka patches.
 
-    Options: ``multigrid_vanka``, to force or forbid Vanka patches; ``multigrid_coarse_size``, the unknowns below which a level is solved directly;
-    ``multigrid_mg_levels_*``, ``multigrid_mg_coarse_*`` and ``multigrid_pc_mg_*`` as for PCMG;
-    ``multigrid_amg_*`` as for GAMG; ``multigrid_control_*`` for the solver of R; and
-    ``multigrid_interface_*`` for the solver along the edge of the active set.
+    Options: ``multigrid_vanka``, to force or forbid Vanka patches; ``multigrid_coarse_size``, the
+    unknowns below which a level is solved directly; ``multigrid_mg_levels_*``, ``multigrid_mg_coarse_*``
+    and ``multigrid_pc_mg_*`` as for PCMG; ``multigrid_amg_*`` as for GAMG; ``multigrid_control_*`` for
+    the solver of R; and ``multigrid_interface_*`` for the solver along the edge of the active set.
     """
 
     name = "multigrid"
@@ -81,17 +85,17 @@ class MultigridPC(KKTPreconditioner):
         PETSc.garbage_cleanup(system.comm)
         marked = bordered_controls(system)
         self.B = self.keep(
-            "coupling", summands(system.B), lambda: Coupling(system.model, system.B.assembled().pruned())
+            "coupling", summands(system.B), lambda: Coupling(system.model, self._without_zeros(system.B))
         )
-        self.R = self.keep("R", summands(system.R), lambda: system.R.assembled().pruned())
+        self.R = self.keep("R", summands(system.R), lambda: self._without_zeros(system.R))
         self.condensed = condensed = Condensation(system, system.free & ~marked, self.B, self.R)
         self.cost_solver = self.control_solver(0.05, system.free & ~marked)
 
-        A = self._assembled("A", condensed.A)
+        A = self.keep("A", summands(condensed.A), lambda: lumped_in_time(condensed.A).assembled())
         levels = self.keep("levels", None, lambda: self._levels(A))
         slots = system.model.slots
         As = self.keep("coarse A", A, lambda: galerkin_operators(A, levels, slots))
-        H = self._assembled("H", condensed.H)
+        H = self.keep("H", summands(condensed.H), condensed.H.assembled)
         Hs = self.keep("coarse H", H, lambda: galerkin_operators(H, levels, slots))
         Cs = galerkin_operators(condensed.C, levels, slots)
         del condensed.C
@@ -103,12 +107,19 @@ class MultigridPC(KKTPreconditioner):
             for smoother, A, H in zip(smoothers, As, Hs, strict=False)
         ]
         matrices.append(interleaved(levels[-1].pinned(As[-1], slots), Cs[-1], Hs[-1], self.balance, as_blocks=False))
+        if system.model.linear_quadratic and not (system.model.has_bounds or system.model.has_pointwise):
+            # No other system will follow, and the factors that come next need the memory.
+            del H, Hs
+            vars(self.B).pop("transpose", None)
+            self.forget("H", "coarse H")
         self.cycle = cycle(levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
         interface = InterfaceCorrection(system, condensed.uneven, f"{self.prefix}interface_", self.is_strong)
         self.border = Border(system, marked, partial(interface.around, self._solve_fields))
 
-    def _assembled(self, label: str, operator: Operator) -> Sparse:
-        return self.keep(label, summands(operator), operator.assembled)
+    def _without_zeros(self, operator: Operator) -> Sparse:
+        """Assemble an operator without the zeros that Firedrake stores between the components of a vector."""
+        matrix = operator.assembled()
+        return matrix.pruned() if count(matrix.comm, self.system.model.level.components) else matrix
 
     def _levels(self, A: Sparse) -> Sequence[Level]:
         level, slots = self.system.model.level, self.system.model.slots

@@ -210,7 +210,7 @@ def test_a_wheel_works_outside_the_checkout(folder):
     zipfile.ZipFile(wheel).extractall(folder / "site")
     (folder / "site" / "problems.py").write_text("raise SystemExit('a user module of the same name')")
     script = (
-        "import kktsolve.preconditioners, kktsolve.problems as p; from kktsolve.cli.main import main; print(p.__file__);"
+        "import kktsolve.problems as p; from kktsolve.cli.main import main; print(p.__file__);"
         "raise SystemExit(main('run stokes --refine 1 -multigrid_vanka'.split()))"
     )
     finished = run("-c", script, python=True, cwd=folder / "site")

@@ -56,6 +56,7 @@ class IntegralWatch:
         if excess.any():
             index = int(np.argmax(excess))
             raise ConvergenceError(
-                f"The constraints appear to be infeasible: the integral constraint '{self.model.integral_names[index]}' "
-                f"has the value {point.integrals[index]:.6g}, which misses its limit by {excess[index]:.3g}."
+                "The constraints appear to be infeasible: the integral constraint "
+                f"'{self.model.integral_names[index]}' has the value {point.integrals[index]:.6g}, "
+                f"which misses its limit by {excess[index]:.3g}."
             )

@@ -29,7 +29,7 @@ def needed_bytes(model: Model, preconditioner: str) -> float:
     """Estimate the peak memory from the number of unknowns. The factors are fitted to benchmark runs."""
     level, slots = model.level, model.slots
     if preconditioner in ("multigrid", "strong-multigrid"):
-        per_unknown = {False: (600, 900, 1600), True: (2000, 3500, 20000)}[level.is_saddle][level.dimension - 1]
+        per_unknown = {False: (600, 1000, 2000), True: (2000, 5000, 15000)}[level.is_saddle][level.dimension - 1]
     elif preconditioner == "direct":
         # Nested dissection fills in n log n entries in two dimensions, and n^(2 - 2/d) in more.
         dimension = level.dimension + (slots > 1)

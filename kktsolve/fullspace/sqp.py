@@ -75,6 +75,7 @@ class SQP:
                 pass
         finally:
             run.preconditioner, run.gamma = self.solver.name, self.path.gamma
+            self.solver.krylov.ksp.destroy()
         self.path.record(self.point)
         run.iterate = self.inequalities.finish(self.x)
 

@@ -185,11 +185,17 @@ class Sparse(Operator):
     def pruned(self, tolerance: float = 0.0) -> Sparse:
         """Return the matrix without the entries below ``tolerance`` times the largest in their row."""
         rows = self.rows()
-        if tolerance and rows.nnz:
-            threshold = tolerance * abs(rows).max(axis=1).toarray().ravel()
-            rows.data[abs(rows.data) < np.repeat(threshold, np.diff(rows.indptr))] = 0
+        if tolerance:
+            rows.data[abs(rows.data) < np.repeat(tolerance * self.row_sizes(), np.diff(rows.indptr))] = 0
         rows.eliminate_zeros()
         return Sparse.from_rows(self.comm, rows, self.shape[1])
+
+    def row_sizes(self) -> Array:
+        """Return the largest absolute entry of each row."""
+        indptr, _, data = self.mat.getValuesCSR()
+        sizes, filled = np.zeros(self.shape[0]), np.diff(indptr) > 0
+        sizes[filled] = np.maximum.reduceat(abs(data), indptr[:-1][filled])
+        return sizes
 
     def absolute(self) -> Sparse:
         return Sparse.from_rows(self.comm, abs(self.rows()), self.shape[1])

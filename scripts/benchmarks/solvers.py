@@ -6,6 +6,7 @@ their control is as close to the reference as asked.
 
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import firedrake as fd
@@ -141,7 +142,7 @@ class _Accurate(Exception):
 
 def pyadjoint(case: Case, is_accurate: Test, optimiser: str) -> np.ndarray:
     """pyadjoint with reused factorisations, in variables scaled by the lumped mass (a diagonal Riesz map)."""
-    from firedrake import adjoint
+    adjoint = import_module("firedrake.adjoint")
 
     controls, space = _controls(case), case["control"].function_space()
     scale = np.tile(fd.assemble(fd.TestFunction(space) * dx).dat.data_ro / len(controls), len(controls)) ** -0.5
@@ -195,6 +196,8 @@ def _tao(
         except _Accurate:
             # A zero gradient at a low value ends the iteration.
             value, gradient.array[:] = -1e30, 0
+        except fd.ConvergenceError:
+            value, gradient.array[:] = 1e30, 0
         return value
 
     tao = PETSc.TAO().create()
@@ -204,6 +207,11 @@ def _tao(
     tao.setSolution(PETSc.Vec().createWithArray(np.zeros(size)))
     if limits:
         tao.setVariableBounds([PETSc.Vec().createWithArray(side) for side in limits])
+    # The default start tries steps so long that a nonlinear state equation has no solution.
+    for option in ("tao_nls_init_type", "tao_bnk_init_type"):
+        PETSc.Options()[option] = "constant"
+    PETSc.Options()["options_left"] = 0
+    tao.setFromOptions()
     tao.getKSP().pc.setType("none")
     tao.getKSP().setTolerances(rtol=1e-2)
     tao.setTolerances(gatol=1e-300, grtol=0)
