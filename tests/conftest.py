@@ -1,24 +1,45 @@
+"""Nothing here imports MPI at the top: the process that hands tests to workers must not have started it."""
+
+import os
 import shutil
 import tempfile
 import warnings
 from pathlib import Path
 
-import firedrake as fd
 import pytest
 from hypothesis import HealthCheck, settings
-from mpi4py import MPI
 
 import kktsolve as kkt
+
+IS_UNDER_MPI = int(os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE") or 1) > 1
 
 # Every rank must draw the same examples.
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-# PETSc takes pytest's arguments for its own, and would list them at the end as unused.
-fd.PETSc.Options()["options_left"] = 0
-# Tests compare coefficients between meshes that are built alike, which Scotch would partition differently.
-fd.PETSc.Options()["petscpartitioner_type"] = "simple"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """Share a run of the whole suite between two processes, if pytest-xdist is there."""
+    is_whole_suite = config.args_source is config.ArgsSource.TESTPATHS and not config.option.keyword
+    if (
+        is_whole_suite
+        and not (IS_UNDER_MPI or hasattr(config, "workerinput"))
+        and getattr(config.option, "numprocesses", 0) is None
+    ):
+        config.option.numprocesses, config.option.maxschedchunk = 2, 1
+
+
+@pytest.fixture(autouse=True, scope="session")
+def petsc_options():
+    from firedrake import PETSc
+
+    # PETSc takes pytest's arguments for its own, and would list them at the end as unused.
+    PETSc.Options()["options_left"] = 0
+    # Tests compare coefficients between meshes that are built alike, which Scotch would partition differently.
+    PETSc.Options()["petscpartitioner_type"] = "simple"
 
 
 @pytest.fixture(autouse=True)
@@ -31,27 +52,30 @@ def expected_warnings():
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""
-    world = MPI.COMM_WORLD
-    path = Path(world.bcast(tempfile.mkdtemp() if world.rank == 0 else None))
+    from firedrake import COMM_WORLD
+
+    path = Path(COMM_WORLD.bcast(tempfile.mkdtemp() if COMM_WORLD.rank == 0 else None))
     yield path
-    world.barrier()
-    if world.rank == 0:
+    COMM_WORLD.barrier()
+    if COMM_WORLD.rank == 0:
         shutil.rmtree(path)
-
-
-def pytest_exception_interact(node, report):
-    """A test that fails on one rank would leave the others waiting."""
-    if MPI.COMM_WORLD.size > 1:
-        with node.config.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
-            print(f"\nFAILED on rank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext[-5000:]}", flush=True)
-        MPI.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture
 def compilations(monkeypatch):
-    """A list that gets an entry for each form that is compiled, and not found in the in-memory cache."""
+    """A list that gets an entry for each form that is compiled, and not found in a cache."""
     from firedrake import tsfc_interface
 
     compiled, original = [], tsfc_interface.tsfc_compile_form
     monkeypatch.setattr(tsfc_interface, "tsfc_compile_form", lambda *a, **k: compiled.append(a) or original(*a, **k))
     return compiled
+
+
+def pytest_exception_interact(node, report):
+    """A test that fails on one rank would leave the others waiting."""
+    if IS_UNDER_MPI:
+        from firedrake import COMM_WORLD
+
+        with node.config.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
+            print(f"\nFAILED on rank {COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext[-5000:]}", flush=True)
+        COMM_WORLD.Abort(1)

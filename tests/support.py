@@ -67,7 +67,7 @@ def run(*words, ranks=1, python=False, timeout=600, **options):
     # os.environ lacks what MPI has added to this process's environment, which would confuse a new job.
     return subprocess.run(
         command(*words, ranks=ranks, python=python),
-        env=dict(os.environ),
+        env={**os.environ, "OMPI_MCA_mpi_yield_when_idle": "1"},
         capture_output=True,
         text=True,
         timeout=timeout,

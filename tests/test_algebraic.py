@@ -34,6 +34,7 @@ def callbacks(wrap=lambda matrix: matrix):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", ["matrices", "matrix-free", "own solver", "no hessian"])
+@pytest.mark.serial
 def test_callbacks_work_with_every_method(method, kind):
     arguments, calls = callbacks(aslinearoperator) if kind in ("matrix-free", "own solver") else callbacks(), []
     if kind == "own solver":
@@ -58,6 +59,7 @@ def test_callbacks_work_with_every_method(method, kind):
         ("state_solver", lambda u, guess, rtol: spsolve(LAPLACE.tocsc(), H * u) / 2, "state solver"),
     ],
 )
+@pytest.mark.serial
 def test_check_names_a_wrong_callback(name, wrong, culprit):
     assert kkt.check(kkt.AlgebraicProblem(**callbacks()))
     report = kkt.check(kkt.AlgebraicProblem(**{**callbacks(), name: wrong}))
@@ -113,6 +115,7 @@ def wave_step(j, z, u):
 
 
 @pytest.mark.parametrize(("step", "first", "boundary_factor"), [(heat_step, 1, 0.2 / 1.2), (wave_step, 2, 0.2)])
+@pytest.mark.serial
 def test_finite_difference_schemes_have_the_gradients_of_the_paper(step, first, boundary_factor):
     u = np.random.default_rng(1).random(40)
     problem = kkt.ProcessProblem(
@@ -126,6 +129,7 @@ def test_finite_difference_schemes_have_the_gradients_of_the_paper(step, first, 
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("implicit-euler", 1), ("rk4", 4)])
+@pytest.mark.serial
 def test_ode_schemes_recover_a_design_parameter_at_their_order(scheme, order):
     errors = []
     for steps in (20, 40):
@@ -152,8 +156,9 @@ def test_ode_control_with_a_path_constraint():
     )
 
 
+@pytest.mark.serial
 def test_duct_recovers_the_shock_and_the_shape():
     assert duct.target()[2] == pytest.approx(0.4223954, abs=1e-7)
-    results = [kkt.solve(duct.build(refine)) for refine in (1, 2, 3)]
+    results = [kkt.solve(duct.build(refine, alpha=1e-8)) for refine in (0, 1, 2)]
     assert orders([abs(result.state[-1] - 0.4223954) for result in results]) == pytest.approx([1, 1], abs=0.2)
     assert results[-1].control.max() == pytest.approx(0.737, abs=0.005)

@@ -34,6 +34,7 @@ def test_the_path_for_a_bound_that_is_active_on_a_region():
     assert len(result.linear_iterations) <= 40 and max(result.linear_iterations) <= 20
 
 
+@pytest.mark.costly
 def test_counts_at_a_fixed_gamma_do_not_depend_on_the_mesh():
     table = kkt.study(
         lambda refine: poisson(square(refine), 1e-4, state_bounds=(None, 0.4)),
@@ -58,6 +59,7 @@ def small_problem(kind):
 
 
 @pytest.mark.parametrize("kind", ["state", "mixed", "nonlinear", "budget", "volume"])
+@pytest.mark.serial
 def test_both_methods_agree_with_scipy_on_the_same_matrices(kind):
     arguments, _ = small_problem(kind)
     V = arguments["state"].function_space()
@@ -155,6 +157,7 @@ def test_bang_bang_control_without_cost():
     assert (abs(values(first.control)) == 3).mean() > 0.9
 
 
+@pytest.mark.costly
 def test_a_costless_control_with_a_singular_arc_moves_to_barriers():
     with pytest.warns(kkt.SolverWarning, match="interior point"):
         result = kkt.solve(sparse.build(2, alpha=0, beta=0), preconditioner="direct")
@@ -202,6 +205,7 @@ def test_constraints_and_sparsity_in_time():
     assert (values(first.control[0]) == 0).mean() > 0.3
 
 
+@pytest.mark.costly
 def test_bounded_unsteady_flow_with_a_speed_limit():
     base = unsteady_flow.build(1, steps=3, objective="curl")
     problem = kkt.TransientProblem(

@@ -16,6 +16,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.costly
 def test_code_blocks_run(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     names = {}

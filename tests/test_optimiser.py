@@ -101,7 +101,7 @@ def test_an_exception_in_a_callback_on_one_rank_reaches_all():
         lambda: sparse.build(3, alpha=1e-6),
         lambda: state_bound.build(3),
         lambda: heat.build(2, steps=4, limit=0.6),
-        lambda: cavity.build(1),
+        pytest.param(lambda: cavity.build(1), marks=pytest.mark.slow),
     ],
     ids=["sparse", "state-bound", "heat", "cavity"],
 )

@@ -44,7 +44,12 @@ def test_multigrid_counts_on_scalar_problems(case, degree, hierarchy, limit):
 
 
 @pytest.mark.parametrize(
-    ("refine", "nu"), [(1, 1 / 100), (1, 1 / 500), pytest.param(3, 1 / 500, marks=pytest.mark.slow)]
+    ("refine", "nu"),
+    [
+        pytest.param(1, 1 / 100, marks=pytest.mark.costly),
+        (1, 1 / 500),
+        pytest.param(3, 1 / 500, marks=pytest.mark.slow),
+    ],
 )
 def test_multigrid_counts_on_the_bounded_cavity(refine, nu):
     result = kkt.solve(cavity.build(refine, nu=nu), solver_parameters={"ksp_rtol": 1e-6})
@@ -75,7 +80,9 @@ def test_block_preconditioner_counts_on_poisson_control(alpha, name, krylov, lim
 
 
 @pytest.mark.parametrize("name", ["multigrid", "schur", "presb", "reduced"])
-@pytest.mark.parametrize("build", [semilinear.build, convection_diffusion.build, stokes.build])
+@pytest.mark.parametrize(
+    "build", [semilinear.build, pytest.param(convection_diffusion.build, marks=pytest.mark.costly), stokes.build]
+)
 def test_iterative_answers_agree_with_direct(build, name):
     result = kkt.solve(build(1), preconditioner=name)
     assert result.preconditioner == name
@@ -176,7 +183,7 @@ def test_multigrid_counts_on_finer_heat_control(case, limit):
         assert max(result.linear_iterations) <= limit
 
 
-@pytest.mark.parametrize("scheme", ["dG0", "cG1"])
+@pytest.mark.parametrize("scheme", ["dG0", pytest.param("cG1", marks=pytest.mark.costly)])
 @pytest.mark.parametrize("name", ["multigrid", "schur", "presb", "paradiag", "reduced"])
 def test_time_dependent_answers_agree_with_direct(name, scheme):
     result, direct = (

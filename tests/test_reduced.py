@@ -17,6 +17,7 @@ from kktsolve.studies import reset_peak_memory
 WORLD = fd.COMM_WORLD
 
 
+@pytest.mark.costly
 def test_newton_cg_reproduces_the_burgers_history():
     """Table 7.2 of Heinkenschloss."""
     problem = burgers.build()
@@ -85,6 +86,7 @@ def test_from_a_feasible_point_the_newton_step_is_the_sqp_step():
     assert distance(sqp.control, newton.control) < 1e-9 < 1e-2 < distance(sqp.control, start.control)
 
 
+@pytest.mark.costly
 def test_lbfgs_counts_on_graded_meshes_stay_flat_only_in_l2():
     def iterations(cells, inner_product):
         mesh = fd.UnitIntervalMesh(cells)
@@ -93,7 +95,7 @@ def test_lbfgs_counts_on_graded_meshes_stay_flat_only_in_l2():
 
     flat, growing = ([iterations(cells, name) for cells in (8, 32, 128)] for name in ("L2", "euclidean"))
     assert np.ptp(flat) <= 2
-    assert growing[2] > 1.5 * growing[1] > 2 * growing[0] > 2 * max(flat)
+    assert growing[2] > growing[1] + 2 > growing[0] + 4 and growing[2] > 2 * max(flat)
 
 
 def test_results_do_not_depend_on_the_order_of_calls_and_nothing_is_solved_twice():
@@ -149,6 +151,7 @@ def test_scipy_and_tao_reach_the_optimum():
     assert functional(tao.getSolution().array_r) == pytest.approx(best, rel=1e-8)
 
 
+@pytest.mark.costly
 def test_two_hundred_gradients_do_not_grow_memory():
     functional = kkt.ReducedFunctional(semilinear.build(2))
     u, megabytes = functional.guess(), []

@@ -92,6 +92,7 @@ def test_cavity_from_a_zero_start(nu, alpha, optimum):
 
 
 @pytest.mark.parametrize(("refine", "accuracy"), [(1, 2e-3), pytest.param(2, 5e-4, marks=pytest.mark.slow)])
+@pytest.mark.costly
 def test_uncontrolled_cylinder_has_the_benchmark_drag(refine, accuracy):
     problem = cylinder.build(refine, bound=0)
     uncontrolled = kkt.solve(problem)

@@ -10,11 +10,13 @@ from support import distance, orders, square, values
 import kktsolve as kkt
 
 
+@pytest.mark.costly
 def test_burgers_optimum_to_seven_digits():
     assert kkt.solve(burgers.build()).objective == pytest.approx(-1.8634013e-1, abs=5e-9)
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("dG0", 1), ("cG1", 2)])
+@pytest.mark.costly
 def test_order_in_time_with_a_control_that_depends_on_time_alone(scheme, order):
     """Instationary example 3 of DOpElib, on unequal steps."""
     mesh = fd.SquareMesh(6, 6, pi, quadrilateral=True)
@@ -107,6 +109,7 @@ def test_unsteady_flow(objective, scheme):
         assert abs(values(fd.assemble(div(flow.subfunctions[0]) * fd.TestFunction(pressures) * dx))).max() < 1e-9
 
 
+@pytest.mark.costly
 def test_wind_is_recovered_from_point_measurements():
     assert values(kkt.solve(advection_estimation.build(2, steps=100)).parameters)[:2] == pytest.approx([7, 9], abs=0.05)
 
@@ -143,6 +146,7 @@ def test_initial_value_control_at_full_size():
     )
 
 
+@pytest.mark.costly
 def test_the_number_of_kernels_does_not_depend_on_the_number_of_steps(compilations):
     kkt.solve(burgers.build(cells=10, steps=3))
     compilations.clear()

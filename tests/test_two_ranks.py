@@ -43,7 +43,9 @@ def test_catalogue_has_the_serial_optima_on_two_ranks():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("selection", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "selection", ["not (slow or costly)", pytest.param("(slow or costly)", marks=pytest.mark.slow)]
+)
 def test_everything_on_two_ranks(selection):
     words = "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", f"{selection} and not serial"
     finished = run(*words, python=True, ranks=2, cwd=ROOT, timeout=3600)
