@@ -166,8 +166,8 @@ class Solver:
         comm = self._problem._model.comm
         self._problem._assign(run.iterate)
         with errors_shared(comm):
-            wants_to_stop = self._callback(dict(run.history[-1])) is True
-        if comm.allreduce(wants_to_stop):
+            answer = self._callback(dict(run.history[-1]))
+        if comm.allreduce(answer is True or answer is np.True_):
             raise Stopped("Stopped by the callback.")
 
     def _result(self, run: Run, failure: Exception | None, seconds: float) -> Result:

@@ -51,6 +51,7 @@ def test_variants_give_the_clean_files_numbers(folder, content):
         ("x,y,value\n0,1,0,2,3,5\n", "Row 2 .* more entries.*decimal commas"),
         ("x;value\n1;1.234\n", "row 2 .* 1.234 may have decimals or thousands"),
         ("x;value\n0,5;1.234\n", "Row 2 .* has 1.234, but the file's decimal mark is ','"),
+        ("x,y,value\n# a comment, skipped\n#N/A,0.2,3\n", "Row 3 .* has '#N/A'"),
         ("0.1,0.2,3\n", "no header row"),
         ("x,y,value\n", "no measurements"),
         ("x,y\n1,2\n", "and a value"),

@@ -117,4 +117,4 @@ def node_coordinates(space: Any) -> Array:
     """Return the position of each node of a scalar space."""
     mesh = space.mesh()
     positions = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element())).interpolate(fd.SpatialCoordinate(mesh))
-    return positions.dat.data_ro.reshape(space.node_set.size, -1)
+    return positions.dat.data_ro.reshape(-1, mesh.geometric_dimension)

@@ -64,6 +64,11 @@ def _name(cell: str) -> str:
     return _SYNONYMS.get(name, name)
 
 
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's error values, such as #N/A, start like comments but mark missing data."""
+    return cells[0].startswith("#") and (cells[0][1:2] in ("", " ") or not any(cells[1:]))
+
+
 def _table(path: Path) -> tuple[list[str], list[Row], str]:
     """Return the header, the numbered rows below it that are not empty, and the delimiter."""
     lines = _decoded(path).splitlines()
@@ -79,7 +84,7 @@ def _table(path: Path) -> tuple[list[str], list[Row], str]:
                 rows = [(start + 1 + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
                 return (
                     header,
-                    [(n, cells) for n, cells in rows if any(cells) and not cells[0].startswith("#")],
+                    [(n, cells) for n, cells in rows if any(cells) and not _is_comment(cells)],
                     delimiter,
                 )
     raise ProblemError(f"{path} has no header row that names its columns, such as: x,y,value")

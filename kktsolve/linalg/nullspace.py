@@ -16,6 +16,7 @@ class Nullspace:
 
     def __init__(self, comm: Comm, basis: Array, weights: Array) -> None:
         self.comm, self.basis = comm, basis
+        self.global_size = comm.allreduce(basis.shape[1])
         gram = comm.allreduce((basis * weights) @ basis.T)
         self.gauge = np.linalg.solve(gram, basis * weights) if len(basis) else basis
 
@@ -33,7 +34,7 @@ class Nullspace:
     def _remove(self, x: Array, measure: Array, direction: Array) -> Array:
         if not len(self):
             return x
-        slots = x.reshape(self.basis.shape[1], -1)
+        slots = x.reshape(self.basis.shape[1], self.comm.allreduce(len(x)) // self.global_size)
         return x - (direction.T @ self.comm.allreduce(measure @ slots)).ravel()
 
 
