@@ -105,8 +105,10 @@ def test_results_do_not_depend_on_the_order_of_calls_and_nothing_is_solved_twice
     product, derivative, value = first.hessian_product(u, u), first.derivative(u), first(u)
     first.gradient(u)
     assert problem._model.solves == {"state": 1, "adjoint": 2, "tangent": 1}
-    assert second(u) == value
-    assert np.array_equal(second.derivative(u), derivative) and np.array_equal(second.hessian_product(u, u), product)
+    # Ranks add up their contributions in the order in which messages arrive, which moves the last bit.
+    assert second(u) == pytest.approx(value, rel=1e-13)
+    assert second.derivative(u) == pytest.approx(derivative, rel=1e-12, abs=1e-18)
+    assert second.hessian_product(u, u) == pytest.approx(product, rel=1e-12, abs=1e-18)
 
 
 def test_sensitivities_agree_with_adjoints():
