@@ -42,11 +42,12 @@ INLET, WALLS, CYLINDER = 1, 2, 3
 def build(refine: int = 1, alpha: float = 1e-2, nu: float = 1e-3, bound: float | None = None) -> kkt.Problem:
     """``bound`` limits each component of the surface velocity; 0 gives the uncontrolled flow."""
     meshes = MeshHierarchy(_channel(), refine)
-    for mesh in meshes:
+    for mesh in meshes[1:]:
         on_cylinder = DirichletBC(mesh.coordinates.function_space(), 0, CYLINDER).nodes
         points = mesh.coordinates.dat.data_with_halos
         offsets = points[on_cylinder] - CENTRE
         points[on_cylinder] = CENTRE + RADIUS * offsets / np.linalg.norm(offsets, axis=1)[:, None]
+    mesh = meshes[-1]
     V = VectorFunctionSpace(mesh, "P", 2)
     Z = V * FunctionSpace(mesh, "P", 1)
     state, u = Function(Z, name="flow"), Function(V, name="surface_velocity")

@@ -134,7 +134,7 @@ def _tabulate(element: Any, points: Array) -> Array:
 
 
 def _cell_vertices(mesh: Any, cells: Array) -> Array:
-    # The mesh's own array is read-only, so its halo cannot be updated after the user has moved vertices.
+    # A relabelled mesh's array is read-only, so its halo cannot be updated after the user has moved vertices.
     copy = fd.Function(mesh.coordinates.function_space())
     spaces.write(copy, spaces.read(mesh.coordinates))
     coordinates = copy.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
