@@ -119,7 +119,7 @@ def mumps(case: Case, is_accurate: Test, alpha: float) -> np.ndarray:
     state, scaled = (fd.as_vector([w[first + i] for i in range(size)]) if size > 1 else w[first] for first in (0, size))
     control = (fd.as_vector([scaled[i] for i in range(size - 1)]) if size > 1 else scaled) / root
     parts = {y: state, u: control, case["equation"].arguments()[0]: scaled}
-    lagrangian = fd.replace(case["objective"], parts) * (1 / alpha**0.5) + fd.replace(case["equation"], parts)
+    lagrangian = 1 / root * fd.replace(case["objective"], parts) + fd.replace(case["equation"], parts)
     bcs = [
         fd.DirichletBC(Z.sub(i), value, bc.sub_domain)
         for bc in case["bcs"]
