@@ -41,6 +41,8 @@ class Bench:
                 self.done[key] = {"seconds": self.time_limit, "failure": "out of time"}
             elif finished.returncode == -signal.SIGKILL:
                 self.done[key] = {"failure": "out of memory"}
+            elif solver != "kktsolve" and "ConvergenceError" in finished.stderr:
+                self.done[key] = {"failure": "did not converge"}
             elif finished.returncode:
                 raise SystemExit(f"{solver} failed on {case}:\n{finished.stderr}")
             else:

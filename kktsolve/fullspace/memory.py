@@ -26,7 +26,7 @@ def available_bytes(model: Model) -> float:
 
 
 def needed_bytes(model: Model, preconditioner: str) -> float:
-    """Estimate the peak memory from the number of unknowns. The factors are fitted to benchmark runs."""
+    """Estimate the peak memory from the number of unknowns. Only the factors of 2D multigrid are measured."""
     level, slots = model.level, model.slots
     if preconditioner in ("multigrid", "strong-multigrid"):
         per_unknown = {False: (600, 1000, 2000), True: (2000, 5000, 15000)}[level.is_saddle][level.dimension - 1]
