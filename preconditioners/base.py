@@ -56,7 +56,7 @@ class KKTPreconditioner:
 
     def forget(self, *labels: str) -> None:
         for label in labels:
-            del self._kept[label]
+            self._kept.pop(label, None)
 
     def control_solver(self, error: float, free: np.ndarray | None = None) -> MassSolver:
         """Return an approximate inverse of R on the free controls, whose options start with ``control_``."""

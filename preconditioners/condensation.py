@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from kktsolve.fullspace.system import KKTSystem
-from kktsolve.linalg.operators import Operator, Sparse, Sum
+from kktsolve.linalg.kronecker import Block, Kronecker
+from kktsolve.linalg.operators import Operator, Sparse, Sum, summands
 from kktsolve.linalg.parallel import Array, count
-from kktsolve.model import Model
+from kktsolve.model import Structure
 
 # Entries of a row of Bᵀ − RG below this share of the row's diagonal do not earn a wider stencil.
 _NEGLIGIBLE = 0.02
@@ -19,8 +22,8 @@ _NEGLIGIBLE = 0.02
 class Coupling:
     """A state-by-control matrix, and the forms of it that outlast a change of the active set."""
 
-    def __init__(self, model: Model, matrix: Sparse) -> None:
-        self.model, self.matrix = model, matrix
+    def __init__(self, structure: Structure, matrix: Sparse) -> None:
+        self.structure, self.matrix = structure, matrix
 
     @cached_property
     def transpose(self) -> Sparse:
@@ -29,11 +32,10 @@ class Coupling:
     @cached_property
     def collocated(self) -> Sparse:
         """The transpose, with only the entries between equal basis functions."""
-        structure, block = self.model.structure, self.matrix.local_block().tocoo()
-        sites = structure.control_sites[block.col]
-        kept = (structure.state_sites[block.row] == sites) & (sites >= 0)
-        entries = block.data[kept], (block.col[kept], block.row[kept])
-        return Sparse.from_local(self.model.comm, sp.csr_matrix(entries, shape=block.shape[::-1]))
+        block, sites = self.matrix.local_block(), self.structure.control_sites
+        block.data *= np.repeat(self.structure.state_sites, np.diff(block.indptr)) == sites[block.indices]
+        block.eliminate_zeros()
+        return Sparse.from_local(self.matrix.comm, block.T)
 
     @cached_property
     def column_sizes(self) -> Array:
@@ -42,55 +44,68 @@ class Coupling:
     @cached_property
     def nodal(self) -> Array:
         """The controls that act through a mass matrix. None do if derivatives of the test function enter."""
-        comm, sizes = self.model.comm, self.collocated.row_sizes()
+        comm, sizes = self.matrix.comm, self.collocated.row_sizes()
         is_like_mass = count(comm, sizes > 0.9 * self.column_sizes) > 0.8 * count(comm, sizes > 0)
-        return (self.model.structure.control_sites >= 0) & is_like_mass
+        return (self.structure.control_sites >= 0) & is_like_mass
 
 
-class Condensation:
+@dataclass
+class Cost:
+    """The matrix R on the ``free`` controls, the two parts of its diagonal, and what stands in for a zero there."""
+
+    matrix: Sparse
+    free: Array
+    smooth: Array
+    nodal: Array
+    floor: Array
+
+    @classmethod
+    def of(cls, system: KKTSystem, matrix: Sparse, free: Array) -> Cost:
+        smooth, nodal = abs(system.smooth.control.diagonal()), system.nodal.control.diagonal()
+        return cls(matrix, free, smooth, nodal, system.control_floor)
+
+    def inverse(self, diagonal: Array, mask: Array) -> Array:
+        return mask * self.free / np.where(diagonal > 0, diagonal, self.floor)
+
+
+@dataclass
+class Condensed:
+    """The blocks of [[A, −C], [H, Aᵀ]], and the control u = −Gp − G_state y that goes with its solution.
+
+    ``uneven`` holds the size of the doubtful part of C, next to fixed controls.
+    """
+
+    A: Operator
+    C: Operator
+    H: Operator
+    G: Operator
+    G_state: Operator | None
+    uneven: Array
+
+
+class Response:
     """Approximates the free controls' response to the adjoint, u = −R⁻¹Bᵀp, by a sparse u = −Gp.
 
     Where the control has the state's element, B and R are multiples of one mass matrix and R⁻¹Bᵀ
     acts node by node, so C = B R⁻¹ Bᵀ keeps the stencil of a mass matrix. Next to fixed controls one
-    Jacobi step corrects G, and ``uneven`` holds the size of that part of C. For other controls R is
-    lumped. The response to the state, −R⁻¹Nᵀy, is treated in the same way and changes A and H.
+    Jacobi step corrects G. For other controls R is ``lumped``.
     """
 
-    def __init__(self, system: KKTSystem, free: Array, B: Coupling, R: Sparse) -> None:
-        model, comm = system.model, system.comm
-        has_site = B.nodal
-        smooth, nodal = abs(system.smooth.control.diagonal()), system.nodal.control.diagonal()
+    def __init__(self, B: Coupling, cost: Cost) -> None:
+        R, free, comm, has_site = cost.matrix, cost.free, B.matrix.comm, B.nodal
         # A mass matrix's diagonal is this share of its lumped form; penalties are lumped already.
-        share = model.structure.diagonal_share
-
-        def inverse(diagonal: Array, mask: Array) -> Array:
-            return mask * free / np.where(diagonal > 0, diagonal, system.control_floor)
-
-        self.G = B.collocated.scaled(inverse(smooth + share * nodal, has_site))
-        self.uneven = np.zeros(model.state_size)
-        is_special = has_site & (~free | (nodal > 0))
+        share = B.structure.diagonal_share
+        self.G = B.collocated.scaled(cost.inverse(cost.smooth + share * cost.nodal, has_site))
+        self.uneven = np.zeros(B.matrix.shape[0])
+        is_special = has_site & (~free | (cost.nodal > 0))
         if count(comm, is_special):
             near = np.flatnonzero(has_site & free & (R @ (is_special * (1 + np.arange(len(free)) % 7)) != 0))
-            self._correct(B, R, near, inverse(smooth + nodal, has_site))
+            self._correct(B, R, near, cost.inverse(cost.smooth + cost.nodal, has_site))
         self.C = R.galerkin(self.G)
-        lumped = inverse(smooth / share + nodal, ~has_site & ~model.structure.global_controls)
-        if count(comm, lumped):
-            spread = B.transpose.scaled(lumped).pruned()
+        self.lumped = cost.inverse(cost.smooth / share + cost.nodal, ~has_site & ~B.structure.global_controls)
+        if count(comm, self.lumped):
+            spread = B.transpose.scaled(self.lumped).pruned()
             self.G, self.C = (self.G + spread).assembled(), (self.C + B.matrix.times(spread)).assembled()
-
-        self.G_state: Sparse | None = None
-        self.A: Operator = system.A
-        self.H: Operator = system.H
-        if not system.N.is_zero:
-            N = Coupling(model, system.N.assembled())
-            G = N.collocated.scaled(inverse(smooth + nodal, has_site))
-            cross = N.matrix.times(G)
-            # This form of H − N R⁻¹ Nᵀ stays positive however inexact G is.
-            self.H = Sum([(1, system.H), (-1, cross), (-1, cross.transposed()), (1, R.galerkin(G))])
-            if count(comm, lumped):
-                spread = N.transpose.scaled(lumped).pruned()
-                G, self.H = (G + spread).assembled(), Sum([(1, self.H), (-1, N.matrix.times(spread))])
-            self.A, self.G_state = Sum([(1, system.A), (-1, B.matrix.times(G))]), G
 
     def _correct(self, B: Coupling, R: Sparse, rows: Array, inverse_diagonal: Array) -> None:
         """Apply one Jacobi step for RG = Bᵀ to some rows of G."""
@@ -104,3 +119,58 @@ class Condensation:
         self.G = Sparse.from_rows(comm, self.G.rows() + placed @ defect, columns)
         sizes = Sparse.from_rows(comm, abs(defect), columns)
         self.uneven = sizes.transpose_times(inverse_diagonal[rows] * (sizes @ np.ones(columns)))
+
+
+def condense(system: KKTSystem, B: Coupling, cost: Cost) -> Condensed:
+    """Eliminate the control. Its response to the state, −R⁻¹Nᵀy, is treated as that to the adjoint is."""
+    response = Response(B, cost)
+    condensed = Condensed(system.A, response.C, system.H, response.G, None, response.uneven)
+    if system.N.is_zero:
+        return condensed
+    N = Coupling(B.structure, system.N.assembled())
+    G = N.collocated.scaled(cost.inverse(cost.smooth + cost.nodal, B.nodal))
+    cross = N.matrix.times(G)
+    # This form of H − N R⁻¹ Nᵀ stays positive however inexact G is.
+    change = Sum([(-1, cross), (-1, cross.transposed()), (1, cost.matrix.galerkin(G))])
+    if count(system.comm, response.lumped):
+        spread = N.transpose.scaled(response.lumped).pruned()
+        G, change = (G + spread).assembled(), Sum([(1, change), (-1, N.matrix.times(spread))])
+    A = Sum([(1, system.A), (-1, B.matrix.times(G))])
+    return replace(condensed, A=A, H=system.H + change.assembled(), G_state=G)
+
+
+def couples_distant_steps(system: KKTSystem) -> bool:
+    """Return whether eliminating a field that is constant in time couples steps that are not neighbours."""
+    is_field, reached = ~system.model.structure.global_controls, set()
+    for _, term in (*summands(system.B), *summands(system.N)):
+        if isinstance(term, Kronecker):
+            for segment, place in term.columns.places.items():
+                if segment.static and count(system.comm, is_field[place]):
+                    reached |= {row for block in term.blocks if block.column is segment for row, _, _ in block.entries}
+    return bool(reached) and max(reached) - min(reached) > 1
+
+
+def condense_in_space(system: KKTSystem, free: Array, pruned: Callable[[Sparse], Sparse]) -> Condensed | None:
+    """Eliminate the control once for all time steps, or return None if they need different treatment."""
+    B, R, structure = system.B, system.R, system.model.structure
+    if not (isinstance(B, Kronecker) and isinstance(R, Kronecker) and system.N.is_zero):
+        return None
+    if not len(B.blocks) == len(R.blocks) == len(B.columns.segments) == 1:
+        return None
+    (coupling,), (price,) = B.blocks, R.blocks
+    weights, slots = price.in_time.diagonal(), len(price.row.slots)
+    if not system.nodal.control.is_zero or not (weights > 0).all() or price.in_time.nnz > slots:
+        return None
+    if count(system.comm, free.reshape(-1, slots) != free[::slots, None]):
+        return None
+
+    by_control = structure.control_sites, structure.global_controls, structure.diagonal_share
+    spatial = Structure(structure.state_sites[:: system.model.slots], *(values[::slots] for values in by_control))
+    smooth, floor = abs(price.matrix.diagonal()), system.control_floor[::slots] / weights[0]
+    cost = Cost(pruned(price.matrix), free[::slots], smooth, np.zeros(len(smooth)), floor)
+    response = Response(Coupling(spatial, pruned(coupling.matrix)), cost)
+    G_in_time = sp.diags(1 / weights) @ coupling.in_time.T
+    C_in_time = coupling.in_time @ G_in_time
+    G = Kronecker(B.columns, B.rows, [Block.of(coupling.column, coupling.row, response.G, G_in_time)])
+    C = Kronecker(B.rows, B.rows, [Block.of(coupling.row, coupling.row, response.C, C_in_time)])
+    return Condensed(system.A, C, system.H, G, None, np.outer(response.uneven, C_in_time.diagonal()).ravel())

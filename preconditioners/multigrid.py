@@ -7,42 +7,36 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from kktsolve.preconditioners.base import KKTPreconditioner
 from kktsolve.preconditioners.border import Border, bordered_controls
-from kktsolve.preconditioners.condensation import Condensation, Coupling
+from kktsolve.preconditioners.coarsening import Coarsening
+from kktsolve.preconditioners.condensation import (
+    Condensed,
+    Cost,
+    Coupling,
+    condense,
+    condense_in_space,
+    couples_distant_steps,
+)
 from kktsolve.preconditioners.interface import InterfaceCorrection
-from kktsolve.preconditioners.lumping import lumped_in_time
 from petsc4py import PETSc
 
 from kktsolve.fullspace.system import KKTSystem, Triple
+from kktsolve.linalg.coupled import Part, interleaved, interleaved_scalars
 from kktsolve.linalg.levels import Level, algebraic_levels
-from kktsolve.linalg.multigrid import cycle, galerkin_operators, is_convective, smoother_options
+from kktsolve.linalg.lines import LineMatrix
+from kktsolve.linalg.multigrid import cycle, is_convective, skewness, smoother_options
 from kktsolve.linalg.operators import Operator, Sparse, summands
-from kktsolve.linalg.parallel import count
+from kktsolve.linalg.parallel import Array, count, largest
+from kktsolve.linalg.state_solvers import step_matrix
+
+# The line smoother drops more fill than ILU(0). It is trusted up to this skewness, and next to fixed
+# controls up to this size of C·H over A².
+_LINE_SKEWNESS, _LINE_DOMINANCE = 0.5, 0.02
 
 
-def interleaved(A: Sparse, C: Sparse, H: Sparse, balance: float, as_blocks: bool) -> PETSc.Mat:
-    """Return [[A, −C / balance], [balance · H, Aᵀ]] with the two fields of each unknown side by side."""
-    parts = [A.rows(), C.rows(), H.rows(), A.transposed().rows()]
-    # Each entry of the joint pattern records, bit by bit, which parts have an entry there.
-    pattern = sum(
-        sp.csr_matrix((np.full(part.nnz, 1 << bit, np.int8), part.indices, part.indptr), part.shape)
-        for bit, part in enumerate(parts)
-    )
-    values = np.zeros((pattern.nnz, 4))
-    for bit, factor in enumerate((1, -1 / balance, balance, 1)):
-        part = parts.pop(0)
-        part.data *= factor
-        values[:, bit][(pattern.data & (1 << bit)) > 0] = part.data
-    rows, columns = pattern.shape
-    if as_blocks:
-        csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), values.ravel()
-        return PETSc.Mat().createBAIJ(((2 * rows, None), (2 * rows, None)), 2, csr=csr, comm=A.comm)
-    blocks = sp.bsr_matrix((values.reshape(-1, 2, 2), pattern.indices, pattern.indptr), (2 * rows, 2 * columns))
-    scalar = blocks.tocsr()
-    scalar.eliminate_zeros()
-    return Sparse.from_rows(A.comm, scalar, 2 * rows).mat
+def _dominance(A: Operator, C: Operator, H: Operator) -> float:
+    return largest(A.comm, abs(C.diagonal() * H.diagonal()) / (A.diagonal() ** 2).clip(1e-300))
 
 
 class MultigridPC(KKTPreconditioner):
@@ -71,61 +65,94 @@ class MultigridPC(KKTPreconditioner):
             )
         return super().refusal(system)
 
-    def smoother(self, level: Level, A: Sparse) -> dict[str, Any]:
+    def smoother(self, level: Level, A: Operator) -> dict[str, Any]:
         if not level.is_saddle:
             return smoother_options(level, 1 if self.system.model.level.coarsen is not None else 2)
-        if is_convective(level, A):
+        if is_convective(level, step_matrix(A)):
             return smoother_options(level, 3, vanka=PETSc.Options(self.prefix).getBool("vanka", True))
         return smoother_options(level, 2, vanka=PETSc.Options(self.prefix).getBool("vanka", False))
 
     def update(self) -> None:
-        system = self.system
-        self.__dict__.pop("cycle", None)
-        self.__dict__.pop("border", None)
+        system, model = self.system, self.system.model
+        for name in ("cycle", "border", "G", "G_state"):
+            vars(self).pop(name, None)
         PETSc.garbage_cleanup(system.comm)
         marked = bordered_controls(system)
-        self.B = self.keep(
-            "coupling", summands(system.B), lambda: Coupling(system.model, self._without_zeros(system.B))
-        )
-        self.R = self.keep("R", summands(system.R), lambda: self._without_zeros(system.R))
-        self.condensed = condensed = Condensation(system, system.free & ~marked, self.B, self.R)
         self.cost_solver = self.control_solver(0.05, system.free & ~marked)
-
-        A = self.keep("A", summands(condensed.A), lambda: lumped_in_time(condensed.A).assembled())
-        levels = self.keep("levels", None, lambda: self._levels(A))
-        slots = system.model.slots
-        As = self.keep("coarse A", A, lambda: galerkin_operators(A, levels, slots))
-        H = self.keep("H", summands(condensed.H), condensed.H.assembled)
-        Hs = self.keep("coarse H", H, lambda: galerkin_operators(H, levels, slots))
-        Cs = galerkin_operators(condensed.C, levels, slots)
-        del condensed.C
         observation, effect = system.sizes
         self.balance = (effect / observation) ** 0.5
-        smoothers = self.keep("smoothers", A, lambda: list(map(self.smoother, levels[:-1], As)))
-        matrices = [
-            interleaved(A, Cs.pop(0), H, self.balance, as_blocks=smoother["pc_type"] != "python")
-            for smoother, A, H in zip(smoothers, As, Hs, strict=False)
-        ]
-        matrices.append(interleaved(levels[-1].pinned(As[-1], slots), Cs[-1], Hs[-1], self.balance, as_blocks=False))
-        if system.model.linear_quadratic and not (system.model.has_bounds or system.model.has_pointwise):
+        condensed = self._condense(system.free & ~marked)
+        self.G, self.G_state, uneven = condensed.G, condensed.G_state, condensed.uneven
+        coarsening = self.keep("coarsening", None, lambda: Coarsening(self._levels(), model.slots))
+        matrices, As, smoothers = self._on_levels(condensed, coarsening)
+        del condensed
+        if model.linear_quadratic and not (model.has_bounds or model.has_pointwise):
             # No other system will follow, and the factors that come next need the memory.
-            del H, Hs
-            vars(self.B).pop("transpose", None)
-            self.forget("H", "coarse H")
-        self.cycle = cycle(levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
-        interface = InterfaceCorrection(system, condensed.uneven, f"{self.prefix}interface_", self.is_strong)
+            coarsening.forget()
+            self.forget("coupling")
+        self.cycle = cycle(coarsening.levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
+        interface = InterfaceCorrection(system, uneven, f"{self.prefix}interface_", self.is_strong)
         self.border = Border(system, marked, partial(interface.around, self._solve_fields))
+
+    def _condense(self, free: Array) -> Condensed:
+        system = self.system
+        self.B, self.R = system.B, system.R
+        if condensed := condense_in_space(system, free, self._without_zeros):
+            return condensed
+        structure = system.model.structure
+        B = self.keep("coupling", summands(system.B), lambda: Coupling(structure, self._without_zeros(system.B)))
+        R = self.keep("R", summands(system.R), lambda: self._without_zeros(system.R))
+        if system.model.slots == 1:
+            self.B, self.R = B.matrix, R
+        return condense(system, B, Cost.of(system, R, free))
+
+    def _on_levels(
+        self, condensed: Condensed, coarsening: Coarsening
+    ) -> tuple[list[PETSc.Mat], list[Operator], list[dict[str, Any]]]:
+        """Return the coupled matrix, the state operator and the smoother's options on each level."""
+        system, slots, key = self.system, self.system.model.slots, summands(condensed.A)
+        *finer, coarsest = coarsening.levels
+        As, Cs, Hs, smooth_Hs = coarsening(condensed.A, condensed.C, condensed.H, system.smooth.state)
+        smoothers = list(self.keep("smoothers", key, lambda: list(map(self.smoother, finer, As))))
+        suit_lines = self.keep("lines", key, lambda: list(map(self._suits_lines, finer, As)))
+        is_uneven = count(system.comm, condensed.uneven) > 0
+
+        def parts(A: Operator, C: Operator, H: Operator) -> list[Part]:
+            couplings = Part(0, 1, -1 / self.balance, C), Part(1, 0, self.balance, H)
+            return [Part(0, 0, 1.0, A), *couplings, Part(1, 1, 1.0, A, is_transposed=True)]
+
+        matrices, entries = [], coarsening.with_entries
+        for depth, (level, A, C, H) in enumerate(zip(finer, As, Cs, Hs, strict=False)):
+            if suit_lines[depth] and not (is_uneven and _dominance(A, C, smooth_Hs[depth]) > _LINE_DOMINANCE):
+                smoothers[depth] = {**smoothers[depth], "pc_type": "python"}
+                matrices.append(LineMatrix(level.comm, level.size, slots, parts(A, C, H)).as_mat())
+                continue
+            As[depth] = entries(A, may_lump=True)
+            blocks = parts(As[depth], entries(C), entries(H))
+            is_vanka = smoothers[depth]["pc_type"] == "python"
+            matrices.append(interleaved_scalars(blocks).mat if is_vanka else interleaved(blocks))
+        regular = coarsest.pinned(entries(As[-1]).assembled(), slots)
+        matrices.append(interleaved_scalars(parts(regular, entries(Cs[-1]), entries(Hs[-1]))).mat)
+        return matrices, As, smoothers
+
+    def _suits_lines(self, level: Level, A: Operator) -> bool:
+        system, start = self.system, f"{self.prefix}mg_levels_"
+        if system.model.slots == 1 or level.is_saddle or self.is_strong or couples_distant_steps(system):
+            return False
+        # PETSc's own smoothers need entries.
+        if any(name.startswith(start) and "pc_" in name[len(start) :] for name in PETSc.Options().getAll()):
+            return False
+        return all(skewness(level, step_matrix(A, share)) < _LINE_SKEWNESS for share in (0.1, 0.5, 1.0))
 
     def _without_zeros(self, operator: Operator) -> Sparse:
         """Assemble an operator without the zeros that Firedrake stores between the components of a vector."""
         matrix = operator.assembled()
         return matrix.pruned() if count(matrix.comm, self.system.model.level.components) else matrix
 
-    def _levels(self, A: Sparse) -> Sequence[Level]:
+    def _levels(self) -> Sequence[Level]:
         level, slots = self.system.model.level, self.system.model.slots
         if level.coarsen is None:
-            last_slot = np.arange(level.size) * slots + slots - 1
-            level = algebraic_levels(level, A.submatrix(last_slot, last_slot), f"{self.prefix}amg_")
+            level = algebraic_levels(level, step_matrix(self.system.A), f"{self.prefix}amg_")
         default = 48_000 if self.is_strong else 6_000
         return list(level.descend(2 * slots, PETSc.Options(self.prefix).getInt("coarse_size", default)))
 
@@ -133,16 +160,14 @@ class MultigridPC(KKTPreconditioner):
         return self.border.solve(load)
 
     def _solve_fields(self, load: Triple) -> Triple:
-        system, G, G_state = self.system, self.condensed.G, self.condensed.G_state
+        system, G, G_state = self.system, self.G, self.G_state
         compatible, normalised = system.model.nullspace.compatible, system.model.nullspace.normalised
         adjoint_load = load.y if G_state is None else load.y - G_state.transpose_times(load.u)
-        coupled = np.column_stack(
-            [compatible(load.p - G.transpose_times(load.u)), self.balance * compatible(adjoint_load)]
-        )
-        y, p = self.cycle.solve(coupled.ravel()).reshape(-1, 2).T
+        loads = compatible(load.p - G.transpose_times(load.u)), self.balance * compatible(adjoint_load)
+        y, p = self.cycle.solve(np.column_stack(loads).ravel()).reshape(-1, 2).T
         y, p = normalised(y), normalised(p / self.balance)
         u = -(G @ p) if G_state is None else -(G @ p) - G_state @ y
-        defect = load.u - self.R @ u - self.B.matrix.transpose_times(p) - system.N.transpose_times(y)
+        defect = load.u - self.R @ u - self.B.transpose_times(p) - system.N.transpose_times(y)
         return Triple(y, u + self.cost_solver.solve(defect), p)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
@@ -155,7 +180,7 @@ class StrongMultigridPC(MultigridPC):
 
     is_strong = True
 
-    def smoother(self, level: Level, A: Sparse) -> dict[str, Any]:
+    def smoother(self, level: Level, A: Operator) -> dict[str, Any]:
         options = {
             **smoother_options(level, vanka=True),
             "ksp_type": "gmres",

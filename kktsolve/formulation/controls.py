@@ -15,9 +15,10 @@ from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.formulation import bounds, spaces
 from kktsolve.formulation.dirichlet import Dirichlet, belongs_to
 from kktsolve.formulation.variables import Clock, Field, Link, Scalars, Variable, terminals
+from kktsolve.linalg.kronecker import Block
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array, count
-from kktsolve.linalg.spacetime import Block, Partition, Segment
+from kktsolve.linalg.spacetime import Partition, Segment
 
 
 @dataclass

@@ -18,12 +18,13 @@ from kktsolve.formulation.stepping import Stepper, step_matrices
 from kktsolve.formulation.sweeps import FormSweep
 from kktsolve.formulation.terms import Blocks, Equation
 from kktsolve.formulation.variables import Field
+from kktsolve.linalg.kronecker import Block, from_blocks
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.levels import Level
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator, Sum
 from kktsolve.linalg.parallel import Array, first_found, largest, locate_largest
-from kktsolve.linalg.spacetime import Block, Layout, Unpacked, from_blocks
+from kktsolve.linalg.spacetime import Layout, Unpacked
 from kktsolve.linalg.state_solvers import GaugedSolver, SpatialSolver, SweepSolver, is_stepped
 from kktsolve.model import Hessian, Iterate, Model, Pair, Point, Structure, Sweep
 

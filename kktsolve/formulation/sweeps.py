@@ -10,8 +10,9 @@ import numpy as np
 
 from kktsolve.formulation.stepping import Stepper
 from kktsolve.formulation.terms import Blocks
+from kktsolve.linalg.kronecker import Block
 from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.spacetime import Block, Segment
+from kktsolve.linalg.spacetime import Segment
 from kktsolve.model import StepState, Sweep
 
 

@@ -10,9 +10,10 @@ import ufl
 
 from kktsolve.formulation.derivatives import Assembly, Derivative, with_fixed_quadrature
 from kktsolve.formulation.variables import Field, Link, Parts, Variable
+from kktsolve.linalg.kronecker import Block
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.spacetime import Block, Segment
+from kktsolve.linalg.spacetime import Segment
 
 
 class Blocks:

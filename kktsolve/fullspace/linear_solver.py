@@ -12,7 +12,6 @@ from kktsolve.errors import ProblemError, SolveFailure, SolverWarning
 from kktsolve.fullspace import memory
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import Krylov, failure_in_words
-from kktsolve.linalg.operators import Bridge
 from kktsolve.linalg.options import default_options
 from kktsolve.linalg.parallel import Array, count
 from kktsolve.methods import PRECONDITIONERS
@@ -130,7 +129,7 @@ class KKTSolver:
             ksp = self.krylov.ksp
             if not self.krylov.user_sets_tolerance:
                 ksp.setTolerances(rtol=rtol)
-            scaled = Bridge(*self.mat.createVecs())(ksp.solve, scaled_load)
+            scaled = self.krylov.bridge(ksp.solve, scaled_load)
             spent += ksp.getIterationNumber()
             # Rounding can keep a tight tolerance out of reach; the Newton iteration makes up for it.
             nearly = ksp.getIterationNumber() > 0 and ksp.getResidualNorm() < 1e-6 * system.norm(load)

@@ -45,7 +45,7 @@ class Krylov:
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(mat)
-        self.bridge = Bridge(*mat.createVecs())
+        self.bridge = Bridge(comm, *mat.getLocalSize())
         self.user_sets_tolerance = f"{prefix}ksp_rtol" in PETSc.Options()
 
     def set_up(self) -> Krylov:

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
+from petsc4py import PETSc
 
 from kktsolve.linalg.krylov import Krylov
+from kktsolve.linalg.native import call
 from kktsolve.linalg.nullspace import pins
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array, Comm, count
@@ -51,6 +53,14 @@ class Level:
         if copies not in self._repeated:
             self._repeated[copies] = self.coarser[0].repeated(copies)
         return self._repeated[copies]
+
+    def interpolation(self, copies: int) -> PETSc.Mat:
+        """Return the same map as a matrix that stores only the entries for one vector."""
+        if copies == 1:
+            return self.coarser[0].mat
+        mat = PETSc.Mat().create(self.comm)
+        call("matrices", "repeat", self.coarser[0].mat, copies, mat)
+        return mat
 
     def descend(self, copies: int, coarse_size: float) -> Iterator[Level]:
         """Yield this level and coarser ones, two if possible, until one has ``coarse_size`` unknowns or fewer."""

@@ -31,7 +31,7 @@ def scaled_spectrum(operator: Operator) -> tuple[float, float]:
     ksp.setTolerances(rtol=1e-6, max_it=15)
     ksp.setComputeSingularValues(True)
     noise = np.random.default_rng(operator.comm.rank).random(len(scale)) - 0.25
-    Bridge(*ksp.getOperators()[0].createVecs())(ksp.solve, noise * (scale > 0))
+    Bridge(operator.comm, *operator.shape)(ksp.solve, noise * (scale > 0))
     if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
         return -1.0, 1.0
     high, low = ksp.computeExtremeSingularValues() if ksp.getIterationNumber() else (1.0, 1.0)

@@ -11,11 +11,12 @@ from petsc4py import PETSc
 
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.levels import Level
-from kktsolve.linalg.operators import Sparse, Sum, gather
+from kktsolve.linalg.lines import LineSmoother
+from kktsolve.linalg.operators import Operator, Sparse, Sum, gather
 from kktsolve.linalg.parallel import largest
 from kktsolve.linalg.vanka import VankaSmoother
 
-# The largest row sum of the skew part of the velocity block, over its diagonal, for which ILU is trusted.
+# The largest skewness of a flow for which ILU is trusted.
 _LARGEST_SKEW = 1.4
 
 
@@ -27,15 +28,18 @@ def galerkin_operators(matrix: Sparse, levels: Sequence[Level], slots: int = 1) 
     return operators
 
 
-def is_convective(level: Level, state_operator: Sparse) -> bool:
+def skewness(level: Level, matrix: Sparse) -> float:
+    """Return how much convection dominates a spatial matrix: its largest row sum of skew entries over the diagonal."""
+    if level.is_saddle:
+        velocities = np.flatnonzero(~level.multipliers)
+        matrix = matrix.submatrix(velocities, velocities)
+    skew = Sum([(0.5, matrix), (-0.5, matrix.transposed())]).assembled().absolute() @ np.ones(matrix.shape[1])
+    return largest(level.comm, skew / abs(matrix.diagonal()).clip(1e-300))
+
+
+def is_convective(level: Level, matrix: Sparse) -> bool:
     """Return whether convection dominates some cells of a flow so much that ILU becomes unstable."""
-    if not level.is_saddle:
-        return False
-    slots = state_operator.mat.getSize()[0] // level.global_size
-    velocities = np.flatnonzero(~level.multipliers) * slots + slots - 1
-    matrix = state_operator.submatrix(velocities, velocities)
-    skew = Sum([(0.5, matrix), (-0.5, matrix.transposed())]).assembled().absolute() @ np.ones(len(velocities))
-    return largest(level.comm, skew / abs(matrix.diagonal()).clip(1e-300)) > _LARGEST_SKEW
+    return level.is_saddle and skewness(level, matrix) > _LARGEST_SKEW
 
 
 def smoother_options(level: Level, steps: int = 1, vanka: bool = False) -> dict[str, Any]:
@@ -75,7 +79,7 @@ def _order_pressures_last(pc: PETSc.PC, level: Level, state_operator: Sparse, wi
 def cycle(
     levels: Sequence[Level],
     matrices: Sequence[PETSc.Mat],
-    state_operators: Sequence[Sparse],
+    state_operators: Sequence[Operator],
     prefix: str,
     options: Mapping[str, Any],
     smoothers: Sequence[Mapping[str, Any]],
@@ -89,14 +93,13 @@ def cycle(
     if len(levels) == 1:
         return factorise(Sparse(comm, matrices[0]), f"{prefix}mg_coarse_")
     copies = matrices[0].getSize()[0] // levels[0].global_size
-    width = matrices[0].getSize()[0] // state_operators[0].mat.getSize()[0]
     solver = Krylov(comm, matrices[0], prefix, {"pc_type": "mg", **options})
     pc = solver.ksp.pc
     pc.setType("mg")
     pc.setMGLevels(len(levels))
     for depth, (level, _) in enumerate(pairwise(levels)):
         index = len(levels) - 1 - depth
-        pc.setMGInterpolation(index, level.prolongation(copies).mat)
+        pc.setMGInterpolation(index, level.interpolation(copies))
         smoother = pc.getMGSmoother(index)
         smoother.setOperators(matrices[depth])
         # An option for one level would hide the user's option for all.
@@ -104,11 +107,17 @@ def cycle(
             key: value for key, value in smoothers[depth].items() if f"{prefix}mg_levels_{key}" not in PETSc.Options()
         }
         solver.defaults[f"mg_levels_{index}"] = ours
-        if smoothers[depth]["pc_type"] == "python":
+        if matrices[depth].getType() == "python":
             smoother.pc.setType("python")
-            smoother.pc.setPythonContext(VankaSmoother(level, state_operators[depth], width))
+            smoother.pc.setPythonContext(LineSmoother())
         elif level.is_saddle:
-            _order_pressures_last(smoother.pc, level, state_operators[depth], width)
+            A = state_operators[depth].assembled()
+            width = matrices[depth].getSize()[0] // A.mat.getSize()[0]
+            if smoothers[depth]["pc_type"] == "python":
+                smoother.pc.setType("python")
+                smoother.pc.setPythonContext(VankaSmoother(level, A, width))
+            else:
+                _order_pressures_last(smoother.pc, level, A, width)
     coarse = factorise(Sparse(comm, matrices[-1]), f"{prefix}mg_coarse_")
     pc.getMGCoarseSolve().setPC(coarse.ksp.pc)
     return solver.set_up()

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from kktsolve.errors import ProblemError
+from kktsolve.linalg.native import call
 from kktsolve.linalg.parallel import Array, Comm, offsets
 
 
@@ -38,9 +39,11 @@ def gather(comm: Comm, values: Array, indices: Array) -> Array:
 class Bridge:
     """Applies a PETSc function ``f(x, y)`` to arrays without copying them or creating vectors."""
 
-    def __init__(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        self.source, self.target = source, target
-        self.size = target.getLocalSize()
+    def __init__(self, comm: Comm, source_size: int, target_size: int, target_comm: Comm = None) -> None:
+        # These arrays are never touched, so they take no memory.
+        self.source = as_vec(comm, np.empty(source_size))
+        self.target = as_vec(target_comm or comm, np.empty(target_size))
+        self.size = target_size
 
     def __call__(self, function: Callable[[PETSc.Vec, PETSc.Vec], Any], values: Array) -> Array:
         image = np.zeros(self.size)
@@ -52,6 +55,14 @@ class Bridge:
             self.source.resetArray()
             self.target.resetArray()
         return image
+
+
+def _copied_rows(mat: PETSc.Mat) -> sp.csr_matrix:
+    # Several times faster than getValuesCSR.
+    rows, entries = mat.getLocalSize()[0], int(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+    indptr, indices, data = np.empty(rows + 1, PETSc.IntType), np.empty(entries, PETSc.IntType), np.empty(entries)
+    call("matrices", "copy_rows", mat, indptr, indices, data)
+    return sp.csr_matrix((data, indices, indptr), shape=(rows, mat.getSize()[1]))
 
 
 class _Shell:
@@ -133,21 +144,19 @@ class Sparse(Operator):
 
     def rows(self) -> sp.csr_matrix:
         """Return a copy of this rank's rows, with global column indices."""
-        indptr, indices, data = self.mat.getValuesCSR()
-        return sp.csr_matrix((data, indices, indptr), shape=(self.shape[0], self.mat.getSize()[1]))
+        return _copied_rows(self.mat)
 
     def local_block(self) -> sp.csr_matrix:
         """Return a copy of the entries whose row and column this rank owns."""
-        indptr, indices, data = self.mat.getDiagonalBlock().getValuesCSR()
-        return sp.csr_matrix((data, indices, indptr), shape=self.shape)
+        return _copied_rows(self.mat.getDiagonalBlock())
 
     @cached_property
     def _forward(self) -> Bridge:
-        return Bridge(*self.mat.createVecs())
+        return Bridge(self.comm, *self.shape[::-1])
 
     @cached_property
     def _backward(self) -> Bridge:
-        return Bridge(self._forward.target, self._forward.source)
+        return Bridge(self.comm, *self.shape)
 
     def __matmul__(self, x: Array) -> Array:
         return self._forward(self.mat.mult, x)
@@ -192,9 +201,8 @@ class Sparse(Operator):
 
     def row_sizes(self) -> Array:
         """Return the largest absolute entry of each row."""
-        indptr, _, data = self.mat.getValuesCSR()
-        sizes, filled = np.zeros(self.shape[0]), np.diff(indptr) > 0
-        sizes[filled] = np.maximum.reduceat(abs(data), indptr[:-1][filled])
+        sizes = np.zeros(self.shape[0])
+        call("matrices", "row_sizes", self.mat, as_vec(self.comm, sizes))
         return sizes
 
     def absolute(self) -> Sparse:

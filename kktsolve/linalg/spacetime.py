@@ -1,4 +1,4 @@
-"""Vectors and operators over space and time. A stationary problem is the case of one time slot.
+"""Vectors over space and time. A stationary problem is the case of one time slot.
 
 A vector is a run of segments, one for each unknown function. Within a segment time runs fastest, so
 the history of a node is contiguous and an incomplete factorisation solves along it.
@@ -7,14 +7,11 @@ the history of a node is contiguous and an incomplete factorisation solves along
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 from mpi4py import MPI
 
-from kktsolve.errors import ProblemError
-from kktsolve.linalg.operators import Operator, Sparse, Sum, Zero
 from kktsolve.linalg.parallel import Array, Comm, offsets
 
 
@@ -136,90 +133,3 @@ class Layout:
         owner = np.searchsorted(segment.starts, spatial, side="right") - 1
         rank = owner + self.partition.time.rank * self.partition.space.size
         return self._starts[segment][rank] + (spatial - segment.starts[owner]) * len(segment.slots)
-
-
-@dataclass
-class Block:
-    """A spatial matrix, and the (row slot, column slot, weight) of every place where it stands."""
-
-    row: Segment
-    column: Segment
-    matrix: Sparse
-    entries: list[tuple[int, int, float]] = field(default_factory=list)
-
-
-class Kronecker(Operator):
-    """A sum of Kronecker products. A matrix that does not change in time is stored once."""
-
-    def __init__(self, rows: Layout, columns: Layout, blocks: Sequence[Block]) -> None:
-        self.rows, self.columns, self.blocks = rows, columns, list(blocks)
-        self.comm, self.shape = rows.comm, (rows.size, columns.size)
-
-    def __matmul__(self, x: Array) -> Array:
-        source, image = self.columns.unpack(x), self.rows.zeros()
-        for block in self.blocks:
-            last = None
-            for row, column, weight in block.entries:
-                if column != last:
-                    last, product = column, block.matrix @ source[block.column][column]
-                image[block.row][row] += weight * product
-        return self.rows.pack(image)
-
-    def transpose_times(self, x: Array) -> Array:
-        source, image = self.rows.unpack(x), self.columns.zeros()
-        for block in self.blocks:
-            combined: dict[int, Array] = {}
-            for row, column, weight in block.entries:
-                combined[column] = combined.get(column, 0.0) + weight * source[block.row][row]
-            for column, values in combined.items():
-                image[block.column][column] += block.matrix.transpose_times(values)
-        return self.columns.pack(image)
-
-    def diagonal(self) -> Array:
-        parts = self.rows.zeros()
-        for block in self.blocks:
-            if self.rows.segments.index(block.row) == self.columns.segments.index(block.column):
-                spatial = block.matrix.diagonal()
-                for row, column, weight in block.entries:
-                    if row == column:
-                        parts[block.row][row] += weight * spatial
-        return self.rows.pack(parts)
-
-    def absolute(self) -> Operator:
-        blocks = [
-            Block(block.row, block.column, block.matrix.absolute(), [(i, j, abs(w)) for i, j, w in block.entries])
-            for block in self.blocks
-        ]
-        return Kronecker(self.rows, self.columns, blocks)
-
-    def assembled(self) -> Sparse:
-        pieces = [self._triplets(block) for block in self.blocks]
-        values, rows, columns = (np.concatenate(part) for part in zip(*pieces, strict=True))
-        del pieces
-        matrix = sp.csr_matrix((values, (rows, columns)), shape=(self.rows.size, self.columns.global_size))
-        return Sparse.from_rows(self.comm, matrix, self.columns.size)
-
-    def _triplets(self, block: Block) -> tuple[Array, Array, Array]:
-        spatial = block.matrix.rows().tocoo()
-        row_slots, column_slots, weights = (np.array(part) for part in zip(*block.entries, strict=True))
-        if not (np.isin(row_slots, block.row.slots).all() and np.isin(column_slots, block.column.slots).all()):
-            raise ProblemError("A matrix that couples time ranks cannot be assembled. Use preconditioner='paradiag'.")
-        rows = self.rows.places[block.row].start + spatial.row * len(block.row.slots)
-        columns = self.columns.first_slot_index(block.column, spatial.col)
-        index = np.int32 if self.columns.global_size + self.rows.global_size < 2**31 else np.int64
-        return (
-            np.outer(spatial.data, weights).ravel(),
-            np.add.outer(rows.astype(index), (row_slots - block.row.slots.start).astype(index)).ravel(),
-            np.add.outer(columns.astype(index), (column_slots - block.column.slots.start).astype(index)).ravel(),
-        )
-
-
-def from_blocks(rows: Layout, columns: Layout, blocks: Iterable[Block]) -> Operator:
-    """Return the operator made of those blocks that belong to the two layouts."""
-    kept = [block for block in blocks if block.row in rows.places and block.column in columns.places]
-    if not rows.partition.time.allreduce(len(kept)):
-        return Zero(rows.comm, (rows.size, columns.size))
-    if rows.partition.points == 1 and len(rows.segments) == len(columns.segments) == 1:
-        terms = [(weight, block.matrix) for block in kept for _, _, weight in block.entries]
-        return Sum(terms).assembled()
-    return Kronecker(rows, columns, kept)

@@ -8,13 +8,13 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from kktsolve.errors import SolveFailure
+from kktsolve.linalg.kronecker import Kronecker
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
 from kktsolve.linalg.levels import Level, algebraic_levels
 from kktsolve.linalg.multigrid import cycle, galerkin_operators, is_convective, smoother_options
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
 from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.spacetime import Kronecker
 
 # Up to this many unknowns, by dimension, a factorisation that is reused beats multigrid.
 DIRECT_LIMIT = {1: np.inf, 2: 100_000, 3: 3_000}
@@ -141,6 +141,15 @@ class GaugedSolver:
 def is_stepped(operator: Operator) -> bool:
     """Return whether the operator is stored time step by time step."""
     return any(isinstance(term, Kronecker) for _, term in summands(operator))
+
+
+def step_matrix(operator: Operator, share: float = 1.0) -> Sparse:
+    """Return the spatial matrix of the step that lies a ``share`` of the way through a state operator."""
+    if not is_stepped(operator):
+        return operator.assembled()
+    steps = TimeSteps(operator)
+    slots = steps.segment.slots
+    return Sum(steps.on_diagonal[slots[round(share * (len(slots) - 1))]]).assembled()
 
 
 def state_solver(

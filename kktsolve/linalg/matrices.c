@@ -1,0 +1,115 @@
+/* Operations on PETSc matrices that petsc4py lacks, or does slowly. */
+#include <petscmat.h>
+#include <stdint.h>
+
+PetscErrorCode copy_rows(Mat matrix, PetscInt *indptr, PetscInt *indices, double *values)
+{
+    PetscInt start, end;
+    PetscFunctionBeginUser;
+    PetscCall(MatGetOwnershipRange(matrix, &start, &end));
+    indptr[0] = 0;
+    for (PetscInt row = start; row < end; row++, indptr++) {
+        PetscInt count;
+        const PetscInt *columns;
+        const PetscScalar *entries;
+        PetscCall(MatGetRow(matrix, row, &count, &columns, &entries));
+        for (PetscInt k = 0; k < count; k++) {
+            indices[indptr[0] + k] = columns[k];
+            values[indptr[0] + k] = entries[k];
+        }
+        indptr[1] = indptr[0] + count;
+        PetscCall(MatRestoreRow(matrix, row, &count, &columns, &entries));
+    }
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode row_sizes(Mat matrix, Vec sizes)
+{
+    return MatGetRowMaxAbs(matrix, sizes, NULL);
+}
+
+/* Turn `repeated`, a matrix that has only been created, into the Kronecker product with an identity. */
+PetscErrorCode repeat(Mat matrix, int64_t copies, Mat repeated)
+{
+    Mat product;
+    PetscFunctionBeginUser;
+    PetscCall(MatCreateMAIJ(matrix, copies, &product));
+    PetscCall(MatHeaderReplace(repeated, &product));
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* One row of a sum of matrices, as sorted columns with a 2×2 block each. */
+typedef struct {
+    PetscInt count, capacity, *columns;
+    double (*blocks)[4];
+} BlockRow;
+
+static PetscErrorCode add_entries(BlockRow *sum, PetscInt count, const PetscInt *columns, const double *entries,
+                                  int64_t place, double factor)
+{
+    PetscFunctionBeginUser;
+    if (sum->count + count > sum->capacity) {
+        sum->capacity = 2 * (sum->count + count);
+        PetscCall(PetscRealloc(sum->capacity * sizeof(*sum->columns), &sum->columns));
+        PetscCall(PetscRealloc(sum->capacity * sizeof(*sum->blocks), &sum->blocks));
+    }
+    for (PetscInt k = 0, at = 0; k < count; k++) {
+        while (at < sum->count && sum->columns[at] < columns[k])
+            at++;
+        if (at == sum->count || sum->columns[at] > columns[k]) {
+            for (PetscInt later = sum->count++; later > at; later--) {
+                sum->columns[later] = sum->columns[later - 1];
+                memcpy(sum->blocks[later], sum->blocks[later - 1], sizeof(*sum->blocks));
+            }
+            sum->columns[at] = columns[k];
+            memset(sum->blocks[at], 0, sizeof(*sum->blocks));
+        }
+        sum->blocks[at][place] += factor * entries[k];
+    }
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode sum_row(BlockRow *sum, PetscInt row, int64_t terms, const Mat *matrices, const int64_t *places,
+                              const double *factors)
+{
+    PetscFunctionBeginUser;
+    sum->count = 0;
+    for (int64_t term = 0; term < terms; term++) {
+        PetscInt count;
+        const PetscInt *columns;
+        const PetscScalar *entries;
+        PetscCall(MatGetRow(matrices[term], row, &count, &columns, &entries));
+        PetscCall(add_entries(sum, count, columns, entries, places[term], factors[term]));
+        PetscCall(MatRestoreRow(matrices[term], row, &count, &columns, &entries));
+    }
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Fill the BAIJ matrix `joint`, whose 2×2 blocks have each term at its place (0 to 3, by columns). */
+PetscErrorCode interleave(int64_t terms, const Mat *matrices, const int64_t *places, const double *factors, Mat joint)
+{
+    BlockRow sum = {0};
+    PetscInt start, end, *inside, *outside;
+    PetscFunctionBeginUser;
+    PetscCall(MatGetOwnershipRange(matrices[0], &start, &end));
+    PetscCall(PetscCalloc2(end - start, &inside, end - start, &outside));
+    for (PetscInt row = start; row < end; row++) {
+        PetscCall(sum_row(&sum, row, terms, matrices, places, factors));
+        for (PetscInt k = 0; k < sum.count; k++)
+            (sum.columns[k] >= start && sum.columns[k] < end ? inside : outside)[row - start]++;
+    }
+    PetscCall(MatXAIJSetPreallocation(joint, 2, inside, outside, NULL, NULL));
+    PetscCall(PetscFree2(inside, outside));
+    PetscCall(MatSetOption(joint, MAT_NO_OFF_PROC_ENTRIES, PETSC_TRUE));
+    /* By columns, a row of blocks is one block after another. */
+    PetscCall(MatSetOption(joint, MAT_ROW_ORIENTED, PETSC_FALSE));
+    for (PetscInt row = start; row < end; row++) {
+        PetscCall(sum_row(&sum, row, terms, matrices, places, factors));
+        PetscCall(MatSetValuesBlocked(joint, 1, &row, sum.count, sum.columns, (double *)sum.blocks, INSERT_VALUES));
+    }
+    PetscCall(PetscFree(sum.columns));
+    PetscCall(PetscFree(sum.blocks));
+    PetscCall(MatAssemblyBegin(joint, MAT_FINAL_ASSEMBLY));
+    PetscCall(MatAssemblyEnd(joint, MAT_FINAL_ASSEMBLY));
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
