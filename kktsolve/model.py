@@ -46,7 +46,12 @@ class Hessian(NamedTuple):
     control: Operator
 
     def times(self, dy: Array, du: Array) -> Pair:
-        return Pair(self.state @ dy + self.mixed @ du, self.mixed.transpose_times(dy) + self.control @ du)
+        return self.add_times(dy, du, Pair(np.zeros(len(dy)), np.zeros(len(du))))
+
+    def add_times(self, dy: Array, du: Array, into: Pair) -> Pair:
+        self.mixed.add_times(du, self.state.add_times(dy, into.state))
+        self.mixed.add_transpose_times(dy, self.control.add_times(du, into.control))
+        return into
 
     def plus(self, other: Hessian) -> Hessian:
         return Hessian(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
@@ -184,6 +189,13 @@ class Point(ABC):
                     "division, root or logarithm of a state or control that starts at zero."
                 )
 
+    def acting(self, candidates: Array) -> Array:
+        """Mark those of the ``candidates`` among the controls that enter the linearised state equation."""
+        if not count(self.model.comm, candidates):
+            return candidates
+        probe = 1 + np.random.default_rng(0).random(len(self.y))
+        return candidates & (self.jacobian.control.transpose_times(probe) != 0)
+
     def solve(self, load: Array, rtol: float, transpose: bool = False) -> Array:
         """Solve with c_y or its transpose, and count the solve."""
         self.model.solves["adjoint" if transpose else "tangent"] += 1
@@ -192,11 +204,14 @@ class Point(ABC):
     def lagrangian_derivative(self, x: Iterate) -> Pair:
         """Return L_y and L_u for the multipliers of ``x``, without the bound multiplier."""
         state, control = (
-            objective + equation.transpose_times(x.adjoint) + pointwise.transpose_times(x.pointwise) + x.integral @ rows
-            for objective, equation, pointwise, rows in zip(
-                self.derivative, self.jacobian, self.pointwise_jacobian, self.integral_jacobian, strict=True
+            equation.add_transpose_times(x.adjoint, pointwise.add_transpose_times(x.pointwise, objective.copy()))
+            for objective, equation, pointwise in zip(
+                self.derivative, self.jacobian, self.pointwise_jacobian, strict=True
             )
         )
+        if len(x.integral):
+            state += x.integral @ self.integral_jacobian.state
+            control += x.integral @ self.integral_jacobian.control
         return Pair(self.model.nullspace.compatible(state), control)
 
 
@@ -251,6 +266,10 @@ class Model(ABC):
     def at(self, y: Array, u: Array) -> Point:
         """Return the model evaluated at (y, u)."""
 
+    def cheaply_at(self, y: Array, u: Array) -> Point:
+        """Return the same point, which may lean on what was evaluated elsewhere since ``refresh``."""
+        return self.at(y, u)
+
     @abstractmethod
     def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
         """Return the state that solves c(y, u) = 0, or raise ``SolveFailure``."""
@@ -274,6 +293,9 @@ class Model(ABC):
 
     def state_norm(self, y: Array) -> float:
         return weighted_norm(self.comm, y, self.state_weights)
+
+    def residual_norm(self, residual: Array) -> float:
+        return weighted_norm(self.comm, residual, 1 / self.state_weights)
 
     def control_norm(self, u: Array) -> float:
         return weighted_norm(self.comm, u, self.control_weights)

@@ -82,8 +82,12 @@ class KKTPreconditioner:
         with PETSc.Log.Event(f"KKT{self.name.title()}Apply"):
             if self.failure is None:
                 try:
-                    solution = self.solve(current.split(x.array_r / current.scaling))
-                    y.array_w[:] = np.concatenate(current.admissible(solution)) / current.scaling
+                    load = current.split(np.divide(x.array_r, current.scaling, out=self._matrix.work))
+                    solution = current.admissible(self.solve(load))
+                    for part, scale, image in zip(
+                        solution, *map(current.split, (current.scaling, y.array_w)), strict=True
+                    ):
+                        np.divide(part, scale, out=image)
                     return
                 except SolveFailure as failure:
                     self.failure = str(failure)

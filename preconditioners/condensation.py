@@ -153,14 +153,12 @@ def couples_distant_steps(system: KKTSystem) -> bool:
 def condense_in_space(system: KKTSystem, free: Array, pruned: Callable[[Sparse], Sparse]) -> Condensed | None:
     """Eliminate the control once for all time steps, or return None if they need different treatment."""
     B, R, structure = system.B, system.R, system.model.structure
-    if not (isinstance(B, Kronecker) and isinstance(R, Kronecker) and system.N.is_zero):
+    if not (isinstance(B, Kronecker) and len(B.blocks) == 1 and system.N.is_zero):
         return None
-    if not len(B.blocks) == len(R.blocks) == len(B.columns.segments) == 1:
+    if not (isinstance(R, Kronecker) and R.spatial_factor):
         return None
     (coupling,), (price,) = B.blocks, R.blocks
     weights, slots = price.in_time.diagonal(), len(price.row.slots)
-    if not system.nodal.control.is_zero or not (weights > 0).all() or price.in_time.nnz > slots:
-        return None
     if count(system.comm, free.reshape(-1, slots) != free[::slots, None]):
         return None
 

@@ -162,13 +162,17 @@ class MultigridPC(KKTPreconditioner):
     def _solve_fields(self, load: Triple) -> Triple:
         system, G, G_state = self.system, self.G, self.G_state
         compatible, normalised = system.model.nullspace.compatible, system.model.nullspace.normalised
+        loads = np.empty((len(load.y), 2))
+        loads[:, 0] = compatible(load.p - G.transpose_times(load.u))
         adjoint_load = load.y if G_state is None else load.y - G_state.transpose_times(load.u)
-        loads = compatible(load.p - G.transpose_times(load.u)), self.balance * compatible(adjoint_load)
-        y, p = self.cycle.solve(np.column_stack(loads).ravel()).reshape(-1, 2).T
+        np.multiply(compatible(adjoint_load), self.balance, out=loads[:, 1])
+        y, p = self.cycle.solve(loads.ravel()).reshape(-1, 2).T
         y, p = normalised(y), normalised(p / self.balance)
-        u = -(G @ p) if G_state is None else -(G @ p) - G_state @ y
-        defect = load.u - self.R @ u - self.B.transpose_times(p) - system.N.transpose_times(y)
-        return Triple(y, u + self.cost_solver.solve(defect), p)
+        u = G @ p if G_state is None else G_state.add_times(y, G @ p)
+        u *= -1
+        excess = system.N.add_transpose_times(y, self.B.add_transpose_times(p, self.R.add_times(u, -load.u)))
+        u -= self.cost_solver.solve(excess)
+        return Triple(y, u, p)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         super().view(pc, viewer)

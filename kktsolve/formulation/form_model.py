@@ -13,20 +13,21 @@ import numpy as np
 from kktsolve.errors import ProblemError, SolveFailure
 from kktsolve.formulation import spaces
 from kktsolve.formulation.discretisation import Discretisation
+from kktsolve.formulation.expansion import ExpandedPoint
+from kktsolve.formulation.form_point import FormPoint
 from kktsolve.formulation.hierarchy import level_of
 from kktsolve.formulation.stepping import Stepper, step_matrices
 from kktsolve.formulation.sweeps import FormSweep
-from kktsolve.formulation.terms import Blocks, Equation
+from kktsolve.formulation.terms import Term
 from kktsolve.formulation.variables import Field
 from kktsolve.linalg.kronecker import Block, from_blocks
-from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.levels import Level
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator, Sum
 from kktsolve.linalg.parallel import Array, first_found, largest, locate_largest
-from kktsolve.linalg.spacetime import Layout, Unpacked
-from kktsolve.linalg.state_solvers import GaugedSolver, SpatialSolver, SweepSolver, is_stepped
-from kktsolve.model import Hessian, Iterate, Model, Pair, Point, Structure, Sweep
+from kktsolve.linalg.spacetime import Layout
+from kktsolve.linalg.state_solvers import SpatialSolver
+from kktsolve.model import Model, Structure, Sweep
 
 
 class FormModel(Model):
@@ -61,6 +62,7 @@ class FormModel(Model):
         ).T
         self._operators.clear()
         self.__dict__.pop("stepper", None)
+        self.__dict__.pop("_origin", None)
 
     @property
     def unknowns(self) -> int:
@@ -171,6 +173,19 @@ class FormModel(Model):
     def at(self, y: Array, u: Array) -> FormPoint:
         return FormPoint(self, y, u)
 
+    def cheaply_at(self, y: Array, u: Array) -> FormPoint:
+        return ExpandedPoint(self._origin, y, u) if self._is_polynomial else self.at(y, u)
+
+    @cached_property
+    def _origin(self) -> FormPoint:
+        return self.at(np.zeros(self.state_size), np.zeros(len(self.control_weights)))
+
+    @cached_property
+    def _is_polynomial(self) -> bool:
+        discrete = self.discrete
+        terms = [*discrete.equations, *discrete.costs, *(constraint.term for constraint in discrete.constraints)]
+        return self.linear_quadratic and not any(isinstance(term, Term) and term.is_piecewise for term in terms)
+
     def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
         discrete, segment = self.discrete, self.discrete.state.segment
         if self.time_ranks > 1:
@@ -217,101 +232,3 @@ class FormModel(Model):
             if discrete.partition.points > 1:
                 text += f", t = {discrete.scheme.times[slot]:.6g}"
         return str(first_found(self.comm, text))
-
-
-class FormPoint(Point):
-    model: FormModel
-
-    @cached_property
-    def parts(self) -> Unpacked:
-        discrete = self.model.discrete
-        return discrete.states.unpack(self.y) | discrete.control_layout.unpack(self.u)
-
-    def _value(self, terms: Iterable[Any]) -> float:
-        return self.model.discrete.partition.time.allreduce(sum(term.value(self.parts) for term in terms))
-
-    def _gradient(self, terms: Iterable[Any]) -> Pair:
-        discrete = self.model.discrete
-        into = discrete.states.zeros() | discrete.control_layout.zeros()
-        for term in terms:
-            term.add_gradient(self.parts, into)
-        return Pair(discrete.states.pack(into), discrete.control_layout.pack(into))
-
-    def _residual(self, terms: Iterable[Equation], layout: Layout) -> Array:
-        into = layout.zeros()
-        for term in terms:
-            term.add_residual(self.parts, into[term.multiplier.segment])
-        return layout.pack(into)
-
-    def _jacobian(self, name: str, terms: Iterable[Equation], rows: Layout) -> Pair:
-        model, blocks = self.model, Blocks()
-        for term in terms:
-            term.add_jacobian(self.parts, blocks)
-        return Pair(
-            model.operator(f"{name}_y", rows, model.discrete.states, blocks),
-            model.operator(f"{name}_u", rows, model.discrete.control_layout, blocks),
-        )
-
-    @cached_property
-    def objective(self) -> float:
-        return self._value(self.model.discrete.costs)
-
-    @cached_property
-    def derivative(self) -> Pair:
-        state, control = self._gradient(self.model.discrete.costs)
-        return Pair(self.model.nullspace.compatible(state), control)
-
-    @cached_property
-    def residual(self) -> Array:
-        discrete = self.model.discrete
-        return self.model.nullspace.compatible(self._residual(discrete.equations, discrete.adjoints))
-
-    @cached_property
-    def jacobian(self) -> Pair:
-        return self._jacobian("c", self.model.discrete.equations, self.model.discrete.adjoints)
-
-    @cached_property
-    def state_solver(self) -> LinearSolver:
-        operator, cache = self.jacobian.state, self.model.stepper.cache()
-        solver = SweepSolver(operator, cache) if is_stepped(operator) else cache([(1.0, operator.assembled())])
-        return GaugedSolver(solver, self.model.nullspace)
-
-    @cached_property
-    def pointwise(self) -> Array:
-        discrete = self.model.discrete
-        return self._residual([constraint.term for constraint in discrete.constraints], discrete.constraint_layout)
-
-    @cached_property
-    def pointwise_jacobian(self) -> Pair:
-        discrete = self.model.discrete
-        return self._jacobian("g", [constraint.term for constraint in discrete.constraints], discrete.constraint_layout)
-
-    @cached_property
-    def integrals(self) -> Array:
-        return np.array([self._value([term]) for term in self.model.discrete.integrals])
-
-    @cached_property
-    def integral_jacobian(self) -> Pair:
-        rows = [self._gradient([term]) for term in self.model.discrete.integrals]
-        return Pair(
-            np.reshape([self.model.nullspace.compatible(row.state) for row in rows], (len(rows), len(self.y))),
-            np.reshape([row.control for row in rows], (len(rows), len(self.u))),
-        )
-
-    def hessian(self, multipliers: Iterate | None) -> Hessian:
-        model, discrete, blocks = self.model, self.model.discrete, Blocks()
-        for cost in discrete.costs:
-            cost.add_hessian(self.parts, blocks)
-        if multipliers is not None and not model.linear_quadratic:
-            parts = self.parts | discrete.adjoints.unpack(multipliers.adjoint)
-            parts |= discrete.constraint_layout.unpack(multipliers.pointwise)
-            for term in (*discrete.equations, *(constraint.term for constraint in discrete.constraints)):
-                term.add_hessian(parts, blocks)
-            for integral, multiplier in zip(discrete.integrals, multipliers.integral, strict=True):
-                integral.add_hessian(parts, blocks, float(multiplier))
-        states, controls = discrete.states, discrete.control_layout
-        return Hessian(
-            model.operator("L_yy", states, states, blocks),
-            model.operator("L_yu", states, controls, blocks),
-            model.operator("L_uu", controls, controls, blocks),
-        )

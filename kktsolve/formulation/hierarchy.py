@@ -16,6 +16,7 @@ from firedrake.mg.utils import get_level
 
 from kktsolve.formulation import spaces
 from kktsolve.linalg.levels import Level, restricted
+from kktsolve.linalg.native import call
 from kktsolve.linalg.operators import Sparse, block_matrix
 from kktsolve.linalg.parallel import Array
 
@@ -42,7 +43,7 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
         else:
             whole = block_matrix(mesh.comm, [[block if block is row else None for block in blocks] for row in blocks])
         # A coarse basis function that reaches a Dirichlet node is not in the fine space.
-        coarse_free = whole.absolute().transpose_times((~free).astype(float)) == 0
+        coarse_free = whole.transpose_times(~free * np.random.default_rng(0).uniform(1, 2, len(free))) == 0
         matrix = whole.submatrix(np.flatnonzero(free), np.flatnonzero(coarse_free))
         coarse_space = fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)
         coarse_null = restricted(matrix, null_vectors)
@@ -96,23 +97,20 @@ def _prolongation_after_bisection(coarse: Any, fine: Any) -> Sparse:
     geometry = create_element(spaces.scalar_element(mesh.coordinates.function_space()))
     vertices, entities = np.array(geometry.cell.get_vertices()), geometry.cell.get_topology().values()
     midpoints = np.array([vertices[list(ids)].mean(0) for by_id in entities for ids in by_id.values()])
-    candidates = _tabulate(geometry, midpoints) @ _cell_vertices(coarse_mesh, parents)
-    element = fine.finat_element
-    node_weights = _tabulate(geometry, reference_nodes(fine))[local_nodes]
-    child_vertices = _cell_vertices(mesh, cells)
+    mixes, node_weights = _tabulate(geometry, midpoints), _tabulate(geometry, reference_nodes(fine))
     positions = np.zeros((len(cells), vertices.shape[1]))
-    for vertex in range(len(vertices)):
-        needed = np.flatnonzero(abs(node_weights[:, vertex]) > 1e-12)
-        offsets = candidates[needed] - child_vertices[needed, vertex, None]
-        nearest = np.einsum("ijk,ijk->ij", offsets, offsets).argmin(axis=1)
-        positions[needed] += node_weights[needed, vertex, None] * midpoints[nearest]
+    call(
+        "formulation/bisection", "locate_in_parents", len(cells), len(vertices), len(midpoints),
+        mesh.geometric_dimension, vertices.shape[1], midpoints, mixes, node_weights, local_nodes,
+        *_cell_vertices(mesh, cells), *_cell_vertices(coarse_mesh, parents), positions,
+    )  # fmt: skip
 
     # Few distinct positions occur, and tabulation is slow.
     fingerprints = np.round(positions * 2**20).astype(np.int64) @ (2 ** (21 * np.arange(positions.shape[1])))
     _, representatives, kinds = np.unique(fingerprints, return_index=True, return_inverse=True)
-    table = _tabulate(element, positions[representatives])
+    table = _tabulate(fine.finat_element, positions[representatives])
     table[abs(table) < 1e-10] = 0
-    columns = coarse.dof_dset.lgmap.indices[coarse.cell_node_list[parents]]
+    columns = coarse.dof_dset.lgmap.indices[np.take(coarse.cell_node_list, parents, axis=0)]
     indptr = np.arange(len(cells) + 1) * columns.shape[1]
     rows = sp.csr_matrix((table[kinds].ravel(), columns.ravel(), indptr), shape=(len(cells), coarse.dim()))
     rows.eliminate_zeros()
@@ -130,12 +128,13 @@ def _tabulate(element: Any, points: Array) -> Array:
     point_set, indices = PointSet(points), element.get_indices()
     table = gem.Indexed(element.basis_evaluation(0, point_set)[(0,) * points.shape[1]], indices)
     (evaluated,) = gem.interpreter.evaluate([table])
-    return np.array(evaluated.broadcast((*point_set.indices, *indices))).reshape(len(points), -1)
+    return np.array(evaluated.broadcast((*point_set.indices, *indices)), float, order="C").reshape(len(points), -1)
 
 
-def _cell_vertices(mesh: Any, cells: Array) -> Array:
+def _cell_vertices(mesh: Any, cells: Array) -> tuple[Array, Array]:
+    """Return the numbers of the vertices of some cells, and the coordinates of all vertices."""
     # A relabelled mesh's array is read-only, so its halo cannot be updated after the user has moved vertices.
     copy = fd.Function(mesh.coordinates.function_space())
     spaces.write(copy, spaces.read(mesh.coordinates))
-    coordinates = copy.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    return coordinates[mesh.coordinates.function_space().cell_node_list[cells]]
+    numbers = np.take(copy.function_space().cell_node_list, cells, axis=0)
+    return numbers.astype(np.int32, copy=False), copy.dat.data_ro_with_halos.copy()

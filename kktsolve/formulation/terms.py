@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from kktsolve.formulation.derivatives import Assembly, Derivative, with_fixed_quadrature
-from kktsolve.formulation.variables import Field, Link, Parts, Variable
+from kktsolve.formulation.variables import Field, Link, Parts, Variable, terminals
 from kktsolve.linalg.kronecker import Block
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Segment
+
+T = TypeVar("T")
+_SWITCHES = ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue
 
 
 class Blocks:
@@ -38,12 +42,27 @@ class Term:
         self.points = [point for point in points if point in unknowns[0].segment.partition.owned]
 
     def load(self, derivative: Derivative, point: int, parts: Parts) -> None:
+        self._write(derivative, point, [self._coefficients(v, point, parts) for v in derivative.variables])
+
+    def _write(self, derivative: Derivative, point: int, inputs: Sequence[Array]) -> None:
         if point:
             self.assembly.heartbeat("assembling time step", point, len(self.assembly.clock.times) - 1)
         if derivative.uses_clock:
             self.assembly.clock.set(point)
-        for variable in derivative.variables:
-            variable.write(self._coefficients(variable, point, parts))
+        for variable, values in zip(derivative.variables, inputs, strict=True):
+            variable.write(values)
+
+    def _each(
+        self, derivative: Derivative, assemble: Callable[[], T], points: Iterable[int], parts: Parts
+    ) -> Iterator[tuple[int, T]]:
+        """Yield each point with its result, which is assembled only if anything differs from the point before."""
+        comm, last = self.unknowns[0].comm, None
+        for point in points:
+            inputs = [self._coefficients(variable, point, parts) for variable in derivative.variables]
+            if last is None or derivative.uses_clock or comm.allreduce(not all(map(np.array_equal, last, inputs))):
+                self._write(derivative, point, inputs)
+                last, result = inputs, assemble()
+            yield point, result
 
     def _coefficients(self, variable: Variable, point: int, parts: Parts) -> Array:
         return variable.coefficients(point, parts)
@@ -61,13 +80,10 @@ class Term:
 
     def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None) -> None:
         for variable, derivative in self.root.by_each(self.unknowns):
-            for point in self._at(points):
-                links = _active(variable, point)
-                if links:
-                    self.load(derivative, point, parts)
-                    vector = self._weight(point) * derivative.vector()
-                    for link, slot in links.items():
-                        into[link.segment][slot] += link.restrict(vector)
+            active = [point for point in self._at(points) if _active(variable, point)]
+            for point, vector in self._each(derivative, derivative.vector, active, parts):
+                for link, slot in _active(variable, point).items():
+                    into[link.segment][slot] += link.restrict(self._weight(point) * vector)
 
     def add_hessian(self, parts: Parts, into: Blocks, factor: float = 1.0, points: Iterable[int] | None = None) -> None:
         """Add the blocks L_yy, L_yu and L_uu."""
@@ -93,6 +109,12 @@ class Term:
     def is_quadratic(self) -> bool:
         return not any(derivative.variables for derivative in self.second_derivatives())
 
+    @property
+    def is_piecewise(self) -> bool:
+        """Whether the form switches on an unknown, which its derivatives do not show."""
+        unknowns = {function for variable in self.unknowns for function in variable.functions}
+        return any(terminals(node) & unknowns for node in ufl.algorithms.extract_type(self.root.form, _SWITCHES))
+
 
 class Integral(Term):
     """A scalar: the weighted sum of a functional over time points."""
@@ -108,11 +130,8 @@ class Integral(Term):
 
     def value(self, parts: Parts, points: Iterable[int] | None = None) -> float:
         """Return this time rank's share of the value."""
-        total = 0.0
-        for point in self._at(points):
-            self.load(self.root, point, parts)
-            total += self.weights[point] * self.root.value()
-        return total
+        values = self._each(self.root, self.root.value, self._at(points), parts)
+        return sum((self.weights[point] * value for point, value in values), 0.0)
 
 
 class Equation(Term):
@@ -148,8 +167,8 @@ class Equation(Term):
         return self.multiplier.links[0].restrict(self.residual.vector())
 
     def add_residual(self, parts: Parts, into: Array) -> None:
-        for point in self.points:
-            vector = self.evaluate(point, parts)
+        for point, whole in self._each(self.residual, self.residual.vector, self.points, parts):
+            vector = self.multiplier.links[0].restrict(whole)
             for slot, weight in self.rows[point]:
                 into[slot] += weight * vector
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from kktsolve.fullspace.subproblem import Proposal, Subproblem
-from kktsolve.linalg.parallel import Array, dot, weighted_norm
+from kktsolve.linalg.parallel import dot
 from kktsolve.model import Iterate, Model, Point
 
 _ARMIJO = 1e-2
@@ -23,9 +23,6 @@ class LineSearch:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.filter: list[tuple[float, float]] = []
-
-    def dual_norm(self, residual: Array) -> float:
-        return weighted_norm(self.model.comm, residual, 1 / self.model.state_weights)
 
     def _lagrangian(self, point: Point, z: Iterate) -> float:
         comm = self.model.comm
@@ -41,16 +38,16 @@ class LineSearch:
 
         def trial_at(length: float) -> Point:
             moved = x.towards(z, length)
-            return model.at(moved.y, moved.u)
+            return model.cheaply_at(moved.y, moved.u)
 
         length = proposal.reach
         if model.linear_quadratic or size < _ALWAYS_ACCEPTED:
             return length, trial_at(length)
 
-        infeasibility, start = self.dual_norm(point.residual), self._lagrangian(point, z)
+        infeasibility, start = model.residual_norm(point.residual), self._lagrangian(point, z)
         by_control = model.nullspace.compatible(point.jacobian.control @ du)
         linear_change = point.jacobian.state @ dy + by_control
-        forcing_terms = max(infeasibility, self.dual_norm(by_control))
+        forcing_terms = max(infeasibility, model.residual_norm(by_control))
         gradient = point.lagrangian_derivative(z)
         slope = dot(comm, gradient.state, dy) + dot(comm, gradient.control, du)
         curvature = problem.curvature(dy, du)
@@ -60,8 +57,8 @@ class LineSearch:
             trial = trial_at(length)
             with np.errstate(all="ignore"):
                 remainder = self._lagrangian(trial, z) - start - length * slope
-                new_infeasibility = self.dual_norm(trial.residual)
-                nonlinearity = self.dual_norm(trial.residual - point.residual - length * linear_change)
+                new_infeasibility = model.residual_norm(trial.residual)
+                nonlinearity = model.residual_norm(trial.residual - point.residual - length * linear_change)
             if np.isfinite(remainder) and self._passes_filter(new_infeasibility, trial):
                 # Armijo's rule, since the slope along an exact step is minus the curvature.
                 descends = remainder <= (1 - _ARMIJO) * length * curvature + 1e-13 * abs(start)
@@ -70,7 +67,7 @@ class LineSearch:
                         self.filter.append((infeasibility, self._objective(point)))
                     return length, trial
                 repairs = curvature <= 10 * violation and self._violation(trial, z) <= (1 - 0.1 * length) * violation
-                if (descends or repairs) and nonlinearity <= length * forcing_terms + 1e-9 * self.dual_norm(
+                if (descends or repairs) and nonlinearity <= length * forcing_terms + 1e-9 * model.residual_norm(
                     point.jacobian.control @ x.u
                 ):
                     return length, trial

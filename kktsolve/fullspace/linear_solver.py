@@ -12,8 +12,9 @@ from kktsolve.errors import ProblemError, SolveFailure, SolverWarning
 from kktsolve.fullspace import memory
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import Krylov, failure_in_words
+from kktsolve.linalg.operators import python_matrix
 from kktsolve.linalg.options import default_options
-from kktsolve.linalg.parallel import Array, count
+from kktsolve.linalg.parallel import Array, count, dot
 from kktsolve.methods import PRECONDITIONERS
 from kktsolve.model import Model
 
@@ -47,8 +48,12 @@ class KKTMatrix:
 
     system: KKTSystem
 
+    def __init__(self, size: int) -> None:
+        # Fresh memory costs more than a pass over it, so products and preconditioners share this.
+        self.work = np.empty(size)
+
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.system.scaled_times(x.array_r)
+        self.system.scaled_times(x.array_r, y.array_w, self.work)
 
 
 class KKTSolver:
@@ -64,11 +69,11 @@ class KKTSolver:
             python_type = options.getString("pc_python_type", "") or options.getString("pc_type")
             self.name = {_PACKAGE + cls: name for name, cls in _CLASSES.items()}.get(python_type, python_type)
         memory.require(model, self.name)
-        self.matrix = KKTMatrix()
         self.may_strengthen = True
-        self.inequalities: Array | None = None
+        self.inequalities: tuple[Array, ...] = ()
         size = 2 * len(model.state_weights) + len(model.control_weights)
-        self.mat = PETSc.Mat().createPython(((size, None), (size, None)), self.matrix, comm=model.comm).setUp()
+        self.matrix = KKTMatrix(size)
+        self.mat = python_matrix(model.comm, size, self.matrix)
         self._create_ksp()
 
     def _stronger(self) -> str | None:
@@ -124,7 +129,9 @@ class KKTSolver:
     def solve(self, load: Triple, rtol: float) -> Triple:
         """Solve to ``rtol``, unless the user has set ``ksp_rtol``."""
         system, spent = self.matrix.system, 0
-        scaled_load = system.scaling * np.concatenate(load)
+        scaled_load = np.concatenate(load)
+        scaled_load *= system.scaling
+        load_norm = dot(system.comm, scaled_load, scaled_load) ** 0.5
         while True:
             ksp = self.krylov.ksp
             if not self.krylov.user_sets_tolerance:
@@ -132,10 +139,10 @@ class KKTSolver:
             scaled = self.krylov.bridge(ksp.solve, scaled_load)
             spent += ksp.getIterationNumber()
             # Rounding can keep a tight tolerance out of reach; the Newton iteration makes up for it.
-            nearly = ksp.getIterationNumber() > 0 and ksp.getResidualNorm() < 1e-6 * system.norm(load)
+            nearly = ksp.getIterationNumber() > 0 and ksp.getResidualNorm() < 1e-6 * load_norm
             if ksp.getConvergedReason() > 0 or nearly:
                 self.counts.append(spent)
-                return system.admissible(system.split(system.scaling * scaled))
+                return system.unscaled(scaled, scaled)
             cause = getattr(self.context, "failure", None) or failure_in_words(ksp.getConvergedReason())
             if not self.is_stale:
                 self._strengthen(cause, spent)

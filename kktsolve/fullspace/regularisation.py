@@ -66,11 +66,7 @@ class Regularisation:
         return hessian._replace(control=hessian.control + self.shift * model.control_mass) if self.shift else hessian
 
     def _has_costless(self, point: Point, costs: Array) -> bool:
-        costless = self.needs_cost & (costs == 0)
-        if not count(self.model.comm, costless):
-            return False
-        probe = 1 + np.random.default_rng(0).random(len(point.y))
-        return count(self.model.comm, costless & (point.jacobian.control.transpose_times(probe) != 0)) > 0
+        return count(self.model.comm, point.acting(self.needs_cost & (costs == 0))) > 0
 
     def _measure(self, point: Point) -> None:
         self.scale = self.scale or reduced_curvature(point)

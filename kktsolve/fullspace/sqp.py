@@ -61,7 +61,7 @@ class SQP:
             self.inequalities = ActiveSets(model, self.path, self.integrals, self.is_single_loop)
         self.regularisation = Regularisation(model, has_barriers=variant == "interior-point")
         self.x = self.inequalities.start(run.begin(model))
-        self.point = model.at(self.x.y, self.x.u)
+        self.point = model.cheaply_at(self.x.y, self.x.u)
         self.forcing.observe(self.x, 0.0, 0.0)
         self.sizes: list[float] = []
         self.cycles = self.steps_at_floor = 0
@@ -194,7 +194,7 @@ class SQP:
             self.x = replace(self.x, y=self.model.simulate(self.x.u, self.x.y, 1e-6))
         except SolveFailure:
             return
-        self.point = self.model.at(self.x.y, self.x.u)
+        self.point = self.model.cheaply_at(self.x.y, self.x.u)
 
     def _failure(self, cause: str) -> ConvergenceError:
         self.integrals.require_met(self.point)

@@ -53,10 +53,7 @@ class Subproblem:
     def _idle_controls(self) -> Array:
         """Mark the controls that change nothing, such as those outside an indicator function."""
         idle = (self.hessian.control.diagonal() == 0) & (self.point.derivative.control == 0)
-        if count(self.comm, idle):
-            probe = 1 + np.random.default_rng(0).random(len(self.point.y))
-            idle &= self.point.jacobian.control.transpose_times(probe) == 0
-        return idle
+        return idle & ~self.point.acting(idle)
 
     def pointwise(self, z: Iterate) -> Array:
         by_state, by_control = self.point.pointwise_jacobian
@@ -73,11 +70,11 @@ class Subproblem:
         """Return the residual of the optimality system, without the multiplier of the bounds."""
         point, compatible = self.point, self.model.nullspace.compatible
         dy, du = z.y - point.y, z.u - point.u
-        slope, curvature = point.lagrangian_derivative(z), self.hessian.times(dy, du)
-        equation = point.residual + point.jacobian.state @ dy + point.jacobian.control @ du
-        return Triple(
-            compatible(slope.state + curvature.state), slope.control + curvature.control, compatible(equation)
-        )
+        slope, equation = point.lagrangian_derivative(z), point.residual
+        if self.comm.allreduce(bool(dy.any() or du.any())):
+            self.hessian.add_times(dy, du, slope)
+            equation = point.jacobian.control.add_times(du, point.jacobian.state.add_times(dy, equation.copy()))
+        return Triple(compatible(slope.state), slope.control, compatible(equation))
 
     def linearise(self, free: Array, bound_slope: Array, pointwise_slope: Array) -> None:
         """Set up the KKT system for the given free controls and stiffness of the inequalities."""
@@ -91,9 +88,9 @@ class Subproblem:
             nodal = nodal._replace(control=nodal.control + Diagonal(comm, bound_slope))
         self.system = KKTSystem(self.point, self.hessian, nodal, free & ~self.idle)
         self.forcing.adjoint_per_state = self.system.adjoint_per_state
-        inequalities = np.concatenate([self.system.free, bound_slope, pointwise_slope])
+        inequalities = self.system.free, bound_slope, pointwise_slope
         previous, self.solver.inequalities = self.solver.inequalities, inequalities
-        unchanged = previous is not None and not count(comm, previous != inequalities)
+        unchanged = bool(previous) and not comm.allreduce(not all(map(np.array_equal, previous, inequalities)))
         self.solver.use(self.system, keep_preconditioner=unchanged and self.is_near_last)
         self._responses: dict[int, Triple] = {}
 
@@ -129,7 +126,7 @@ class Subproblem:
 
         self.last_step = step
         by_state, by_control = self.point.pointwise_jacobian
-        multiplier = pointwise.base + pointwise.slope * (by_state @ step.y + by_control @ step.u)
+        multiplier = pointwise.base + pointwise.slope * by_control.add_times(step.u, by_state @ step.y)
         return Iterate(z.y + step.y, z.u + step.u, z.adjoint + step.p, multiplier, z.integral + change, z.bound)
 
     def integral_responses(self) -> Array:

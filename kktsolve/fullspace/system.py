@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from kktsolve.linalg.operators import Diagonal, Operator
 from kktsolve.linalg.parallel import Array, dot, total, weighted_norm
-from kktsolve.model import Hessian, Point
+from kktsolve.model import Hessian, Pair, Point
 
 
 class Triple(NamedTuple):
@@ -38,26 +39,41 @@ class KKTSystem:
         self.H, self.N, self.R = self.hessian = smooth.plus(nodal)
         self.A, self.B = point.jacobian
         self.needs_definite_preconditioner = False
+        self._has_fixed = not free.all()
 
     def split(self, x: Array) -> Triple:
         return Triple(*np.split(x, np.cumsum([len(self.point.y), len(self.point.u)])))
 
-    def times(self, x: Triple) -> Triple:
-        compatible = self.model.nullspace.compatible
-        hessian_y, hessian_u = self.hessian.times(x.y, x.u)
-        return Triple(
-            compatible(hessian_y + self.A.transpose_times(x.p)),
-            self.free * (hessian_u + self.B.transpose_times(x.p)),
-            compatible(self.A @ x.y + self.B @ x.u),
-        )
+    def times(self, x: Triple, into: Triple | None = None) -> Triple:
+        """Return the product, in the arrays ``into`` if those are given. They must hold zeros."""
+        y, u, p = into or map(np.zeros_like, x)
+        self.hessian.add_times(x.y, x.u, Pair(y, u))
+        self.A.add_transpose_times(x.p, y)
+        self.B.add_transpose_times(x.p, u)
+        self.B.add_times(x.u, self.A.add_times(x.y, p))
+        return self._projected(Triple(y, u, p), self.model.nullspace.compatible)
+
+    def _projected(self, x: Triple, projection: Callable[[Array], Array]) -> Triple:
+        """Zero the fixed controls and project the other parts, in place."""
+        if self._has_fixed:
+            x.u[:] *= self.free
+        if len(self.model.nullspace):
+            x.y[:], x.p[:] = projection(x.y), projection(x.p)
+        return x
 
     def admissible(self, x: Triple) -> Triple:
         """Return ``x`` without fixed controls and null vectors."""
         normalised = self.model.nullspace.normalised
-        return Triple(normalised(x.y), self.free * x.u, normalised(x.p))
+        return Triple(normalised(x.y), self.free * x.u if self._has_fixed else x.u, normalised(x.p))
 
-    def scaled_times(self, x: Array) -> Array:
-        return self.scaling * np.concatenate(self.times(self.admissible(self.split(self.scaling * x))))
+    def unscaled(self, x: Array, into: Array) -> Triple:
+        """Return the admissible unknowns that a vector of PETSc's stands for, as parts of ``into``."""
+        return self._projected(self.split(np.multiply(self.scaling, x, out=into)), self.model.nullspace.normalised)
+
+    def scaled_times(self, x: Array, image: Array, work: Array) -> None:
+        image[:] = 0
+        self.times(self.unscaled(x, work), self.split(image))
+        image *= self.scaling
 
     @cached_property
     def sizes(self) -> tuple[float, float]:
@@ -93,10 +109,12 @@ class KKTSystem:
             np.where(cost > 0, cost, self.control_floor),
             effect * weights,
         )
-        return 1 / np.sqrt(np.concatenate(diagonal))
+        scaling = np.concatenate(diagonal)
+        return np.reciprocal(np.sqrt(scaling, out=scaling), out=scaling)
 
     def norm(self, residual: Triple) -> float:
-        return weighted_norm(self.comm, np.concatenate(residual), self.scaling**2)
+        scaled = (part * scale for part, scale in zip(residual, self.split(self.scaling), strict=True))
+        return sum(dot(self.comm, part, part) for part in scaled) ** 0.5
 
     def rounding_level(self, x: Triple) -> float:
         """Estimate the norm of the residual that rounding errors alone leave at the iterate ``x``."""

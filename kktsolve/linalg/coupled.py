@@ -34,7 +34,15 @@ def interleaved(parts: Sequence[Part]) -> PETSc.Mat:
     joint = PETSc.Mat().create(operator.comm)
     joint.setSizes(((2 * operator.shape[0], None),) * 2, bsize=2)
     joint.setType("baij")
-    call("matrices", "interleave", len(places), addresses(matrices), np.array(places), np.array(factors, float), joint)
+    call(
+        "linalg/matrices",
+        "interleave",
+        len(places),
+        addresses(matrices),
+        np.array(places),
+        np.array(factors, float),
+        joint,
+    )
     return joint
 
 

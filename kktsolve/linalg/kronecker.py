@@ -68,8 +68,8 @@ class _Product:
     def add(self, x: Array, image: Array) -> None:
         rows, columns = self.slots
         call(
-            "kronecker", "kronecker_product", len(self.csr[0]) - 1, *self.csr, len(self.runs), self.runs, self.weights,
-            columns, self.halo.extended(x, columns), rows, image, np.empty(columns),
+            "linalg/kronecker", "kronecker_product", len(self.csr[0]) - 1, *self.csr, len(self.runs), self.runs,
+            self.weights, columns, self.halo.extended(x, columns), rows, image, np.empty(columns),
         )  # fmt: skip
 
 
@@ -93,16 +93,24 @@ class Kronecker(Operator):
         return [_Product(block.matrix.transposed(), block.in_time.T) for block in self._recurring]
 
     def __matmul__(self, x: Array) -> Array:
-        image = self._stepwise_times(x) if self._has_steps else np.zeros(self.shape[0])
-        for block, product in zip(self._recurring, self._products, strict=True):
-            product.add(x[self.columns.places[block.column]], image[self.rows.places[block.row]])
-        return image
+        return self.add_times(x, np.zeros(self.shape[0]))
 
     def transpose_times(self, x: Array) -> Array:
-        image = self._stepwise_transpose_times(x) if self._has_steps else np.zeros(self.shape[1])
+        return self.add_transpose_times(x, np.zeros(self.shape[1]))
+
+    def add_times(self, x: Array, into: Array) -> Array:
+        if self._has_steps:
+            into += self._stepwise_times(x)
+        for block, product in zip(self._recurring, self._products, strict=True):
+            product.add(x[self.columns.places[block.column]], into[self.rows.places[block.row]])
+        return into
+
+    def add_transpose_times(self, x: Array, into: Array) -> Array:
+        if self._has_steps:
+            into += self._stepwise_transpose_times(x)
         for block, product in zip(self._recurring, self._transposed_products, strict=True):
-            product.add(x[self.rows.places[block.row]], image[self.columns.places[block.column]])
-        return image
+            product.add(x[self.rows.places[block.row]], into[self.columns.places[block.column]])
+        return into
 
     def _stepwise_times(self, x: Array) -> Array:
         source, image = self.columns.unpack(x), self.rows.zeros()
@@ -139,6 +147,15 @@ class Kronecker(Operator):
         diagonal = self.rows.pack(parts)
         diagonal.flags.writeable = False
         return diagonal
+
+    @property
+    def spatial_factor(self) -> Sparse | None:
+        """The matrix S, if this is S times a positive weight for each slot of one segment."""
+        if len(self.blocks) != 1 or not self._recurring or len(self.rows.segments) != 1:
+            return None
+        (block,) = self.blocks
+        is_weighted = all(row == column and weight > 0 for row, column, weight in block.entries)
+        return block.matrix if is_weighted and block.in_time.nnz == len(block.row.slots) else None
 
     def coarsened(self, prolongation: Sparse) -> Kronecker:
         """Return the Galerkin product in space, of a square operator on one segment."""

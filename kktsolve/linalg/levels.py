@@ -59,7 +59,7 @@ class Level:
         if copies == 1:
             return self.coarser[0].mat
         mat = PETSc.Mat().create(self.comm)
-        call("matrices", "repeat", self.coarser[0].mat, copies, mat)
+        call("linalg/matrices", "repeat", self.coarser[0].mat, copies, mat)
         return mat
 
     def descend(self, copies: int, coarse_size: float) -> Iterator[Level]:

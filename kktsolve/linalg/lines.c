@@ -25,19 +25,45 @@ static inline const double *history(const Matrix *A, const Term *term, int64_t e
     return term->weights ? term->weights : term->values + entry * A->slots;
 }
 
-/* Add `sign` times the product of the entries from `first` to `end` with x to one node's `line`. */
+typedef double Lanes __attribute__((vector_size(32), aligned(8)));
+
+/* Add one term's product to the `4 * width` slots from t on. The sums stay in registers. */
+static inline void add_slots(const Matrix *A, const Term *term, int64_t first, int64_t end, double sign,
+                             const double *x, double *target, int64_t t, const int width)
+{
+    Lanes sum[4] = {0};
+    for (int64_t entry = first; entry < end; entry++) {
+        const Lanes *source = (const Lanes *)(x + 2 * A->slots * A->indices[entry] + t);
+        for (int k = 0; k < width; k++)
+            if (term->weights)
+                sum[k] += term->values[entry] * source[k];
+            else
+                sum[k] += ((const Lanes *)(term->values + entry * A->slots + t))[k] * source[k];
+    }
+    for (int k = 0; k < width; k++)
+        ((Lanes *)(target + t))[k] += sign * (term->weights ? ((const Lanes *)(term->weights + t))[k] * sum[k] : sum[k]);
+}
+
+/* Add `sign` times the product of the entries from `first` to `end` with x to one node's `line`.
+ * A shift reads one number past a history, where its weight is zero: x must be finite there. */
 static void add_product(const Matrix *A, int64_t first, int64_t end, double sign, const double *x, double *line)
 {
     int64_t T = A->slots;
-    for (const Term *term = A->terms; term < A->terms + A->term_count; term++)
-        for (int64_t entry = first; entry < end; entry++) {
-            double scale, *restrict target = line + term->row * T;
-            const double *restrict weight = history(A, term, entry, &scale);
-            const double *restrict source = x + (2 * (int64_t)A->indices[entry] + term->column) * T + term->shift;
-            if (scale != 0)
-                for (int64_t t = term->shift < 0; t < T - (term->shift > 0); t++)
-                    target[t] += sign * scale * weight[t] * source[t];
-        }
+    for (const Term *each = A->terms; each < A->terms + A->term_count; each++) {
+        const Term term = *each;
+        const double *source = x + term.column * T + term.shift;
+        double scale, *target = line + term.row * T;
+        int64_t t = 0;
+        for (; t + 16 <= T; t += 16)
+            add_slots(A, &term, first, end, sign, source, target, t, 4);
+        for (; t + 4 <= T; t += 4)
+            add_slots(A, &term, first, end, sign, source, target, t, 1);
+        for (; t < T; t++)
+            for (int64_t entry = first; entry < end; entry++) {
+                double weight = history(A, &term, entry, &scale)[t];
+                target[t] += sign * scale * weight * source[2 * T * A->indices[entry] + t];
+            }
+    }
 }
 
 static inline void to_line(int64_t T, const double *restrict pairs, double *restrict line)
@@ -52,7 +78,7 @@ static inline void to_pairs(int64_t T, const double *restrict line, double *rest
         pairs[2 * t] = line[t], pairs[2 * t + 1] = line[T + t];
 }
 
-/* `x` covers all nodes and `image` the owned ones. `lines` has room for x, and `work` for one line. */
+/* `x` covers all nodes and `image` the owned ones. `lines` has room for x and a margin, and `work` for one line. */
 int lines_multiply(const Matrix *A, const double *x, double *image, double *lines, double *work)
 {
     int64_t T = A->slots, size = 2 * T, copied = 0;

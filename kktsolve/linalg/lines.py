@@ -18,10 +18,12 @@ from kktsolve.linalg.coupled import Part
 from kktsolve.linalg.halo import Halo
 from kktsolve.linalg.kronecker import Kronecker
 from kktsolve.linalg.native import call
-from kktsolve.linalg.operators import summands
+from kktsolve.linalg.operators import python_matrix, summands
 from kktsolve.linalg.parallel import Array, Comm
 
 SHIFTS = -1, 0, 1
+# The kernels read one number beyond either end of a vector; this many keep its alignment.
+_MARGIN = 8
 
 
 def _csr(matrix: sp.csr_matrix) -> tuple[Array, Array]:
@@ -42,7 +44,7 @@ class _Piece:
             return sp.csr_matrix((np.ones(self.rows.nnz, bool), *_csr(self.rows)[::-1]), (size, size))
         indptr, indices, used = np.empty(size + 1, np.int32), np.empty(self.rows.nnz, np.int32), np.zeros(3, np.int32)
         seen = np.full(size, -1, np.int32)
-        call("lines", "lines_pattern", size, self.copies, *_csr(self.rows), seen, indptr, indices, used)
+        call("linalg/lines", "lines_pattern", size, self.copies, *_csr(self.rows), seen, indptr, indices, used)
         self.shifts = [shift for shift in SHIFTS if used[shift + 1]]
         return sp.csr_matrix((np.ones(indptr[-1], bool), indices[: indptr[-1]], indptr), (size, size)).sorted_indices()
 
@@ -83,7 +85,7 @@ class LineMatrix:
             ]
         )
         self.struct[4:6] = len(self.table), self.table.ctypes.data
-        self.lines, self.work = np.empty((len(self.halo.nodes), 2 * slots)), np.empty(60 * slots)
+        self.lines, self.work = np.zeros(2 * slots * len(self.halo.nodes) + 2 * _MARGIN)[_MARGIN:], np.empty(60 * slots)
 
     def _set_pattern(self, patterns: Sequence[sp.csr_matrix]) -> None:
         nodes = len(self.halo.nodes)
@@ -99,7 +101,7 @@ class LineMatrix:
     def _spread(self, piece: _Piece, shift: int) -> Array:
         values = np.zeros((len(self.mirror), piece.copies))
         rows, factor = piece.rows, float(piece.factor * piece.part.factor)
-        call("lines", "lines_spread", self.struct, piece.copies, *_csr(rows), rows.data, factor, shift, values)
+        call("linalg/lines", "lines_spread", self.struct, piece.copies, *_csr(rows), rows.data, factor, shift, values)
         return values
 
     def _add(self, piece: _Piece) -> None:
@@ -130,12 +132,11 @@ class LineMatrix:
                     self.terms[key][0][:, slot] += weights[slot] * values
 
     def as_mat(self) -> PETSc.Mat:
-        size = 2 * self.slots * self.halo.size
-        return PETSc.Mat().createPython(((size, None), (size, None)), self, comm=self.comm).setUp()
+        return python_matrix(self.comm, 2 * self.slots * self.halo.size, self)
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         source = self.halo.extended(x.array_r, 2 * self.slots)
-        call("lines", "lines_multiply", self.struct, source, y.array_w, self.lines, self.work)
+        call("linalg/lines", "lines_multiply", self.struct, source, y.array_w, self.lines, self.work)
 
 
 class LineSmoother:
@@ -148,9 +149,11 @@ class LineSmoother:
         self.matrix = matrix = pc.getOperators()[1].getPythonContext()
         # Single precision halves the memory traffic, and a smoother needs no more.
         self.factors = np.empty((len(matrix.halo.nodes), 12 * matrix.slots), np.float32)
-        call("lines", "lines_factorise", matrix.struct, self.factors, matrix.work)
+        call("linalg/lines", "lines_factorise", matrix.struct, self.factors, matrix.work)
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, change: PETSc.Vec) -> None:
         matrix = self.matrix
         load = matrix.halo.extended(residual.array_r, 2 * matrix.slots)
-        call("lines", "lines_solve", matrix.struct, self.factors, load, change.array_w, matrix.lines, matrix.work)
+        call(
+            "linalg/lines", "lines_solve", matrix.struct, self.factors, load, change.array_w, matrix.lines, matrix.work
+        )

@@ -5,16 +5,29 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
+from kktsolve.linalg.kronecker import Kronecker
 from kktsolve.linalg.krylov import Krylov, factorise
-from kktsolve.linalg.operators import Bridge, Diagonal, Operator, shell_matrix
+from kktsolve.linalg.operators import Bridge, Diagonal, Operator, python_matrix
 from kktsolve.linalg.parallel import Array
 
 # Jacobi-scaled mass matrices have condition numbers below this; a stiffness matrix soon exceeds it.
 _MASS_LIKE_CONDITION = 40.0
 
 
+class _Scaled:
+    """The context of a PETSc matrix: an operator with the same diagonal scaling on both sides."""
+
+    def __init__(self, operator: Operator, scale: Array) -> None:
+        self.operator, self.scale, self.work = operator, scale, np.empty(len(scale))
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.zeroEntries()
+        image = self.operator.add_times(np.multiply(self.scale, x.array_r, out=self.work), y.array_w)
+        image *= self.scale
+
+
 def _jacobi_scaled(operator: Operator, scale: Array) -> PETSc.Mat:
-    return shell_matrix(operator.comm, len(scale), lambda x: scale * (operator @ (scale * x)))
+    return python_matrix(operator.comm, len(scale), _Scaled(operator, scale))
 
 
 def scaled_spectrum(operator: Operator) -> tuple[float, float]:
@@ -22,6 +35,8 @@ def scaled_spectrum(operator: Operator) -> tuple[float, float]:
 
     They also enclose those of any principal submatrix, and of the operator plus a positive diagonal.
     """
+    if isinstance(operator, Kronecker):
+        operator = operator.spatial_factor or operator
     diagonal = abs(operator.diagonal())
     scale = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 0)
     ksp = PETSc.KSP().create(operator.comm)
@@ -51,7 +66,8 @@ class MassSolver:
         diagonal = abs(operator.diagonal())
         regular = free & (diagonal > 1e-8 * floor)
         self.scale = regular / np.sqrt(np.where(regular, diagonal, 1))
-        self.rest = (free & ~regular) / floor
+        self.rest = np.flatnonzero(free & ~regular)
+        self.floor = floor[self.rest]
         self.solver: Krylov | None = None
         low, high = spectrum
         if high > _MASS_LIKE_CONDITION * low > 0:
@@ -71,4 +87,7 @@ class MassSolver:
 
     def solve(self, load: Array) -> Array:
         scaled = self.scale * load
-        return self.scale * (scaled if self.solver is None else self.solver.solve(scaled)) + self.rest * load
+        x = scaled if self.solver is None else self.solver.solve(scaled)
+        x *= self.scale
+        x[self.rest] = load[self.rest] / self.floor
+        return x

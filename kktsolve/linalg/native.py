@@ -1,4 +1,4 @@
-"""The C files of this folder, compiled on first use by Firedrake's own compiler and kept in its cache."""
+"""The C files of the package, compiled on first use by Firedrake's own compiler and kept in its cache."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def _library(name: str) -> ctypes.CDLL:
     includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
     linked = petsctools.get_petsc_dirs(prefix="-L", subdir="lib")
     loaded = petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib")
-    source = Path(__file__).with_name(f"{name}.c").read_text()
+    source = (Path(__file__).parents[1] / f"{name}.c").read_text()
     # Not collective, because some ranks may get here before others, or never.
     return load(source, "c", cppargs=tuple(includes), ldargs=(*linked, *loaded, "-lpetsc"), comm=MPI.COMM_SELF)
 

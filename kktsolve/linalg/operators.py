@@ -45,8 +45,10 @@ class Bridge:
         self.target = as_vec(target_comm or comm, np.empty(target_size))
         self.size = target_size
 
-    def __call__(self, function: Callable[[PETSc.Vec, PETSc.Vec], Any], values: Array) -> Array:
-        image = np.zeros(self.size)
+    def __call__(
+        self, function: Callable[[PETSc.Vec, PETSc.Vec], Any], values: Array, image: Array | None = None
+    ) -> Array:
+        image = np.zeros(self.size) if image is None else image
         self.source.placeArray(np.require(values, float, ["C", "W"]))
         self.target.placeArray(image)
         try:
@@ -61,8 +63,13 @@ def _copied_rows(mat: PETSc.Mat) -> sp.csr_matrix:
     # Several times faster than getValuesCSR.
     rows, entries = mat.getLocalSize()[0], int(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
     indptr, indices, data = np.empty(rows + 1, PETSc.IntType), np.empty(entries, PETSc.IntType), np.empty(entries)
-    call("matrices", "copy_rows", mat, indptr, indices, data)
+    call("linalg/matrices", "copy_rows", mat, indptr, indices, data)
     return sp.csr_matrix((data, indices, indptr), shape=(rows, mat.getSize()[1]))
+
+
+def python_matrix(comm: Comm, size: int, context: Any) -> PETSc.Mat:
+    """Return a square PETSc matrix that calls ``context.mult``."""
+    return PETSc.Mat().createPython(((size, None), (size, None)), context, comm=comm).setUp()
 
 
 class _Shell:
@@ -75,7 +82,7 @@ class _Shell:
 
 def shell_matrix(comm: Comm, size: int, function: Callable[[Array], Array]) -> PETSc.Mat:
     """Return a square PETSc matrix that applies ``function``."""
-    return PETSc.Mat().createPython(((size, None), (size, None)), _Shell(function), comm=comm).setUp()
+    return python_matrix(comm, size, _Shell(function))
 
 
 class Operator:
@@ -90,6 +97,17 @@ class Operator:
 
     def transpose_times(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def add_times(self, x: Array, into: Array) -> Array:
+        """Add the product with ``x`` to the contiguous array ``into``, and return that."""
+        if not self.is_zero:
+            into += self @ x
+        return into
+
+    def add_transpose_times(self, x: Array, into: Array) -> Array:
+        if not self.is_zero:
+            into += self.transpose_times(x)
+        return into
 
     def diagonal(self) -> Array:
         return self.assembled().diagonal()
@@ -164,6 +182,12 @@ class Sparse(Operator):
     def transpose_times(self, x: Array) -> Array:
         return self._backward(self.mat.multTranspose, x)
 
+    def add_times(self, x: Array, into: Array) -> Array:
+        return self._forward(lambda x, y: self.mat.multAdd(x, y, y), x, into)
+
+    def add_transpose_times(self, x: Array, into: Array) -> Array:
+        return self._backward(lambda x, y: self.mat.multTransposeAdd(x, y, y), x, into)
+
     def diagonal(self) -> Array:
         return self.mat.getDiagonal().array.copy()
 
@@ -202,7 +226,7 @@ class Sparse(Operator):
     def row_sizes(self) -> Array:
         """Return the largest absolute entry of each row."""
         sizes = np.zeros(self.shape[0])
-        call("matrices", "row_sizes", self.mat, as_vec(self.comm, sizes))
+        call("linalg/matrices", "row_sizes", self.mat, as_vec(self.comm, sizes))
         return sizes
 
     def absolute(self) -> Sparse:

@@ -31,7 +31,7 @@ def dot(comm: Comm, left: Array, right: Array) -> float:
 
 def weighted_norm(comm: Comm, values: Array, weights: Array) -> float:
     """Return the norm in a diagonal inner product."""
-    return dot(comm, weights * values, values) ** 0.5
+    return comm.allreduce(float(np.einsum("i,i,i", weights, values, values))) ** 0.5
 
 
 def largest(comm: Comm, values: Array, initial: float = 0.0) -> float:

@@ -6,9 +6,9 @@
 
 /* Copy, for each of `count` patches of one size, the block that couples two time slots. `position`
  * is work space that holds -1 on entry and on return. */
-void extract(const int32_t *indptr, const int32_t *indices, const double *values, int64_t count,
-             int64_t size, const int32_t *unknowns, int64_t row_shift, int64_t column_shift,
-             int32_t *position, double *blocks)
+int vanka_extract(const int32_t *indptr, const int32_t *indices, const double *values, int64_t count,
+                  int64_t size, const int32_t *unknowns, int64_t row_shift, int64_t column_shift,
+                  int32_t *position, double *blocks)
 {
     for (int64_t patch = 0; patch < count; patch++, unknowns += size) {
         for (int64_t j = 0; j < size; j++)
@@ -22,6 +22,7 @@ void extract(const int32_t *indptr, const int32_t *indices, const double *values
         for (int64_t j = 0; j < size; j++)
             position[unknowns[j] + column_shift] = -1;
     }
+    return 0;
 }
 
 static inline double row_times(const int32_t *indptr, const int32_t *indices, const double *values,
@@ -46,10 +47,10 @@ static inline void add_product(int64_t size, const float *matrix, const double *
 /* Relax the patches in the given order. Each is solved exactly along its time line, by block
  * tridiagonal elimination with the inverted pivot blocks in `inverses`. `scratch` holds zeros on
  * entry and on return; `work` has room for slots + 1 vectors of the largest patch. */
-void sweep(const int32_t *indptr, const int32_t *indices, const double *values, int64_t count,
-           const int64_t *order, const int64_t *starts, const int32_t *all_unknowns,
-           const int64_t *inverse_starts, const float *inverses, int64_t slots, int64_t stride,
-           double damping, const double *load, double *x, double *scratch, double *work)
+int vanka_sweep(const int32_t *indptr, const int32_t *indices, const double *values, int64_t count,
+                const int64_t *order, const int64_t *starts, const int32_t *all_unknowns,
+                const int64_t *inverse_starts, const float *inverses, int64_t slots, int64_t stride,
+                double damping, const double *load, double *x, double *scratch, double *work)
 {
     for (int64_t turn = 0; turn < count; turn++) {
         int64_t patch = order[turn], size = starts[patch + 1] - starts[patch];
@@ -85,4 +86,5 @@ void sweep(const int32_t *indptr, const int32_t *indices, const double *values, 
             for (int64_t i = 0; i < size; i++)
                 x[unknowns[i] + k * stride] += damping * change[k * size + i];
     }
+    return 0;
 }

@@ -6,16 +6,12 @@ products that carry active sets and a time direction, so the patches come from t
 
 from __future__ import annotations
 
-import ctypes
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
-from pyop2.compilation import load
 
 from kktsolve.linalg.levels import Level
+from kktsolve.linalg.native import call
 from kktsolve.linalg.operators import Sparse, scatter_to
 from kktsolve.linalg.parallel import Array
 
@@ -53,15 +49,6 @@ def patches(level: Level, state_operator: Sparse) -> sp.csr_matrix:
     return sp.vstack([stars + selection(pressures), selection(singles)], format="csr")
 
 
-def _call(function: Any, *arguments: Any) -> None:
-    def converted(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return ctypes.c_void_p(value.ctypes.data)
-        return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
-
-    function(*map(converted, arguments))
-
-
 class VankaSmoother:
     """The context of a PETSc python PC: one sweep over a rank's patches, averaged where ranks overlap.
 
@@ -73,7 +60,6 @@ class VankaSmoother:
         self.comm, self.width = level.comm, width
         self.patches = patches(level, state_operator)
         self.slots = state_operator.mat.getSize()[0] // level.global_size
-        self.library = load(Path(__file__).with_suffix(".c").read_text(), "c", comm=level.comm)
 
     @PETSc.Log.EventDecorator("KKTVankaSetUp")
     def setUp(self, pc: PETSc.PC) -> None:
@@ -112,7 +98,7 @@ class VankaSmoother:
         def block(row_slot: int, column_slot: int) -> Array:
             blocks = np.zeros((len(chunk), size, size))
             shifts = row_slot * self.width, column_slot * self.width
-            _call(self.library.extract, *self.csr, len(chunk), size, unknowns, *shifts, self.position, blocks)
+            call("linalg/vanka", "vanka_extract", *self.csr, len(chunk), size, unknowns, *shifts, self.position, blocks)
             return blocks
 
         inverse = None
@@ -131,8 +117,8 @@ class VankaSmoother:
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, change: PETSc.Vec) -> None:
         self.scatter.scatter(residual, self.local)
         x = np.zeros(len(self.scratch))
-        _call(
-            self.library.sweep, *self.csr, len(self.order), self.order, self.starts, self.unknowns,
+        call(
+            "linalg/vanka", "vanka_sweep", *self.csr, len(self.order), self.order, self.starts, self.unknowns,
             self.inverse_starts, self.inverses, self.slots, self.width, self.damping,
             self.local.array_r, x, self.scratch, self.work,
         )  # fmt: skip

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kktsolve.linalg.parallel import Array, dot, total, weighted_norm
+from kktsolve.linalg.parallel import Array, dot, total
 from kktsolve.model import Model, Point
 from kktsolve.reduced.descent import ARMIJO, NOISE
 from kktsolve.reduced.evaluation import Evaluation
@@ -51,7 +51,7 @@ class ReducedSQP(LBFGS):
         return total(self.comm, diagonal) / total(self.comm, self.model.state_weights) or 1.0
 
     def _infeasibility(self, point: Point) -> float:
-        return weighted_norm(self.comm, point.residual, 1 / self.model.state_weights) ** 2
+        return self.model.residual_norm(point.residual) ** 2
 
     def _merit(self, evaluation: Evaluation) -> float:
         point = evaluation.point
