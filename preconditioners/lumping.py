@@ -30,7 +30,7 @@ def lumped_in_time(operator: Operator) -> Operator:
         if not couplings:
             blocks.append(block)
             continue
-        moved = block.matrix.absolute() @ np.ones(size) - abs(block.matrix.diagonal())
+        moved = block.matrix.row_sums() - abs(block.matrix.diagonal())
         if count(comm, max(abs(weight) for _, _, weight in couplings) * moved > _HARMLESS * least_diagonal):
             return operator
         own: dict[int, float] = defaultdict(float)

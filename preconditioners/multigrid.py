@@ -25,7 +25,7 @@ from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.coupled import Part, interleaved, interleaved_scalars
 from kktsolve.linalg.levels import Level, algebraic_levels
 from kktsolve.linalg.lines import LineMatrix
-from kktsolve.linalg.multigrid import cycle, is_convective, skewness, smoother_options
+from kktsolve.linalg.multigrid import cycle, has_own_smoother, is_convective, skewness, smoother_options
 from kktsolve.linalg.operators import Operator, Sparse, summands
 from kktsolve.linalg.parallel import Array, count, largest
 from kktsolve.linalg.state_solvers import step_matrix
@@ -74,7 +74,7 @@ class MultigridPC(KKTPreconditioner):
 
     def update(self) -> None:
         system, model = self.system, self.system.model
-        for name in ("cycle", "border", "G", "G_state"):
+        for name in ("cycle", "apply_inverse", "G", "G_state"):
             vars(self).pop(name, None)
         PETSc.garbage_cleanup(system.comm)
         marked = bordered_controls(system)
@@ -86,13 +86,17 @@ class MultigridPC(KKTPreconditioner):
         coarsening = self.keep("coarsening", None, lambda: Coarsening(self._levels(), model.slots))
         matrices, As, smoothers = self._on_levels(condensed, coarsening)
         del condensed
-        if model.linear_quadratic and not (model.has_bounds or model.has_pointwise):
-            # No other system will follow, and the factors that come next need the memory.
+        if not (model.has_bounds or model.has_pointwise):
+            # No other system with these matrices will follow, and the factors that come next need the memory.
             coarsening.forget()
-            self.forget("coupling")
+            self.forget("smoothers", "lines", *(["coupling"] if model.linear_quadratic else []))
         self.cycle = cycle(coarsening.levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
         interface = InterfaceCorrection(system, uneven, f"{self.prefix}interface_", self.is_strong)
-        self.border = Border(system, marked, partial(interface.around, self._solve_fields))
+        inner = partial(interface.around, self._solve_fields) if interface.factors else self._solve_fields
+        self.apply_inverse = Border(system, marked, inner).solve if count(system.comm, marked) else inner
+        # Later Newton steps may reuse this cycle, which should not keep the matrices of this one alive.
+        self.nullspace, self.N = model.nullspace, system.N
+        del self.system
 
     def _condense(self, free: Array) -> Condensed:
         system = self.system
@@ -136,11 +140,9 @@ class MultigridPC(KKTPreconditioner):
         return matrices, As, smoothers
 
     def _suits_lines(self, level: Level, A: Operator) -> bool:
-        system, start = self.system, f"{self.prefix}mg_levels_"
-        if system.model.slots == 1 or level.is_saddle or self.is_strong or couples_distant_steps(system):
-            return False
         # PETSc's own smoothers need entries.
-        if any(name.startswith(start) and "pc_" in name[len(start) :] for name in PETSc.Options().getAll()):
+        needs_entries = self.is_strong or level.is_saddle or has_own_smoother(self.prefix)
+        if self.system.model.slots == 1 or needs_entries or couples_distant_steps(self.system):
             return False
         return all(skewness(level, step_matrix(A, share)) < _LINE_SKEWNESS for share in (0.1, 0.5, 1.0))
 
@@ -157,11 +159,10 @@ class MultigridPC(KKTPreconditioner):
         return list(level.descend(2 * slots, PETSc.Options(self.prefix).getInt("coarse_size", default)))
 
     def solve(self, load: Triple) -> Triple:
-        return self.border.solve(load)
+        return self.apply_inverse(load)
 
     def _solve_fields(self, load: Triple) -> Triple:
-        system, G, G_state = self.system, self.G, self.G_state
-        compatible, normalised = system.model.nullspace.compatible, system.model.nullspace.normalised
+        G, G_state, compatible, normalised = self.G, self.G_state, self.nullspace.compatible, self.nullspace.normalised
         loads = np.empty((len(load.y), 2))
         loads[:, 0] = compatible(load.p - G.transpose_times(load.u))
         adjoint_load = load.y if G_state is None else load.y - G_state.transpose_times(load.u)
@@ -170,7 +171,7 @@ class MultigridPC(KKTPreconditioner):
         y, p = normalised(y), normalised(p / self.balance)
         u = G @ p if G_state is None else G_state.add_times(y, G @ p)
         u *= -1
-        excess = system.N.add_transpose_times(y, self.B.add_transpose_times(p, self.R.add_times(u, -load.u)))
+        excess = self.N.add_transpose_times(y, self.B.add_transpose_times(p, self.R.add_times(u, -load.u)))
         u -= self.cost_solver.solve(excess)
         return Triple(y, u, p)
 

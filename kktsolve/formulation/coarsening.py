@@ -13,10 +13,11 @@ from firedrake.mg.ufl_utils import coarsen
 from kktsolve.formulation import spaces
 from kktsolve.formulation.constraints import IntegralConstraint, PointwiseConstraint
 from kktsolve.formulation.dirichlet import value_of
-from kktsolve.formulation.hierarchy import coarser_mesh
+from kktsolve.formulation.hierarchy import coarser_mesh, prolongation
 from kktsolve.formulation.observations import Observations
 from kktsolve.formulation.validation import creation_order
 from kktsolve.formulation.variables import terminals
+from kktsolve.linalg.parallel import count
 from kktsolve.trajectory import Trajectory
 
 
@@ -64,5 +65,18 @@ class Coarsener:
         if spaces.is_real(function):
             coarse.dat.data[...] = function.dat.data_ro
         elif self.mesh.comm.allreduce(bool(values.any())):
-            fd.TransferManager().inject(function, coarse)
+            for fine_part, coarse_part in zip(function.subfunctions, coarse.subfunctions, strict=True):
+                _inject(fine_part, coarse_part)
         return coarse
+
+
+def _inject(fine: fd.Function, coarse: fd.Function) -> None:
+    """Copy the values at shared nodes if all coarse nodes are shared, which is far quicker than Firedrake's way."""
+    if spaces.is_nodal(fine.function_space()):
+        matrix = prolongation(coarse.function_space().collapse(), fine.function_space().collapse())
+        is_shared = 1.0 * (abs(matrix.row_sums() - 1) + abs(matrix.row_sizes() - 1) < 1e-8)
+        copies = matrix.transpose_times(is_shared)
+        if not count(matrix.comm, copies < 0.5):
+            spaces.write(coarse, matrix.transpose_times(is_shared * spaces.read(fine)) / copies)
+            return
+    fd.TransferManager().inject(fine, coarse)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from firedrake.assemble import get_assembler
+from petsc4py import PETSc
 from tsfc.ufl_utils import compute_form_data
 
 from kktsolve.formulation import spaces
@@ -18,6 +19,9 @@ from kktsolve.formulation.variables import Clock, Field, Link, Scalars, Variable
 from kktsolve.linalg.heartbeat import Heartbeat
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array
+
+# Nested iteration meets the same forms on every mesh, and estimating a degree is slow.
+_DEGREES: dict[str, int] = {}
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
@@ -36,12 +40,11 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     degrees = {}
     for group in dict.fromkeys(key(integral) for integral in form.integrals() if is_open(integral)):
         part = ufl.Form([integral for integral in form.integrals() if is_open(integral) and key(integral) == group])
-        estimates = [
-            np.max(integral.metadata()["estimated_polynomial_degree"])
-            for data in compute_form_data(part).integral_data
-            for integral in data.integrals
-        ]
-        degrees[group] = int(max(estimates, default=0))
+        if part.signature() not in _DEGREES:
+            integrals = (integral for data in compute_form_data(part).integral_data for integral in data.integrals)
+            estimates = [np.max(integral.metadata()["estimated_polynomial_degree"]) for integral in integrals]
+            _DEGREES[part.signature()] = int(max(estimates, default=0))
+        degrees[group] = _DEGREES[part.signature()]
     return ufl.Form(
         [
             integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degrees[key(integral)]})
@@ -65,8 +68,10 @@ class Assembly:
         """Return a tensor to assemble into. Building a sparsity pattern costs more than filling it."""
         function_spaces = tuple(argument.function_space() for argument in form.arguments())
         kinds = frozenset(integral.integral_type() for integral in form.integrals())
-        # The pattern of a mixed matrix depends on which blocks its form has.
-        key = (function_spaces, kinds, *(() if all(len(space) == 1 for space in function_spaces) else (assembler,)))
+        # The pattern of a mixed matrix depends on which blocks its form has, and a constant one is released.
+        if len(function_spaces) == 2 and any(space.value_shape for space in function_spaces):
+            return assembler.allocate()
+        key = function_spaces, kinds
         if key not in self._tensors:
             self._tensors[key] = assembler.allocate()
         return self._tensors[key]
@@ -120,7 +125,11 @@ class Derivative:
 
     @cached_property
     def _assembler(self) -> tuple[Any, Any]:
-        assembler = get_assembler(self.form, mat_type="aij")
+        arguments = self.form.arguments()
+        is_mixed = len(arguments) == 2 and any(len(argument.function_space()) > 1 for argument in arguments)
+        # The pattern of a nest is found four times faster, which pays for joining its blocks a few times.
+        is_nest = is_mixed and (self.is_constant or len(self.assembly.clock.times) == 1)
+        assembler = get_assembler(self.form, mat_type="nest" if is_nest else "aij", sub_mat_type="aij")
         return assembler, self.assembly.tensor(self.form, assembler) if self.form.arguments() else None
 
     def _assemble(self) -> Any:
@@ -145,20 +154,37 @@ class Derivative:
         values = self._in_all_directions(self.directions)
         return variable.owned(values) if isinstance(variable, Scalars) else values
 
-    def matrices(self, pairs: Sequence[tuple[Link, Link]], prune: bool = False) -> list[Sparse]:
-        """Return the matrix between each pair of links, the first of which belongs to ``along[0]``."""
+    def matrices(
+        self, pairs: Sequence[tuple[Link, Link]], prune: bool = False, is_smoothed: bool = False
+    ) -> list[Sparse]:
+        """Return the matrix between each pair of links, the first of which belongs to ``along[0]``.
+
+        A constant one loses the zeros between components, unless it ``is_smoothed``: ILU fills them in.
+        """
         if all(pair in self.kept for pair in pairs):
             return [self.kept[pair] for pair in pairs]
         whole = self._matrix()
-        parts = [restrict_matrix(whole.pruned(1e-10) if prune else whole, *pair) for pair in pairs]
+        has_components = any(argument.ufl_shape for argument in self.form.arguments())
+        if prune or (self.is_constant and has_components and not is_smoothed):
+            whole = whole.pruned(1e-10 * prune)
+        parts = [restrict_matrix(whole, *pair) for pair in pairs]
         if self.is_constant:
             parts = [self.kept.setdefault(pair, part) for pair, part in zip(pairs, parts, strict=True)]
+            if has_components and not self.directions:
+                self._release()
         return parts
+
+    def _release(self) -> None:
+        """Free the work matrix, which would lie idle until the data changes. Firedrake's caches would keep it."""
+        _, tensor = vars(self).pop("_assembler")
+        for mat in (tensor.petscmat, *(block.handle for block in tensor.M)):
+            mat.destroy()
 
     def _matrix(self) -> Sparse:
         row, column = self.along
         if not self.directions:
-            return Sparse(row.comm, self._assemble().petscmat)
+            mat = self._assemble().petscmat
+            return Sparse(row.comm, mat.convert("aij", PETSc.Mat()) if mat.getType() == "nest" else mat)
         values = self._in_all_directions(self.directions)
         if isinstance(row, Scalars) and isinstance(column, Scalars):
             return Sparse.from_rows(row.comm, sp.csr_matrix(values[: row.size]), column.size)

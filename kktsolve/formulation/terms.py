@@ -183,7 +183,9 @@ class Equation(Term):
                 if not columns:
                     continue
                 self.load(derivative, point, parts)
-                matrices = derivative.matrices([(test, link) for link in columns], self.prune)
+                matrices = derivative.matrices(
+                    [(test, link) for link in columns], self.prune, variable is self.unknowns[0]
+                )
                 for (link, column), matrix in zip(columns.items(), matrices, strict=True):
                     for row, weight in self.rows[point]:
                         into.add(test.segment, link.segment, matrix, (row, column, weight))

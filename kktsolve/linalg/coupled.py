@@ -48,4 +48,7 @@ def interleaved(parts: Sequence[Part]) -> PETSc.Mat:
 
 def interleaved_scalars(parts: Sequence[Part]) -> Sparse:
     """Return the same matrix in AIJ form, without its zeros."""
-    return Sparse(parts[0].operator.comm, interleaved(parts)).pruned()
+    comm = parts[0].operator.comm
+    rows = Sparse(comm, interleaved(parts)).rows()
+    rows.eliminate_zeros()
+    return Sparse.from_rows(comm, rows, rows.shape[0])

@@ -76,7 +76,7 @@ class Level:
         """Return a regular matrix that solves the same compatible systems as the singular ``matrix``."""
         if not len(self.null_vectors):
             return matrix
-        size = matrix.absolute() @ np.ones(matrix.shape[1])
+        size = matrix.row_sums()
         return (matrix + Sparse.from_diagonal(self.comm, size * np.repeat(self.pins, slots))).assembled()
 
 

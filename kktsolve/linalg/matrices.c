@@ -28,6 +28,11 @@ PetscErrorCode row_sizes(Mat matrix, Vec sizes)
     return MatGetRowMaxAbs(matrix, sizes, NULL);
 }
 
+PetscErrorCode row_sums(Mat matrix, Vec sums)
+{
+    return MatGetRowSumAbs(matrix, sums);
+}
+
 /* Turn `repeated`, a matrix that has only been created, into the Kronecker product with an identity. */
 PetscErrorCode repeat(Mat matrix, int64_t copies, Mat repeated)
 {

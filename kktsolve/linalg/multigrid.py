@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.levels import Level
 from kktsolve.linalg.lines import LineSmoother
-from kktsolve.linalg.operators import Operator, Sparse, Sum, gather
+from kktsolve.linalg.operators import Operator, Sparse, gather
 from kktsolve.linalg.parallel import largest
 from kktsolve.linalg.vanka import VankaSmoother
 
@@ -33,8 +33,9 @@ def skewness(level: Level, matrix: Sparse) -> float:
     if level.is_saddle:
         velocities = np.flatnonzero(~level.multipliers)
         matrix = matrix.submatrix(velocities, velocities)
-    skew = Sum([(0.5, matrix), (-0.5, matrix.transposed())]).assembled().absolute() @ np.ones(matrix.shape[1])
-    return largest(level.comm, skew / abs(matrix.diagonal()).clip(1e-300))
+    skew = matrix.transposed()
+    skew.mat.axpy(-1, matrix.mat, structure=PETSc.Mat.Structure.UNKNOWN)
+    return largest(level.comm, 0.5 * skew.row_sums() / abs(matrix.diagonal()).clip(1e-300))
 
 
 def is_convective(level: Level, matrix: Sparse) -> bool:
@@ -49,6 +50,12 @@ def smoother_options(level: Level, steps: int = 1, vanka: bool = False) -> dict[
         # Undamped, both smoothers amplify some modes of a saddle point problem.
         return {**options, "pc_type": "python"} if vanka else {**options, "ksp_richardson_scale": 0.6}
     return options if level.comm.size > 1 else {**options, "pc_type": "ilu"}
+
+
+def has_own_smoother(prefix: str) -> bool:
+    """Return whether the user has set options for the preconditioner of a smoother."""
+    start = f"{prefix}mg_levels_"
+    return any(name.startswith(start) and "pc_" in name[len(start) :] for name in PETSc.Options().getAll())
 
 
 def _order_pressures_last(pc: PETSc.PC, level: Level, state_operator: Sparse, width: int) -> None:
@@ -116,6 +123,10 @@ def cycle(
             if smoothers[depth]["pc_type"] == "python":
                 smoother.pc.setType("python")
                 smoother.pc.setPythonContext(VankaSmoother(level, A, width))
+            elif comm.size == 1 and (np.diff(1 * level.multipliers) >= 0).all() and not has_own_smoother(prefix):
+                # The pressures are last already, and a subdomain would be a copy of the matrix.
+                ours["pc_type"] = "ilu"
+                del ours["sub_pc_type"]
             else:
                 _order_pressures_last(smoother.pc, level, A, width)
     coarse = factorise(Sparse(comm, matrices[-1]), f"{prefix}mg_coarse_")

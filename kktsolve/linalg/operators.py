@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from kktsolve.errors import ProblemError
 from kktsolve.linalg.native import call
-from kktsolve.linalg.parallel import Array, Comm, offsets
+from kktsolve.linalg.parallel import Array, Comm, count, offsets
 
 
 def as_vec(comm: Comm, values: Array) -> PETSc.Vec:
@@ -220,6 +220,8 @@ class Sparse(Operator):
         rows = self.rows()
         if tolerance:
             rows.data[abs(rows.data) < np.repeat(tolerance * self.row_sizes(), np.diff(rows.indptr))] = 0
+        if not count(self.comm, rows.data == 0):
+            return self
         rows.eliminate_zeros()
         return Sparse.from_rows(self.comm, rows, self.shape[1])
 
@@ -228,6 +230,12 @@ class Sparse(Operator):
         sizes = np.zeros(self.shape[0])
         call("linalg/matrices", "row_sizes", self.mat, as_vec(self.comm, sizes))
         return sizes
+
+    def row_sums(self) -> Array:
+        """Return the sum of the absolute entries of each row."""
+        sums = np.zeros(self.shape[0])
+        call("linalg/matrices", "row_sums", self.mat, as_vec(self.comm, sums))
+        return sums
 
     def absolute(self) -> Sparse:
         return Sparse.from_rows(self.comm, abs(self.rows()), self.shape[1])

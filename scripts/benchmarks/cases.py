@@ -43,8 +43,8 @@ def poisson(refine: int, alpha: float, bound: float | None = None, limit: float 
     }
 
 
-def heat(refine: int, alpha: float, steps: int, cells: int = 8) -> Case:
-    case = poisson(refine, alpha, cells=cells)
+def heat(refine: int, alpha: float, steps: int, bound: float | None = None, cells: int = 8) -> Case:
+    case = poisson(refine, alpha, bound, cells=cells)
     return {**case, "times": np.linspace(0, 1, steps + 1), "initial": Function(case["state"].function_space())}
 
 
