@@ -25,8 +25,9 @@ from kktsolve.run import Run, Stopped
 
 Callback = Callable[[dict[str, Any]], Any]
 
-# Nested iteration pays for setting up a coarser problem above this many unknowns.
-_NESTED_FROM = 100_000
+# Nested iteration pays for setting up a coarser problem above this many unknowns, and a
+# linear-quadratic problem that is itself a coarse one, with many active sets to go through, sooner.
+_NESTED_FROM, _NESTED_AGAIN_FROM = 100_000, 20_000
 _COARSE_RTOL = 1e-3
 
 
@@ -63,6 +64,7 @@ class Solver:
         self._parameters = flattened(solver_parameters or {})
         self._prefix = f"{options_prefix.rstrip('_')}_" if options_prefix else ""
         self._last: Run | None = None
+        self._nested_from = _NESTED_FROM
 
     def solve(
         self,
@@ -143,13 +145,15 @@ class Solver:
         if nested is not None or self._method not in ("sqp", "semismooth-newton"):
             return bool(nested)
         is_hard = model.has_bounds or model.has_pointwise or not model.linear_quadratic
-        return is_hard and model.unknowns > _NESTED_FROM and not count(model.comm, model.control_guess())
+        return is_hard and model.unknowns > self._nested_from and not count(model.comm, model.control_guess())
 
     def _start_from(self, coarse: BaseProblem, run: Run) -> None:
         """Solve the coarser problem roughly, and start from its iterate and its penalty parameter."""
         options = {**self._options, "rtol": max(self._options["rtol"], _COARSE_RTOL), "max_iterations": None}
         options["violation_tolerance"] = max(options["violation_tolerance"], _COARSE_RTOL)
         solver = Solver(coarse, self._method, verbose=self._verbose, options_prefix=f"{self._prefix}coarse", **options)
+        if self._problem._model.linear_quadratic:
+            solver._nested_from = _NESTED_AGAIN_FROM
         try:
             result = solver.solve()
         except (ConvergenceError, ProblemError):

@@ -47,6 +47,10 @@ class KKTPreconditioner:
         """Apply the approximate inverse."""
         raise NotImplementedError
 
+    def follow(self, system: KKTSystem) -> bool:
+        """Adapt to a new system for much less than an ``update``, and return whether that was possible."""
+        return False
+
     def keep(self, label: str, key: Any, compute: Callable[[], T]) -> T:
         """Return what ``compute`` gave last time, unless ``key`` has changed. Operators compare by identity."""
         if label not in self._kept or self._kept[label][0] != key:
@@ -58,12 +62,11 @@ class KKTPreconditioner:
         for label in labels:
             self._kept.pop(label, None)
 
-    def control_solver(self, error: float, free: np.ndarray | None = None) -> MassSolver:
+    def control_solver(self, error: float, free: np.ndarray) -> MassSolver:
         """Return an approximate inverse of R on the free controls, whose options start with ``control_``."""
         system = self.system
         cost = system.smooth.control
         spectrum = self.keep("control spectrum", summands(cost), lambda: scaled_spectrum(cost))
-        free = system.free if free is None else free
         return MassSolver(system.R, free, system.control_floor, spectrum, error, f"{self.prefix}control_")
 
     def setUp(self, pc: PETSc.PC) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from kktsolve.preconditioners.base import KKTPreconditioner
@@ -33,6 +33,20 @@ from kktsolve.linalg.state_solvers import step_matrix
 # The line smoother drops more fill than ILU(0). It is trusted up to this skewness, and next to fixed
 # controls up to this size of C·H over A².
 _LINE_SKEWNESS, _LINE_DOMINANCE = 0.5, 0.02
+# A cycle outlasts a change of this share of the controls, if the share times √(C·H) / A is this small too.
+_FOLLOWED_SHARE, _FOLLOWED_EFFECT = 0.02, 4e-5
+
+
+class _Built(NamedTuple):
+    """What a cycle was built for."""
+
+    blocks: list[list[tuple[float, Operator]]]
+    free: Array
+    dominance: float
+
+
+def _blocks(system: KKTSystem) -> list[list[tuple[float, Operator]]]:
+    return [summands(block) for block in (system.A, system.B, *system.hessian)]
 
 
 def _dominance(A: Operator, C: Operator, H: Operator) -> float:
@@ -55,6 +69,7 @@ class MultigridPC(KKTPreconditioner):
 
     name = "multigrid"
     is_strong = False
+    built: _Built | None = None
 
     def refusal(self, system: KKTSystem) -> str | None:
         level = system.model.level
@@ -76,6 +91,7 @@ class MultigridPC(KKTPreconditioner):
         system, model = self.system, self.system.model
         for name in ("cycle", "apply_inverse", "G", "G_state"):
             vars(self).pop(name, None)
+        self.built = None
         PETSc.garbage_cleanup(system.comm)
         marked = bordered_controls(system)
         self.cost_solver = self.control_solver(0.05, system.free & ~marked)
@@ -85,6 +101,7 @@ class MultigridPC(KKTPreconditioner):
         self.G, self.G_state, uneven = condensed.G, condensed.G_state, condensed.uneven
         coarsening = self.keep("coarsening", None, lambda: Coarsening(self._levels(), model.slots))
         matrices, As, smoothers = self._on_levels(condensed, coarsening)
+        dominance = _dominance(system.A, condensed.C, system.H) if count(system.comm, uneven) else 0.0
         del condensed
         if not (model.has_bounds or model.has_pointwise):
             # No other system with these matrices will follow, and the factors that come next need the memory.
@@ -95,8 +112,21 @@ class MultigridPC(KKTPreconditioner):
         inner = partial(interface.around, self._solve_fields) if interface.factors else self._solve_fields
         self.apply_inverse = Border(system, marked, inner).solve if count(system.comm, marked) else inner
         # Later Newton steps may reuse this cycle, which should not keep the matrices of this one alive.
-        self.nullspace, self.N = model.nullspace, system.N
+        self.nullspace, self.N, self.free = model.nullspace, system.N, system.free
+        if count(system.comm, uneven) and self.apply_inverse == self._solve_fields:
+            self.built = _Built(_blocks(system), system.free, dominance)
         del self.system
+
+    def follow(self, system: KKTSystem) -> bool:
+        built = self.built
+        if built is None or built.blocks != _blocks(system) or count(system.comm, bordered_controls(system)):
+            return False
+        share = count(system.comm, system.free != built.free) / system.comm.allreduce(len(system.free))
+        if share > _FOLLOWED_SHARE or share * built.dominance**0.5 > _FOLLOWED_EFFECT:
+            return False
+        self.system = system
+        self.cost_solver, self.free = self.control_solver(0.05, system.free), system.free
+        return True
 
     def _condense(self, free: Array) -> Condensed:
         system = self.system
@@ -170,7 +200,7 @@ class MultigridPC(KKTPreconditioner):
         y, p = self.cycle.solve(loads.ravel()).reshape(-1, 2).T
         y, p = normalised(y), normalised(p / self.balance)
         u = G @ p if G_state is None else G_state.add_times(y, G @ p)
-        u *= -1
+        u *= -1.0 * self.free
         excess = self.N.add_transpose_times(y, self.B.add_transpose_times(p, self.R.add_times(u, -load.u)))
         u -= self.cost_solver.solve(excess)
         return Triple(y, u, p)

@@ -112,11 +112,15 @@ class KKTSolver:
         return pc.getPythonContext() if pc.getType() == "python" else None
 
     def use(self, system: KKTSystem, keep_preconditioner: bool = False) -> None:
-        """Take a new system. An old preconditioner that is kept is rebuilt as soon as it fails."""
+        """Take a new system. An old preconditioner that is kept, or that follows, is rebuilt as soon as it fails."""
         self.matrix.system = system
-        self.is_stale = keep_preconditioner and self.is_ready
-        if self.is_stale:
-            return
+        can_follow = hasattr(self.context, "follow")
+        self.is_stale = self.is_ready and (keep_preconditioner or (can_follow and self.context.follow(system)))
+        if not self.is_stale:
+            self._set_up(system)
+
+    def _set_up(self, system: KKTSystem) -> None:
+        self.is_stale = False
         system.needs_definite_preconditioner = self.krylov.ksp.getType() in _SYMMETRIC_METHODS
         reason = self.context.refusal(system) if hasattr(self.context, "refusal") else None
         if reason:
@@ -146,7 +150,7 @@ class KKTSolver:
             cause = getattr(self.context, "failure", None) or failure_in_words(ksp.getConvergedReason())
             if not self.is_stale:
                 self._strengthen(cause, spent)
-            self.use(system)
+            self._set_up(system)
 
     def _strengthen(self, cause: str, spent: int) -> None:
         stronger = self._stronger()
