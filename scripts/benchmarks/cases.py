@@ -61,5 +61,10 @@ def burgers(refine: int) -> Case:
     return {**_arguments(burgers_problem.build(cells=size, steps=size), "times", "initial"), "scheme": "cG1"}
 
 
+def unknowns(case: Case) -> int:
+    steps = len(case["times"]) - 1 if "times" in case else 1
+    return steps * (2 * case["state"].function_space().dim() + case["control"].function_space().dim())
+
+
 def problem_of(case: Case) -> Any:
     return (kkt.TransientProblem if "times" in case else kkt.Problem)(**case)

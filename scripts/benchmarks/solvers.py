@@ -111,29 +111,41 @@ def forward(case: Case, is_accurate: Test, kind: str) -> None:
     )
 
 
-def mumps(case: Case, is_accurate: Test, alpha: float) -> np.ndarray:
-    """Newton's method with MUMPS, after eliminating the control by hand as u = p / α."""
+def mumps(case: Case, is_accurate: Test, alpha: float | None = None) -> np.ndarray:
+    """Newton's method with MUMPS's LDLᵀ on the KKT system. Given α, the control is eliminated by hand as u = p / α."""
     y, u, space = case["state"], case["control"], case["state"].function_space()
-    Z = fd.MixedFunctionSpace([*space, *space])
-    w, size, root = fd.Function(Z), space.value_size, fd.Constant(alpha**0.5)
-    state, scaled = (fd.as_vector([w[first + i] for i in range(size)]) if size > 1 else w[first] for first in (0, size))
-    control = (fd.as_vector([scaled[i] for i in range(size - 1)]) if size > 1 else scaled) / root
-    parts = {y: state, u: control, case["equation"].arguments()[0]: scaled}
-    lagrangian = 1 / root * fd.replace(case["objective"], parts) + fd.replace(case["equation"], parts)
+    Z = fd.MixedFunctionSpace([*space, *space, *([] if alpha else [u.function_space()])])
+    w, size, root = fd.Function(Z), space.value_size, (alpha or 1.0) ** 0.5
+
+    def field(first: int, count: int) -> Any:
+        return fd.as_vector([w[first + i] for i in range(count)]) if count > 1 else w[first]
+
+    # The adjoint is divided by √α, which balances the system.
+    control = field(size if alpha else 2 * size, u.function_space().value_size) / fd.Constant(root)
+    parts = {y: field(0, size), u: control, case["equation"].arguments()[0]: field(size, size)}
+    lagrangian = fd.Constant(1 / root) * fd.replace(case["objective"], parts) + fd.replace(case["equation"], parts)
     bcs = [
         fd.DirichletBC(Z.sub(i), value, bc.sub_domain)
         for bc in case["bcs"]
         for i, value in ((0, bc._original_arg), (len(space), 0))
     ]
-    parameters = {**MUMPS, "snes_rtol": 1e-9, "snes_type": "newtonls" if size > 1 else "ksponly"}
-    fd.solve(
-        fd.derivative(lagrangian, w) == 0,
-        w,
-        bcs,
+    solver = fd.NonlinearVariationalSolver(
+        fd.NonlinearVariationalProblem(fd.derivative(lagrangian, w), w, bcs),
         nullspace=_pressure_nullspace(Z) if size > 1 else None,
-        solver_parameters=parameters,
+        solver_parameters={**MUMPS, "pc_type": "cholesky", "snes_type": "newtonls" if size > 1 else "ksponly"},
     )
-    return coefficients(w.subfunctions[len(space)]) / alpha**0.5
+
+    def found() -> np.ndarray:
+        return coefficients(w.subfunctions[len(space) if alpha else -1]) / root
+
+    def verdict(snes: Any, iteration: int, norms: Any) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        return reasons.CONVERGED_ITS if iteration and is_accurate(found()) else reasons.ITERATING
+
+    if size > 1:
+        solver.snes.setConvergenceTest(verdict)
+    solver.solve()
+    return found()
 
 
 class _Accurate(Exception):

@@ -4,16 +4,18 @@ import json
 import os
 import signal
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from benchmarks import cases, solvers
+from benchmarks.overhead import EVENT, sampled
+from benchmarks.runner import ACCURACY
 from kktsolve.studies import reset_peak_memory, resident_megabytes
-
-ACCURACY = 1e-6
 
 
 def measure(task: dict[str, Any]) -> dict[str, Any]:
@@ -38,9 +40,10 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(task["time_limit"])
     world.barrier()
-    started = time.perf_counter()
-    control = solve(case, lambda control: error(control) <= ACCURACY, **task["options"])
-    seconds = time.perf_counter() - started
+    with PETSc.Log.Event(EVENT), sampled() if task["is_profiled"] else nullcontext({}) as shares:
+        started = time.perf_counter()
+        control = solve(case, lambda control: error(control) <= ACCURACY, **task["options"])
+        seconds = time.perf_counter() - started
     signal.alarm(0)
     peak = resident_megabytes(peak=True)
     if task["is_reference"]:
@@ -48,8 +51,9 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
     return {
         "seconds": seconds,
         "megabytes": world.allreduce(peak - before),
-        "peak_megabytes": world.allreduce(peak),
+        "unknowns": cases.unknowns(case),
         "error": None if control is None or best is None else error(control),
+        **shares,
     }
 
 

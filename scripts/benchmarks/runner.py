@@ -1,0 +1,104 @@
+"""Starting measurements, each in a fresh process, and repeating the short ones side by side."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections import defaultdict
+from dataclasses import asdict, dataclass, field, replace
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from benchmarks.overhead import share_outside_compiled_events
+
+Figures = dict[str, Any]
+ACCURACY = 1e-6
+# Longer runs average over the machine's changes of speed by themselves.
+_REPEATED_BELOW = 30.0
+
+
+@dataclass(frozen=True)
+class Job:
+    """A function of ``cases`` with its ``sizes``, and a function of ``solvers`` with its ``options``."""
+
+    case: str
+    sizes: dict[str, Any]
+    solver: str = "kktsolve"
+    options: dict[str, Any] = field(default_factory=dict)
+    ranks: int = 1
+    is_reference: bool = False
+    is_profiled: bool = False
+
+    def by(self, solver: str, **options: Any) -> Job:
+        return replace(self, solver=solver, options=options)
+
+
+class Bench:
+    def __init__(self, folder: Path, time_limit: int, repeats: int) -> None:
+        self.folder, self.time_limit, self.repeats = folder, time_limit, repeats
+        self.runs: dict[str, list[Figures]] = defaultdict(list)
+
+    def once(self, job: Job) -> Figures:
+        if not self.runs[repr(job)]:
+            self._measure(job)
+        return self.runs[repr(job)][0]
+
+    def side_by_side(self, *jobs: Job) -> list[Figures]:
+        """Run the jobs in turns, and return the run of each that has the median time."""
+        for turn in range(self.repeats):
+            for job in jobs:
+                first = self.once(job)
+                if len(self.runs[repr(job)]) <= turn and first.get("seconds", inf) < _REPEATED_BELOW:
+                    self._measure(job)
+        ordered = [sorted(self.runs[repr(job)], key=lambda run: run.get("seconds", inf)) for job in jobs]
+        return [runs[len(runs) // 2] for runs in ordered]
+
+    def solve_tightly(self, job: Job) -> None:
+        """Store the reference that later runs of this problem are compared with."""
+        tighter = {key: value / 100 for key, value in job.options.items()}
+        self.once(replace(job, options={**tighter, "rtol": 1e-9}, is_reference=True))
+
+    def fastest(self, *variants: Job) -> Job:
+        """Return the fastest of a rival's variants, among those that reached the accuracy if any did."""
+
+        def rank(job: Job) -> tuple[bool, float]:
+            run = self.once(job)
+            return (run.get("error") or 0) > ACCURACY, run.get("seconds", inf)
+
+        return min(variants, key=rank)
+
+    def _measure(self, job: Job) -> None:
+        task = {
+            **asdict(job),
+            "reference": str(self.folder / f"{job.case}-{'-'.join(map(str, job.sizes.values()))}.npy"),
+            "time_limit": self.time_limit * (5 if job.solver == "kktsolve" else 1),
+        }
+        launcher = ["mpiexec", "-n", str(job.ranks)] if job.ranks > 1 else []
+        log = self.folder / "log.txt"
+        logging = {"PETSC_OPTIONS": f"-log_view :{log}:ascii_flamegraph"} if job.is_profiled else {}
+        finished = subprocess.run(
+            [*launcher, sys.executable, "-m", "benchmarks.worker"],
+            cwd=Path(__file__).parents[1],
+            env={**os.environ, **logging, "KKTSOLVE_BENCHMARK_TASK": json.dumps(task)},
+            capture_output=True,
+            text=True,
+        )
+        figures: Figures
+        if finished.returncode == -signal.SIGALRM:
+            figures = {"seconds": task["time_limit"], "failure": "out of time"}
+        elif finished.returncode == -signal.SIGKILL:
+            figures = {"failure": "out of memory"}
+        elif job.solver != "kktsolve" and "ConvergenceError" in finished.stderr:
+            figures = {"failure": "did not converge"}
+        elif finished.returncode:
+            raise SystemExit(f"{job} failed:\n{finished.stderr}")
+        else:
+            figures = json.loads(finished.stdout.splitlines()[-1])
+            if job.is_profiled:
+                figures["unlogged"] = share_outside_compiled_events(log)
+        print(f"{job.case} {job.sizes}, {job.solver} {job.options} on {job.ranks}: {figures}", file=sys.stderr)
+        self.runs[repr(job)].append(figures)

@@ -1,0 +1,59 @@
+"""The lines of the Markdown table, with a verdict on each target."""
+
+from typing import NamedTuple
+
+from benchmarks.runner import ACCURACY, Figures
+
+HEADER = "| Problem | kktsolve | Against | Theirs | Ratio | Target |\n|---|---|---|---|---|---|"
+
+
+class Target(NamedTuple):
+    """A ``limit`` on ours over theirs if ``is_ceiling``, and else a floor on theirs over ours."""
+
+    figure: str
+    is_ceiling: bool
+    words: str
+    limit: float | None
+
+    def ratio(self, ours: Figures, theirs: Figures) -> str:
+        if "failure" in ours or self.figure not in theirs:
+            return "not measured"
+        ratio = (ours[self.figure] / theirs[self.figure]) ** (1 if self.is_ceiling else -1)
+        is_met = self.limit is None or (ratio <= self.limit if self.is_ceiling else ratio >= self.limit)
+        if (ours["error"] or 0) > ACCURACY:
+            verdict = " **inaccurate**"
+        else:
+            verdict = "" if is_met else " (undecided)" if "failure" in theirs else " **missed**"
+        bound = ("under " if self.is_ceiling else "over ") * ("failure" in theirs)
+        return f"{bound}{ratio:.{2 if ratio < 2 else 1}f}× {self.words}{verdict}"
+
+    def __str__(self) -> str:
+        return "none" if self.limit is None else f"{'≤' if self.is_ceiling else '≥'} {self.limit:.3g}"
+
+
+def time_within(limit: float) -> Target:
+    return Target("seconds", True, "the time", limit)
+
+
+def memory_within(limit: float) -> Target:
+    return Target("megabytes", True, "the memory", limit)
+
+
+def faster(limit: float | None) -> Target:
+    return Target("seconds", False, "faster", limit)
+
+
+def leaner(limit: float | None) -> Target:
+    return Target("megabytes", False, "less memory", limit)
+
+
+def cell(run: Figures) -> str:
+    if "failure" in run:
+        return run["failure"] + (f" at {run['seconds']} s" if "seconds" in run else "")
+    error = "" if run["error"] is None else f", error {run['error']:.0e}"
+    return f"{run['seconds']:.{2 if run['seconds'] < 2 else 1}f} s, {run['megabytes']:.0f} MB{error}"
+
+
+def line(title: str, ours: Figures, against: str, theirs: Figures, *targets: Target) -> str:
+    ratios = "; ".join(target.ratio(ours, theirs) for target in targets)
+    return f"| {title} | {cell(ours)} | {against} | {cell(theirs)} | {ratios} | {'; '.join(map(str, targets))} |"
