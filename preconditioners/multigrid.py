@@ -34,7 +34,7 @@ from kktsolve.linalg.state_solvers import step_matrix
 # controls up to this size of C·H over A².
 _LINE_SKEWNESS, _LINE_DOMINANCE = 0.5, 0.02
 # A cycle outlasts a change of this share of the controls, if the share times √(C·H) / A is this small too.
-_FOLLOWED_SHARE, _FOLLOWED_EFFECT = 0.02, 4e-5
+_FOLLOWED_SHARE, _FOLLOWED_EFFECT = 0.02, 2e-5
 
 
 class _Built(NamedTuple):
@@ -58,7 +58,7 @@ class MultigridPC(KKTPreconditioner):
 
     Coarse operators are Galerkin products, so they see active sets and penalties. Only space is
     coarsened: on a ``MeshHierarchy`` if there is one, else by smoothed aggregation. The smoother is
-    ILU(0) on 2×2 blocks, which solves exactly along each node's time line. For flow it is
+    an incomplete LU on 2×2 blocks, which solves exactly along each node's time line. For flow it is
     damped, with the pressures last, and levels that convection dominates get Vanka patches.
 
     Options: ``multigrid_vanka``, to force or forbid Vanka patches; ``multigrid_coarse_size``, the
@@ -93,6 +93,7 @@ class MultigridPC(KKTPreconditioner):
             vars(self).pop(name, None)
         self.built = None
         PETSc.garbage_cleanup(system.comm)
+        self.nullspace, self.N, self.free = model.nullspace, system.N, system.free
         marked = bordered_controls(system)
         self.cost_solver = self.control_solver(0.05, system.free & ~marked)
         observation, effect = system.sizes
@@ -111,10 +112,9 @@ class MultigridPC(KKTPreconditioner):
         interface = InterfaceCorrection(system, uneven, f"{self.prefix}interface_", self.is_strong)
         inner = partial(interface.around, self._solve_fields) if interface.factors else self._solve_fields
         self.apply_inverse = Border(system, marked, inner).solve if count(system.comm, marked) else inner
-        # Later Newton steps may reuse this cycle, which should not keep the matrices of this one alive.
-        self.nullspace, self.N, self.free = model.nullspace, system.N, system.free
         if count(system.comm, uneven) and self.apply_inverse == self._solve_fields:
             self.built = _Built(_blocks(system), system.free, dominance)
+        # Later Newton steps may reuse this cycle, which should not keep the matrices of this one alive.
         del self.system
 
     def follow(self, system: KKTSystem) -> bool:

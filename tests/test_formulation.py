@@ -6,11 +6,12 @@ import pytest
 from firedrake import div, dot, ds, dx, grad, inner
 from hypothesis import given
 from hypothesis import strategies as st
-from kktsolve.problems import cavity, dirichlet_control
+from kktsolve.problems import cavity, dirichlet_control, heat, stokes
 from support import distance, poisson, poisson_arguments, square, values
 
 import kktsolve as kkt
 from kktsolve.formulation import spaces
+from kktsolve.formulation.coarsening import Coarsener
 from kktsolve.formulation.hierarchy import prolongation
 
 MESHES = {
@@ -169,6 +170,43 @@ def test_prolongation_is_firedrakes(cells, element):
     fd.prolong(coarse, fine)
     matrix = prolongation(coarse.function_space(), fine.function_space())
     assert matrix @ spaces.read(coarse) == pytest.approx(spaces.read(fine), abs=1e-9)
+
+
+@pytest.mark.parametrize(("cells", "element"), [("quadrilaterals", ("CG", 2)), ("tetrahedra", ("DG", 0))])
+def test_coarse_copies_of_data_are_firedrakes_injections(cells, element):
+    mesh = MESHES[cells]()
+    coarse, fine = (fd.Function(fd.FunctionSpace(m, *element)) for m in fd.mg.utils.get_level(mesh)[0])
+    spaces.write(fine, np.random.default_rng(0).random(len(spaces.read(fine))))
+    fd.inject(fine, coarse)
+    assert distance(Coarsener(mesh)(fine), coarse) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: kkt.Problem(**observed_at_points(), state_bounds=(-1, 1)),
+        lambda: stokes.build(0),
+        lambda: dirichlet_control.build(0),
+        lambda: heat.build(0, steps=5, limit=0.5, scheme="cG1"),
+    ],
+    ids=["observations", "stokes", "dirichlet", "heat"],
+)
+def test_a_linear_quadratic_problem_has_the_same_values_through_its_matrices(make):
+    model, random = make()._model, np.random.default_rng(fd.COMM_WORLD.rank)
+    y, u = model.nullspace.normalised(random.random(model.state_size)), random.random(len(model.control_weights))
+    expanded, assembled = model.cheaply_at(y, u), model.at(y, u)
+    assert type(expanded) is not type(assembled)
+    for found, wanted in zip(*((*p.derivative, p.residual, p.pointwise) for p in (expanded, assembled)), strict=True):
+        assert found == pytest.approx(wanted, abs=1e-11)
+
+
+@pytest.mark.parametrize("source", [lambda y: abs(y - 0.1), lambda y: fd.max_value(y, 0.1)], ids=["abs", "max"])
+def test_a_piecewise_linear_equation_is_not_taken_for_a_linear_one(source):
+    arguments = poisson_arguments()
+    y, (v,) = arguments["state"], arguments["equation"].arguments()
+    arguments["equation"] += 5 * source(y) * v * dx
+    kkt.solve(kkt.Problem(**arguments))
+    assert abs(values(fd.assemble(arguments["equation"], bcs=arguments["bcs"]))).max() < 1e-9
 
 
 @pytest.fixture(scope="module")

@@ -112,6 +112,14 @@ def test_nested_iteration_saves_solves_on_the_finest_mesh(build):
     assert nested.coarse_solves and not plain.coarse_solves
 
 
+def test_nested_iteration_carries_a_piecewise_constant_control():
+    plain, nested = (
+        kkt.solve(poisson(control=("DG", 0), control_bounds=(0, 10)), nested=nested) for nested in (False, True)
+    )
+    assert nested.coarse_solves
+    assert distance(nested.control, plain.control) < 1e-7
+
+
 def test_a_guess_from_an_unrelated_mesh_saves_solves():
     guess = kkt.solve(poisson(fd.UnitSquareMesh(21, 19), alpha=1e-7, control_bounds=(0, 30)))
     cold, warm = (

@@ -1,11 +1,13 @@
 """Krylov counts, agreement with the direct solver, refusals and fallbacks."""
 
 import firedrake as fd
+import numpy as np
 import pytest
 from firedrake import div, dot, ds, dx, grad, inner
+from kktsolve.preconditioners import MultigridPC
 from kktsolve.problems import boundary_heating, cavity, convection_diffusion, heat, semilinear, stokes, wave
 from petsc4py import PETSc
-from support import distance, poisson, square
+from support import distance, poisson, poisson_arguments, square
 
 import kktsolve as kkt
 
@@ -171,6 +173,35 @@ def test_multigrid_counts_on_heat_control(case, limit):
         for refine, steps in ((1, 4), (2, 8)):
             result = kkt.solve(heat.build(refine, alpha, steps, **case), solver_parameters={"ksp_rtol": 1e-8})
             assert max(result.linear_iterations) <= limit
+
+
+def test_time_lines_give_way_to_a_smoother_that_the_user_names():
+    def solved(**parameters):
+        return kkt.solve(heat.build(2, steps=8), solver_parameters={"ksp_rtol": 1e-8, **parameters})
+
+    default, jacobi = solved(), solved(multigrid_mg_levels={"pc_type": "pbjacobi", "ksp_richardson_scale": 0.6})
+    assert default.linear_iterations[0] < jacobi.linear_iterations[0]
+    assert distance(default.control, jacobi.control) < 1e-6
+
+
+@pytest.mark.parametrize("speed", [10, 300])
+def test_multigrid_counts_on_transport_in_time(speed):
+    arguments = poisson_arguments(square(2))
+    y, (v,) = arguments["state"], arguments["equation"].arguments()
+    arguments["equation"] += dot(fd.Constant((speed, speed / 3)), grad(y)) * v * dx
+    problem = kkt.TransientProblem(**arguments, times=np.linspace(0, 1, 9), initial=0)
+    assert max(kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8}).linear_iterations) <= 15
+
+
+def test_a_cycle_outlasts_small_changes_of_the_active_set(monkeypatch):
+    updates, update = [], MultigridPC.update
+    monkeypatch.setattr(MultigridPC, "update", lambda self: updates.append(1) or update(self))
+    result, direct = (
+        kkt.solve(poisson(square(4), 1e-4, control_bounds=(-20, 20)), preconditioner=name) for name in (None, "direct")
+    )
+    assert 0 < len(updates) <= len(result.linear_iterations) - 3
+    assert max(result.linear_iterations) <= 8
+    assert distance(result.control, direct.control) < 1e-7
 
 
 @pytest.mark.slow

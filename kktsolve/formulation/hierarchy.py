@@ -128,7 +128,10 @@ def _tabulate(element: Any, points: Array) -> Array:
     point_set, indices = PointSet(points), element.get_indices()
     table = gem.Indexed(element.basis_evaluation(0, point_set)[(0,) * points.shape[1]], indices)
     (evaluated,) = gem.interpreter.evaluate([table])
-    return np.array(evaluated.broadcast((*point_set.indices, *indices)), float, order="C").reshape(len(points), -1)
+    # The table of a constant basis function has no axis for the points.
+    axes = *point_set.indices, *indices
+    values = np.broadcast_to(evaluated.broadcast(axes), [axis.extent for axis in axes])
+    return np.array(values, float, order="C").reshape(len(points), -1)
 
 
 def _cell_vertices(mesh: Any, cells: Array) -> tuple[Array, Array]:

@@ -53,7 +53,8 @@ class KKTMatrix:
         self.work = np.empty(size)
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.system.scaled_times(x.array_r, y.array_w, self.work)
+        with PETSc.Log.Event("KKTMult"):
+            self.system.scaled_times(x.array_r, y.array_w, self.work)
 
 
 class KKTSolver:

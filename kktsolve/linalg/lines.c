@@ -40,8 +40,11 @@ static inline void add_slots(const Matrix *A, const Term *term, int64_t first, i
             else
                 sum[k] += ((const Lanes *)(term->values + entry * A->slots + t))[k] * source[k];
     }
-    for (int k = 0; k < width; k++)
-        ((Lanes *)(target + t))[k] += sign * (term->weights ? ((const Lanes *)(term->weights + t))[k] * sum[k] : sum[k]);
+    for (int k = 0; k < width; k++) {
+        if (term->weights)
+            sum[k] *= ((const Lanes *)(term->weights + t))[k];
+        ((Lanes *)(target + t))[k] += sign * sum[k];
+    }
 }
 
 /* Add `sign` times the product of the entries from `first` to `end` with x to one node's `line`.
@@ -122,8 +125,8 @@ static inline void add_blocks(int64_t T, double *restrict sum, double sign, cons
     for (int64_t i = 0; i < 2; i++)
         for (int64_t j = 0; j < 2; j++)
             for (int64_t t = shift < 0; t < T - (shift > 0); t++)
-                sum[(2 * i + j) * T + t] +=
-                    sign * (x[2 * i * T + t] * y[j * T + t + shift] + x[(2 * i + 1) * T + t] * y[(2 + j) * T + t + shift]);
+                sum[(2 * i + j) * T + t] += sign * (x[2 * i * T + t] * y[j * T + t + shift] +
+                                                    x[(2 * i + 1) * T + t] * y[(2 + j) * T + t + shift]);
 }
 
 /* Subtract a · D⁻¹ · b from `pivot`, keeping three diagonals throughout. `factors` are those of D. */
@@ -151,7 +154,7 @@ typedef struct {
     double a, b, c, d;
 } Block;
 
-#define BLOCK_AT(blocks, T, t) ((Block){(blocks)[t], (blocks)[(T) + (t)], (blocks)[2 * (T) + (t)], (blocks)[3 * (T) + (t)]})
+#define BLOCK_AT(x, T, t) ((Block){(x)[t], (x)[(T) + (t)], (x)[2 * (T) + (t)], (x)[3 * (T) + (t)]})
 
 static inline Block times(Block x, Block y)
 {
@@ -188,7 +191,8 @@ int lines_factorise(const Matrix *A, float *factors, double *work)
         for (int64_t entry = A->indptr[node]; entry < A->diagonal[node]; entry++) {
             for (int64_t k = 0; k < size; k++)
                 work[size + k] = factors[size * A->indices[entry] + k];
-            Bands left = entry_bands(A, entry, work + 2 * size), right = entry_bands(A, A->mirror[entry], work + 3 * size);
+            Bands left = entry_bands(A, entry, work + 2 * size);
+            Bands right = entry_bands(A, A->mirror[entry], work + 3 * size);
             eliminate(T, pivot, left, bands_at(work + size, T), right, work + 4 * size);
         }
         factorise_line(T, pivot, factors + size * node);

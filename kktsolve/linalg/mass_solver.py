@@ -21,9 +21,10 @@ class _Scaled:
         self.operator, self.scale, self.work = operator, scale, np.empty(len(scale))
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.zeroEntries()
-        image = self.operator.add_times(np.multiply(self.scale, x.array_r, out=self.work), y.array_w)
-        image *= self.scale
+        with PETSc.Log.Event("KKTMassMult"):
+            y.zeroEntries()
+            image = self.operator.add_times(np.multiply(self.scale, x.array_r, out=self.work), y.array_w)
+            image *= self.scale
 
 
 def _jacobi_scaled(operator: Operator, scale: Array) -> PETSc.Mat:
