@@ -22,7 +22,7 @@ from kktsolve.preconditioners.interface import InterfaceCorrection
 from petsc4py import PETSc
 
 from kktsolve.fullspace.system import KKTSystem, Triple
-from kktsolve.linalg.coupled import Part, interleaved, interleaved_scalars
+from kktsolve.linalg.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.linalg.levels import Level, algebraic_levels
 from kktsolve.linalg.lines import LineMatrix
 from kktsolve.linalg.multigrid import cycle, has_own_smoother, is_convective, skewness, smoother_options
@@ -33,6 +33,8 @@ from kktsolve.linalg.state_solvers import step_matrix
 # The line smoother drops more fill than ILU(0). It is trusted up to this skewness, and next to fixed
 # controls up to this size of C·H over A².
 _LINE_SKEWNESS, _LINE_DOMINANCE = 0.5, 0.02
+# Above this skewness ILU(0) is close to unstable, and gets a level of fill.
+_FILL_SKEWNESS = 1.0
 # A cycle outlasts a change of this share of the controls, if the share times √(C·H) / A is this small too.
 _FOLLOWED_SHARE, _FOLLOWED_EFFECT = 0.02, 2e-5
 
@@ -107,7 +109,7 @@ class MultigridPC(KKTPreconditioner):
         if not (model.has_bounds or model.has_pointwise):
             # No other system with these matrices will follow, and the factors that come next need the memory.
             coarsening.forget()
-            self.forget("smoothers", "lines", *(["coupling"] if model.linear_quadratic else []))
+            self.forget("smoothers", "skews", *(["coupling"] if model.linear_quadratic else []))
         self.cycle = cycle(coarsening.levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
         interface = InterfaceCorrection(system, uneven, f"{self.prefix}interface_", self.is_strong)
         inner = partial(interface.around, self._solve_fields) if interface.factors else self._solve_fields
@@ -147,8 +149,9 @@ class MultigridPC(KKTPreconditioner):
         system, slots, key = self.system, self.system.model.slots, summands(condensed.A)
         *finer, coarsest = coarsening.levels
         As, Cs, Hs, smooth_Hs = coarsening(condensed.A, condensed.C, condensed.H, system.smooth.state)
-        smoothers = list(self.keep("smoothers", key, lambda: list(map(self.smoother, finer, As))))
-        suit_lines = self.keep("lines", key, lambda: list(map(self._suits_lines, finer, As)))
+        smoothers = self.keep("smoothers", key, lambda: list(map(self.smoother, finer, As)))
+        skews = self.keep("skews", key, lambda: list(map(self._skewness, finer, As)))
+        has_lines = slots > 1 and not couples_distant_steps(system)
         is_uneven = count(system.comm, condensed.uneven) > 0
 
         def parts(A: Operator, C: Operator, H: Operator) -> list[Part]:
@@ -157,24 +160,31 @@ class MultigridPC(KKTPreconditioner):
 
         matrices, entries = [], coarsening.with_entries
         for depth, (level, A, C, H) in enumerate(zip(finer, As, Cs, Hs, strict=False)):
-            if suit_lines[depth] and not (is_uneven and _dominance(A, C, smooth_Hs[depth]) > _LINE_DOMINANCE):
-                smoothers[depth] = {**smoothers[depth], "pc_type": "python"}
+            suits_lines = has_lines and not self._needs_entries(level) and skews[depth] < _LINE_SKEWNESS
+            if suits_lines and not (is_uneven and _dominance(A, C, smooth_Hs[depth]) > _LINE_DOMINANCE):
                 matrices.append(LineMatrix(level.comm, level.size, slots, parts(A, C, H)).as_mat())
                 continue
             As[depth] = entries(A, may_lump=True)
             blocks = parts(As[depth], entries(C), entries(H))
-            is_vanka = smoothers[depth]["pc_type"] == "python"
-            matrices.append(interleaved_scalars(blocks).mat if is_vanka else interleaved(blocks))
+            if self._needs_entries(level):
+                is_vanka = smoothers[depth]["pc_type"] == "python"
+                matrices.append(interleaved_scalars(blocks).mat if is_vanka else interleaved(blocks))
+            else:
+                matrices.append(SubdomainMatrix(blocks, int(skews[depth] > _FILL_SKEWNESS)).as_mat())
         regular = coarsest.pinned(entries(As[-1]).assembled(), slots)
         matrices.append(interleaved_scalars(parts(regular, entries(Cs[-1]), entries(Hs[-1]))).mat)
         return matrices, As, smoothers
 
-    def _suits_lines(self, level: Level, A: Operator) -> bool:
-        # PETSc's own smoothers need entries.
-        needs_entries = self.is_strong or level.is_saddle or has_own_smoother(self.prefix)
-        if self.system.model.slots == 1 or needs_entries or couples_distant_steps(self.system):
-            return False
-        return all(skewness(level, step_matrix(A, share)) < _LINE_SKEWNESS for share in (0.1, 0.5, 1.0))
+    def _needs_entries(self, level: Level) -> bool:
+        """Return whether the smoother is one that reads a distributed PETSc matrix."""
+        return self.is_strong or level.is_saddle or has_own_smoother(self.prefix)
+
+    def _skewness(self, level: Level, A: Operator) -> float:
+        """Return the largest skewness of a few time steps, where it decides on the smoother."""
+        if self._needs_entries(level):
+            return 0.0
+        shares = (0.1, 0.5, 1.0) if self.system.model.slots > 1 else (1.0,)
+        return max(skewness(level, step_matrix(A, share)) for share in shares)
 
     def _without_zeros(self, operator: Operator) -> Sparse:
         """Assemble an operator without the zeros that Firedrake stores between the components of a vector."""

@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
 
-from kktsolve.linalg.coupled import Part, interleaved, interleaved_scalars
+from kktsolve.linalg.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.linalg.kronecker import Block, Kronecker
-from kktsolve.linalg.lines import LineMatrix, LineSmoother
+from kktsolve.linalg.krylov import Krylov
+from kktsolve.linalg.lines import LineMatrix
 from kktsolve.linalg.operators import Bridge, Diagonal, Sparse, Sum
 from kktsolve.linalg.spacetime import Layout, Partition, Segment
 
@@ -44,6 +45,12 @@ def applied(function, x):
     return Bridge(COMM, len(x), len(x))(function, x)
 
 
+def own_smoother(mat):
+    pc = PETSc.PC().createPython(mat.getPythonContext().smoother(), COMM)
+    pc.setOperators(mat)
+    return pc
+
+
 def coupled_parts(A, C, H):
     return [Part(0, 0, 1.0, A), Part(0, 1, -0.5, C), Part(1, 0, 2.0, H), Part(1, 1, 1.0, A, is_transposed=True)]
 
@@ -69,7 +76,8 @@ def test_coupled_matrices_act_as_their_parts(seed, slots):
     H = kronecker(slots, (spatial(random), at_end)) + Diagonal(COMM, random.random(NODES * slots))
     parts, (y, p) = coupled_parts(A, C, H), random.random((2, NODES * slots))
     expected = np.column_stack([A @ y - 0.5 * (C @ p), 2 * (H @ y) + A.transpose_times(p)]).ravel()
-    for mat in interleaved(parts), interleaved_scalars(parts).mat, LineMatrix(COMM, NODES, slots, parts).as_mat():
+    compact = SubdomainMatrix(parts).as_mat(), LineMatrix(COMM, NODES, slots, parts).as_mat()
+    for mat in interleaved(parts), interleaved_scalars(parts).mat, *compact:
         assert applied(mat.mult, np.column_stack([y, p]).ravel()) == pytest.approx(expected)
 
 
@@ -80,7 +88,25 @@ def test_the_line_smoother_is_exact_where_nodes_do_not_couple(seed, slots):
     A = kronecker(slots, (mass, sp.diags([-1.0, 1.2], [-1, 0], (slots, slots))))
     C, H = (kronecker(slots, (mass, in_time(seed + k, slots, [0]))) for k in range(2))
     mat = LineMatrix(COMM, NODES, slots, coupled_parts(A, C, H)).as_mat()
-    pc = PETSc.PC().createPython(LineSmoother(), COMM)
-    pc.setOperators(mat)
+    pc = own_smoother(mat)
     x = random.random(2 * NODES * slots)
     assert applied(pc.apply, applied(mat.mult, x)) == pytest.approx(x, abs=1e-5)
+
+
+@given(seed=SEEDS, fill=st.integers(0, 1))
+def test_the_subdomain_smoother_is_petscs_additive_schwarz(seed, fill):
+    random = generator(seed)
+    A, C, H = (spatial(random, 0.1) + Diagonal(COMM, np.full(NODES, 5.0)) for _ in range(3))
+    parts, x = coupled_parts(A, C, H), random.random(2 * NODES)
+    schwarz = Krylov(
+        COMM, interleaved(parts), "test_", {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_factor_levels": fill}
+    )
+    ours = own_smoother(SubdomainMatrix(parts, fill).as_mat())
+    assert applied(ours.apply, x) == pytest.approx(schwarz.set_up().solve(x))
+
+
+@given(seed=SEEDS)
+def test_symmetry_is_told_from_near_symmetry(seed):
+    matrix = spatial(generator(seed))
+    assert (matrix + matrix.transposed()).assembled().is_symmetric
+    assert not (matrix + (1 + 1e-9) * matrix.transposed()).assembled().is_symmetric

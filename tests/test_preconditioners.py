@@ -184,9 +184,9 @@ def test_time_lines_give_way_to_a_smoother_that_the_user_names():
     assert distance(default.control, jacobi.control) < 1e-6
 
 
-@pytest.mark.parametrize("speed", [10, 300])
-def test_multigrid_counts_on_transport_in_time(speed):
-    arguments = poisson_arguments(square(2))
+@pytest.mark.parametrize(("speed", "refine"), [(10, 2), (300, 2), (600, 3)])
+def test_multigrid_counts_on_transport_in_time(speed, refine):
+    arguments = poisson_arguments(square(refine))
     y, (v,) = arguments["state"], arguments["equation"].arguments()
     arguments["equation"] += dot(fd.Constant((speed, speed / 3)), grad(y)) * v * dx
     problem = kkt.TransientProblem(**arguments, times=np.linspace(0, 1, 9), initial=0)

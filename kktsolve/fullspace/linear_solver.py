@@ -12,7 +12,7 @@ from kktsolve.errors import ProblemError, SolveFailure, SolverWarning
 from kktsolve.fullspace import memory
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import Krylov, failure_in_words
-from kktsolve.linalg.operators import python_matrix
+from kktsolve.linalg.operators import as_vec, python_matrix, with_lazy_duplicates
 from kktsolve.linalg.options import default_options
 from kktsolve.linalg.parallel import Array, count, dot
 from kktsolve.methods import PRECONDITIONERS
@@ -51,6 +51,9 @@ class KKTMatrix:
     def __init__(self, size: int) -> None:
         # Fresh memory costs more than a pass over it, so products and preconditioners share this.
         self.work = np.empty(size)
+
+    def createVecs(self, mat: PETSc.Mat) -> tuple[PETSc.Vec, ...]:
+        return tuple(with_lazy_duplicates(as_vec(mat.comm, np.zeros(len(self.work)))) for _ in range(2))
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with PETSc.Log.Event("KKTMult"):
@@ -96,6 +99,7 @@ class KKTSolver:
             "pc_python_type": _PACKAGE + _CLASSES.get(self.name, ""),
         }
         self.krylov = Krylov(self.model.comm, self.mat, self.prefix, defaults)
+        with_lazy_duplicates(self.krylov.bridge.target)
         with default_options(self.prefix, defaults):
             try:
                 self.krylov.ksp.setFromOptions()

@@ -134,6 +134,9 @@ class LineMatrix:
     def as_mat(self) -> PETSc.Mat:
         return python_matrix(self.comm, 2 * self.slots * self.halo.size, self)
 
+    def smoother(self) -> LineSmoother:
+        return LineSmoother()
+
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         source = self.halo.extended(x.array_r, 2 * self.slots)
         call("linalg/lines", "lines_multiply", self.struct, source, y.array_w, self.lines, self.work)

@@ -43,6 +43,16 @@ PetscErrorCode repeat(Mat matrix, int64_t copies, Mat repeated)
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* `ghosts` gets the number of other ranks' columns that this rank's rows reach, and then those columns. */
+PetscErrorCode ghost_columns(Mat matrix, PetscInt *ghosts)
+{
+    const PetscInt *columns;
+    PetscFunctionBeginUser;
+    PetscCall(MatGetGhosts(matrix, ghosts, &columns));
+    PetscCall(PetscArraycpy(ghosts + 1, columns, ghosts[0]));
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 /* One row of a sum of matrices, as sorted columns with a 2×2 block each. */
 typedef struct {
     PetscInt count, capacity, *columns;
@@ -74,32 +84,64 @@ static PetscErrorCode add_entries(BlockRow *sum, PetscInt count, const PetscInt 
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode sum_row(BlockRow *sum, PetscInt row, int64_t terms, const Mat *matrices, const int64_t *places,
-                              const double *factors)
+/* Each of the `terms` has a place in the 2×2 blocks (0 to 3, by columns), and this rank's rows of it run from `start`
+ * to `end`. A subdomain has sorted `nodes`, which include ghosts, and `borders` has each term's rows for those. */
+typedef struct {
+    int64_t terms, size, first_owned;
+    const Mat *matrices, *borders;
+    const int64_t *places;
+    const double *factors;
+    const PetscInt *nodes;
+    PetscInt start, end;
+} Terms;
+
+static PetscErrorCode sum_row(BlockRow *sum, PetscInt row, const Terms *all, const Mat *matrices)
 {
     PetscFunctionBeginUser;
     sum->count = 0;
-    for (int64_t term = 0; term < terms; term++) {
+    for (int64_t term = 0; term < all->terms; term++) {
         PetscInt count;
         const PetscInt *columns;
         const PetscScalar *entries;
         PetscCall(MatGetRow(matrices[term], row, &count, &columns, &entries));
-        PetscCall(add_entries(sum, count, columns, entries, places[term], factors[term]));
+        PetscCall(add_entries(sum, count, columns, entries, all->places[term], all->factors[term]));
         PetscCall(MatRestoreRow(matrices[term], row, &count, &columns, &entries));
     }
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Fill the BAIJ matrix `joint`, whose 2×2 blocks have each term at its place (0 to 3, by columns). */
-PetscErrorCode interleave(int64_t terms, const Mat *matrices, const int64_t *places, const double *factors, Mat joint)
+/* Sum a row of the joint matrix. In a subdomain, columns beyond it get a negative number, which PETSc skips. */
+static PetscErrorCode joint_row(BlockRow *sum, PetscInt row, const Terms *all)
+{
+    PetscInt owned = all->end - all->start, own_row = row - all->first_owned;
+    PetscFunctionBeginUser;
+    if (!all->nodes)
+        PetscFunctionReturn(sum_row(sum, row, all, all->matrices));
+    if (own_row >= 0 && own_row < owned)
+        PetscCall(sum_row(sum, all->start + own_row, all, all->matrices));
+    else
+        PetscCall(sum_row(sum, own_row < 0 ? row : row - owned, all, all->borders));
+    for (PetscInt *column = sum->columns; column < sum->columns + sum->count; column++)
+        if (*column >= all->start && *column < all->end)
+            *column += all->first_owned - all->start;
+        else
+            PetscCall(PetscFindInt(*column, all->size, all->nodes, column));
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Fill the BAIJ matrix `joint`: a sequential one on a subdomain, or without `nodes` a distributed one. */
+PetscErrorCode interleave(int64_t terms, const Mat *matrices, const int64_t *places, const double *factors, Mat joint,
+                          int64_t size, const PetscInt *nodes, int64_t first_owned, const Mat *borders)
 {
     BlockRow sum = {0};
-    PetscInt start, end, *inside, *outside;
+    Terms all = {terms, size, first_owned, matrices, borders, places, factors, nodes};
+    PetscInt *inside, *outside;
     PetscFunctionBeginUser;
-    PetscCall(MatGetOwnershipRange(matrices[0], &start, &end));
+    PetscCall(MatGetOwnershipRange(matrices[0], &all.start, &all.end));
+    PetscInt start = nodes ? 0 : all.start, end = nodes ? size : all.end;
     PetscCall(PetscCalloc2(end - start, &inside, end - start, &outside));
     for (PetscInt row = start; row < end; row++) {
-        PetscCall(sum_row(&sum, row, terms, matrices, places, factors));
+        PetscCall(joint_row(&sum, row, &all));
         for (PetscInt k = 0; k < sum.count; k++)
             (sum.columns[k] >= start && sum.columns[k] < end ? inside : outside)[row - start]++;
     }
@@ -109,7 +151,7 @@ PetscErrorCode interleave(int64_t terms, const Mat *matrices, const int64_t *pla
     /* By columns, a row of blocks is one block after another. */
     PetscCall(MatSetOption(joint, MAT_ROW_ORIENTED, PETSC_FALSE));
     for (PetscInt row = start; row < end; row++) {
-        PetscCall(sum_row(&sum, row, terms, matrices, places, factors));
+        PetscCall(joint_row(&sum, row, &all));
         PetscCall(MatSetValuesBlocked(joint, 1, &row, sum.count, sum.columns, (double *)sum.blocks, INSERT_VALUES));
     }
     PetscCall(PetscFree(sum.columns));

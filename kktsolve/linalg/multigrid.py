@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.levels import Level
-from kktsolve.linalg.lines import LineSmoother
 from kktsolve.linalg.operators import Operator, Sparse, gather
 from kktsolve.linalg.parallel import largest
 from kktsolve.linalg.vanka import VankaSmoother
@@ -33,6 +32,8 @@ def skewness(level: Level, matrix: Sparse) -> float:
     if level.is_saddle:
         velocities = np.flatnonzero(~level.multipliers)
         matrix = matrix.submatrix(velocities, velocities)
+    if matrix.is_symmetric:
+        return 0.0
     skew = matrix.transposed()
     skew.mat.axpy(-1, matrix.mat, structure=PETSc.Mat.Structure.UNKNOWN)
     return largest(level.comm, 0.5 * skew.row_sums() / abs(matrix.diagonal()).clip(1e-300))
@@ -94,7 +95,7 @@ def cycle(
     """Return a solver that ``matrices`` precondition as a V-cycle. The last of them must be regular.
 
     The matrices interleave one or more fields with the layout of ``state_operators``. ``smoothers``
-    has the options of each level but the last.
+    has the options of each level but the last. A Python matrix brings its own ``smoother()`` as the PC.
     """
     comm = levels[0].comm
     if len(levels) == 1:
@@ -115,8 +116,9 @@ def cycle(
         }
         solver.defaults[f"mg_levels_{index}"] = ours
         if matrices[depth].getType() == "python":
+            ours["pc_type"] = "python"
             smoother.pc.setType("python")
-            smoother.pc.setPythonContext(LineSmoother())
+            smoother.pc.setPythonContext(matrices[depth].getPythonContext().smoother())
         elif level.is_saddle:
             A = state_operators[depth].assembled()
             width = matrices[depth].getSize()[0] // A.mat.getSize()[0]

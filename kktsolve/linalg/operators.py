@@ -20,6 +20,12 @@ def as_vec(comm: Comm, values: Array) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(np.ascontiguousarray(values, float), (len(values), None), comm=comm)
 
 
+def with_lazy_duplicates(vec: PETSc.Vec) -> PETSc.Vec:
+    """Make the Krylov vectors that are modelled on ``vec`` free until used. GMRES reserves ten or twenty at a time."""
+    call("linalg/vectors", "make_duplicates_lazy", vec)
+    return vec
+
+
 def scatter_to(comm: Comm, owned: int, indices: Array) -> tuple[PETSc.Scatter, PETSc.Vec, PETSc.Vec]:
     """Return a scatter from a distributed vector to its global ``indices``, and a vector for either end."""
     shared = PETSc.Vec().createMPI((owned, None), comm=comm)
@@ -59,9 +65,14 @@ class Bridge:
         return image
 
 
+def entry_count(mat: PETSc.Mat) -> int:
+    """Return the number of entries that this rank stores."""
+    return int(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+
+
 def _copied_rows(mat: PETSc.Mat) -> sp.csr_matrix:
     # Several times faster than getValuesCSR.
-    rows, entries = mat.getLocalSize()[0], int(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+    rows, entries = mat.getLocalSize()[0], entry_count(mat)
     indptr, indices, data = np.empty(rows + 1, PETSc.IntType), np.empty(entries, PETSc.IntType), np.empty(entries)
     call("linalg/matrices", "copy_rows", mat, indptr, indices, data)
     return sp.csr_matrix((data, indices, indptr), shape=(rows, mat.getSize()[1]))
@@ -193,6 +204,12 @@ class Sparse(Operator):
 
     def assembled(self) -> Sparse:
         return self
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether a square matrix equals its transpose up to rounding, judged by its action on a random vector."""
+        x = np.random.default_rng(self.comm.rank).uniform(1, 2, self.shape[1])
+        return not count(self.comm, abs(self @ x - self.transpose_times(x)) > 1e-13 * self.row_sums())
 
     def transposed(self) -> Sparse:
         return Sparse(self.comm, self.mat.transpose(PETSc.Mat()))

@@ -28,7 +28,7 @@ MUMPS = {
     "mat_mumps_icntl_24": 1,
 }
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
-CYCLE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "mg", "mg_coarse": CHOLESKY}
+CYCLE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "mg", "mg_coarse": MUMPS}
 VANKA = {
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-4,

@@ -1,0 +1,37 @@
+/* Work vectors that take memory only once they are written to. */
+#include <petsc/private/vecimpl.h>
+#include <stdlib.h>
+
+static PetscErrorCode release(void *address)
+{
+    free(*(void **)address);
+    return PETSC_SUCCESS;
+}
+
+static PetscErrorCode duplicate_lazily(Vec model, PetscInt count, Vec **copies)
+{
+    MPI_Comm comm = PetscObjectComm((PetscObject)model);
+    PetscInt size = model->map->n;
+    PetscMPIInt ranks;
+    PetscFunctionBeginUser;
+    PetscCallMPI(MPI_Comm_size(comm, &ranks));
+    PetscCall(PetscMalloc1(count, copies));
+    for (Vec *copy = *copies; copy < *copies + count; copy++) {
+        /* Unlike PETSc's allocator, this leaves it to the system to clear fresh pages on first use. */
+        PetscScalar *values = calloc(size + 1, sizeof(*values));
+        PetscCheck(values, PETSC_COMM_SELF, PETSC_ERR_MEM, "There is no memory for another Krylov vector");
+        if (ranks == 1)
+            PetscCall(VecCreateSeqWithArray(comm, 1, size, values, copy));
+        else
+            PetscCall(VecCreateMPIWithArray(comm, 1, size, model->map->N, values, copy));
+        PetscCall(PetscObjectContainerCompose((PetscObject)*copy, "values", values, (PetscCtxDestroyFn *)release));
+    }
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Change how a Krylov method gets its work vectors from `model`. */
+PetscErrorCode make_duplicates_lazy(Vec model)
+{
+    model->ops->duplicatevecs = duplicate_lazily;
+    return PETSC_SUCCESS;
+}
