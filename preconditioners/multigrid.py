@@ -24,7 +24,7 @@ from petsc4py import PETSc
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.linalg.levels import Level, algebraic_levels
-from kktsolve.linalg.lines import LineMatrix
+from kktsolve.linalg.lines import LineMatrix, smooths_well
 from kktsolve.linalg.multigrid import cycle, has_own_smoother, is_convective, skewness, smoother_options
 from kktsolve.linalg.operators import Operator, Sparse, summands
 from kktsolve.linalg.parallel import Array, count, largest
@@ -45,6 +45,13 @@ class _Built(NamedTuple):
     blocks: list[list[tuple[float, Operator]]]
     free: Array
     dominance: float
+
+
+class _Character(NamedTuple):
+    """What the state operator on one level allows and needs."""
+
+    suits_lines: bool = False
+    fill: int = 0
 
 
 def _blocks(system: KKTSystem) -> list[list[tuple[float, Operator]]]:
@@ -109,7 +116,7 @@ class MultigridPC(KKTPreconditioner):
         if not (model.has_bounds or model.has_pointwise):
             # No other system with these matrices will follow, and the factors that come next need the memory.
             coarsening.forget()
-            self.forget("smoothers", "skews", *(["coupling"] if model.linear_quadratic else []))
+            self.forget("smoothers", "characters", *(["coupling"] if model.linear_quadratic else []))
         self.cycle = cycle(coarsening.levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
         interface = InterfaceCorrection(system, uneven, f"{self.prefix}interface_", self.is_strong)
         inner = partial(interface.around, self._solve_fields) if interface.factors else self._solve_fields
@@ -150,8 +157,7 @@ class MultigridPC(KKTPreconditioner):
         *finer, coarsest = coarsening.levels
         As, Cs, Hs, smooth_Hs = coarsening(condensed.A, condensed.C, condensed.H, system.smooth.state)
         smoothers = self.keep("smoothers", key, lambda: list(map(self.smoother, finer, As)))
-        skews = self.keep("skews", key, lambda: list(map(self._skewness, finer, As)))
-        has_lines = slots > 1 and not couples_distant_steps(system)
+        characters = self.keep("characters", key, lambda: list(map(self._character, finer, As)))
         is_uneven = count(system.comm, condensed.uneven) > 0
 
         def parts(A: Operator, C: Operator, H: Operator) -> list[Part]:
@@ -160,7 +166,7 @@ class MultigridPC(KKTPreconditioner):
 
         matrices, entries = [], coarsening.with_entries
         for depth, (level, A, C, H) in enumerate(zip(finer, As, Cs, Hs, strict=False)):
-            suits_lines = has_lines and not self._needs_entries(level) and skews[depth] < _LINE_SKEWNESS
+            suits_lines, fill = characters[depth]
             if suits_lines and not (is_uneven and _dominance(A, C, smooth_Hs[depth]) > _LINE_DOMINANCE):
                 matrices.append(LineMatrix(level.comm, level.size, slots, parts(A, C, H)).as_mat())
                 continue
@@ -170,7 +176,7 @@ class MultigridPC(KKTPreconditioner):
                 is_vanka = smoothers[depth]["pc_type"] == "python"
                 matrices.append(interleaved_scalars(blocks).mat if is_vanka else interleaved(blocks))
             else:
-                matrices.append(SubdomainMatrix(blocks, int(skews[depth] > _FILL_SKEWNESS)).as_mat())
+                matrices.append(SubdomainMatrix(blocks, fill).as_mat())
         regular = coarsest.pinned(entries(As[-1]).assembled(), slots)
         matrices.append(interleaved_scalars(parts(regular, entries(Cs[-1]), entries(Hs[-1]))).mat)
         return matrices, As, smoothers
@@ -179,12 +185,14 @@ class MultigridPC(KKTPreconditioner):
         """Return whether the smoother is one that reads a distributed PETSc matrix."""
         return self.is_strong or level.is_saddle or has_own_smoother(self.prefix)
 
-    def _skewness(self, level: Level, A: Operator) -> float:
-        """Return the largest skewness of a few time steps, where it decides on the smoother."""
+    def _character(self, level: Level, A: Operator) -> _Character:
         if self._needs_entries(level):
-            return 0.0
-        shares = (0.1, 0.5, 1.0) if self.system.model.slots > 1 else (1.0,)
-        return max(skewness(level, step_matrix(A, share)) for share in shares)
+            return _Character()
+        is_transient = self.system.model.slots > 1
+        steps = [step_matrix(A, share) for share in ((0.1, 0.5, 1.0) if is_transient else (1.0,))]
+        skew = max(skewness(level, step) for step in steps)
+        has_lines = is_transient and skew < _LINE_SKEWNESS and not couples_distant_steps(self.system)
+        return _Character(has_lines and all(map(smooths_well, steps)), int(skew > _FILL_SKEWNESS))
 
     def _without_zeros(self, operator: Operator) -> Sparse:
         """Assemble an operator without the zeros that Firedrake stores between the components of a vector."""

@@ -193,6 +193,15 @@ def test_multigrid_counts_on_transport_in_time(speed, refine):
     assert max(kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8}).linear_iterations) <= 15
 
 
+@pytest.mark.parametrize(("angle", "quadrilateral"), [(0.8, False), (0.0, True)])
+def test_multigrid_counts_on_anisotropic_diffusion_in_time(angle, quadrilateral):
+    arguments = poisson_arguments(square(2, quadrilateral=quadrilateral))
+    y, (v,), d = arguments["state"], arguments["equation"].arguments(), fd.Constant((np.cos(angle), np.sin(angle)))
+    arguments["equation"] += 4 * dot(d, grad(y)) * dot(d, grad(v)) * dx
+    problem = kkt.TransientProblem(**arguments, times=np.linspace(0, 1, 9), initial=0)
+    assert max(kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8}).linear_iterations) <= 15
+
+
 def test_a_cycle_outlasts_small_changes_of_the_active_set(monkeypatch):
     updates, update = [], MultigridPC.update
     monkeypatch.setattr(MultigridPC, "update", lambda self: updates.append(1) or update(self))

@@ -18,12 +18,16 @@ from kktsolve.linalg.coupled import Part
 from kktsolve.linalg.halo import Halo
 from kktsolve.linalg.kronecker import Kronecker
 from kktsolve.linalg.native import call
-from kktsolve.linalg.operators import python_matrix, summands
-from kktsolve.linalg.parallel import Array, Comm
+from kktsolve.linalg.operators import Bridge, Sparse, python_matrix, summands
+from kktsolve.linalg.parallel import Array, Comm, count
 
 SHIFTS = -1, 0, 1
 # The kernels read one number beyond either end of a vector; this many keep its alignment.
 _MARGIN = 8
+# The absolute row sums of an M-matrix are at most twice its diagonal.
+_DOMINANT = 2.05
+# Iteration counts start to grow where the smoother overcorrects an error by this factor; at two it diverges.
+_LARGEST_GAIN = 1.6
 
 
 def _csr(matrix: sp.csr_matrix) -> tuple[Array, Array]:
@@ -160,3 +164,27 @@ class LineSmoother:
         call(
             "linalg/lines", "lines_solve", matrix.struct, self.factors, load, change.array_w, matrix.lines, matrix.work
         )
+
+
+def smooths_well(matrix: Sparse) -> bool:
+    """Return whether the line smoother suits a spatial matrix.
+
+    It suits any M-matrix. Otherwise, as for elasticity or anisotropy across the cells, its pivots can be
+    so small that it amplifies errors, which a few Arnoldi steps show.
+    """
+    comm, size = matrix.comm, 2 * matrix.shape[0]
+    if not count(comm, matrix.row_sums() > _DOMINANT * abs(matrix.diagonal())):
+        return True
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(LineMatrix(comm, matrix.shape[0], 1, [Part(k, k, 1.0, matrix) for k in range(2)]).as_mat())
+    ksp.setType("gmres")
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(LineSmoother())
+    ksp.setTolerances(rtol=1e-6, max_it=8)
+    ksp.setComputeEigenvalues(True)
+    noise = np.random.default_rng(comm.rank).normal(size=size)
+    Bridge(comm, size, size)(ksp.solve, matrix.diagonal().repeat(2) * noise)
+    if not (np.isfinite(ksp.getResidualNorm()) and ksp.getIterationNumber()):
+        return False
+    gains = ksp.computeEigenvalues()
+    return not count(comm, (gains.real <= 0) | (abs(gains) > _LARGEST_GAIN))
