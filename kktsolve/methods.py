@@ -32,7 +32,7 @@ METHODS = {
     "sqp": Method("fullspace.sqp:sqp", 100),
     "semismooth-newton": Method("fullspace.sqp:semismooth_newton", 200),
     "interior-point": Method("fullspace.sqp:interior_point", 200),
-    "reduced-sqp": Method("reduced.reduced_sqp:reduced_sqp", 2000, {"inner_product": "L2", "history_size": 30}),
+    "reduced-sqp": Method("reduced.reduced_sqp:reduced_sqp", 5000, {"inner_product": "L2", "history_size": 30}),
     "gradient": Method("reduced.first_order:gradient", 20000, _REDUCED),
     "ncg": Method("reduced.first_order:ncg", 5000, {**_REDUCED, "beta": "PR+"}),
     "lbfgs": Method("reduced.first_order:lbfgs", 5000, {**_REDUCED, "history_size": 30}),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from kktsolve.errors import ConvergenceError, ProblemError
+from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
 from kktsolve.formulation.base import BaseProblem
 from kktsolve.io.progress import Progress
 from kktsolve.linalg.options import default_options, flattened, warn_of_unused
@@ -155,7 +156,10 @@ class Solver:
         if self._problem._model.linear_quadratic:
             solver._nested_from = _NESTED_AGAIN_FROM
         try:
-            result = solver.solve()
+            with warnings.catch_warnings():
+                # How a first guess was found says nothing about the user's problem.
+                warnings.filterwarnings("ignore", ".*Moving to the interior point method", SolverWarning)
+                result = solver.solve()
         except (ConvergenceError, ProblemError):
             return  # A mesh can be too coarse for a problem that the fine one poses well.
         assert solver._last is not None
