@@ -125,6 +125,7 @@ def overhead(bench: Bench) -> Iterator[str]:
         run = bench.once(replace(job, is_profiled=True))
         shares = f"interpreter {run['interpreter']:.0%}{' **missed**' * (run['interpreter'] >= 0.15)}"
         shares += f"; outside compiled events {run['unlogged']:.0%}"
+        shares += f"; operating system {run['system_seconds'] / run['seconds']:.0%}"
         yield f"| {title}, profiled | {cell(run)} | | | {shares} | < 15% |"
 
 

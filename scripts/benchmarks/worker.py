@@ -41,15 +41,16 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
     signal.alarm(task["time_limit"])
     world.barrier()
     with PETSc.Log.Event(EVENT), sampled() if task["is_profiled"] else nullcontext({}) as shares:
-        started = time.perf_counter()
+        started, system_before = time.perf_counter(), os.times().system
         control = solve(case, lambda control: error(control) <= ACCURACY, **task["options"])
-        seconds = time.perf_counter() - started
+        seconds, system_seconds = time.perf_counter() - started, os.times().system - system_before
     signal.alarm(0)
     peak = resident_megabytes(peak=True)
     if task["is_reference"]:
         np.save(reference, control)
     return {
         "seconds": seconds,
+        "system_seconds": system_seconds,
         "megabytes": world.allreduce(peak - before),
         "unknowns": cases.unknowns(case),
         "error": None if control is None or best is None else error(control),
