@@ -149,8 +149,9 @@ def main() -> None:
         parser.error("run this without mpiexec; it starts the jobs that need several ranks itself")
     print(HEADER)
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), arguments.time_limit, arguments.repeats)
         for name in arguments.rows or ROWS:
+            # A machine's speed drifts, so no group of rows reuses the runs of an earlier one.
+            bench = Bench(Path(folder), arguments.time_limit, arguments.repeats)
             for text in ROWS[name](bench):
                 print(text, flush=True)
 

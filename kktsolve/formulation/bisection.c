@@ -31,8 +31,9 @@ int locate_in_parents(int64_t nodes, int64_t vertices, int64_t entities, int64_t
                 if (distance < least)
                     least = distance, nearest = entity;
             }
+            const double *midpoint = midpoints + nearest * reference_dimension;
             for (int64_t axis = 0; axis < reference_dimension; axis++)
-                positions[node * reference_dimension + axis] += weight * midpoints[nearest * reference_dimension + axis];
+                positions[node * reference_dimension + axis] += weight * midpoint[axis];
         }
     return 0;
 }

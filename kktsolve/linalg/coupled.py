@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from kktsolve.linalg.halo import Halo
 from kktsolve.linalg.native import addresses, call
-from kktsolve.linalg.operators import Bridge, Operator, Sparse, entry_count, python_matrix, summands
+from kktsolve.linalg.operators import Bridge, Operator, Sparse, python_matrix, summands
 from kktsolve.linalg.parallel import Array, Comm
 
 
@@ -33,9 +33,9 @@ class _Terms:
         for part in parts:
             for factor, term in summands(part.operator):
                 matrix = term.assembled()
-                self.mats.append(
-                    (matrix.transposed() if part.is_transposed and not matrix.is_symmetric else matrix).mat
-                )
+                if part.is_transposed and not matrix.is_symmetric:
+                    matrix = matrix.transposed()
+                self.mats.append(matrix.mat)
                 places.append(part.row + 2 * part.column)
                 factors.append(factor * part.factor)
         self.weights = np.array(places), np.array(factors, float)
@@ -64,9 +64,11 @@ class _Terms:
 
 
 def _ghost_columns(mat: PETSc.Mat) -> Array:
-    ghosts = np.empty(entry_count(mat) + 1, PETSc.IntType)
-    call("linalg/matrices", "ghost_columns", mat, ghosts)
-    return ghosts[1 : ghosts[0] + 1]
+    number = np.zeros(1, PETSc.IntType)
+    call("linalg/matrices", "ghost_columns", mat, number, 0, 0)
+    ghosts = np.empty(number[0], PETSc.IntType)
+    call("linalg/matrices", "ghost_columns", mat, number, len(ghosts), ghosts)
+    return ghosts
 
 
 def interleaved(parts: Sequence[Part]) -> PETSc.Mat:

@@ -43,13 +43,13 @@ PetscErrorCode repeat(Mat matrix, int64_t copies, Mat repeated)
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* `ghosts` gets the number of other ranks' columns that this rank's rows reach, and then those columns. */
-PetscErrorCode ghost_columns(Mat matrix, PetscInt *ghosts)
+/* Count the columns of other ranks that this rank's rows reach, and copy as many as there is `room` for. */
+PetscErrorCode ghost_columns(Mat matrix, PetscInt *count, int64_t room, PetscInt *ghosts)
 {
     const PetscInt *columns;
     PetscFunctionBeginUser;
-    PetscCall(MatGetGhosts(matrix, ghosts, &columns));
-    PetscCall(PetscArraycpy(ghosts + 1, columns, ghosts[0]));
+    PetscCall(MatGetGhosts(matrix, count, &columns));
+    PetscCall(PetscArraycpy(ghosts, columns, PetscMin(*count, room)));
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -65,14 +65,9 @@ class Bridge:
         return image
 
 
-def entry_count(mat: PETSc.Mat) -> int:
-    """Return the number of entries that this rank stores."""
-    return int(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
-
-
 def _copied_rows(mat: PETSc.Mat) -> sp.csr_matrix:
     # Several times faster than getValuesCSR.
-    rows, entries = mat.getLocalSize()[0], entry_count(mat)
+    rows, entries = mat.getLocalSize()[0], int(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
     indptr, indices, data = np.empty(rows + 1, PETSc.IntType), np.empty(entries, PETSc.IntType), np.empty(entries)
     call("linalg/matrices", "copy_rows", mat, indptr, indices, data)
     return sp.csr_matrix((data, indices, indptr), shape=(rows, mat.getSize()[1]))
