@@ -4,7 +4,7 @@ import json
 import os
 import signal
 import time
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,8 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(task["time_limit"])
     world.barrier()
-    with PETSc.Log.Event(EVENT), sampled() if task["is_profiled"] else nullcontext({}) as shares:
+    sampler: AbstractContextManager[dict[str, float]] = sampled() if task["is_profiled"] else nullcontext({})
+    with PETSc.Log.Event(EVENT), sampler as shares:
         started, system_before = time.perf_counter(), os.times().system
         control = solve(case, lambda control: error(control) <= ACCURACY, **task["options"])
         seconds, system_seconds = time.perf_counter() - started, os.times().system - system_before
