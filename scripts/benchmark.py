@@ -123,8 +123,10 @@ def overhead(bench: Bench) -> Iterator[str]:
         "heat, 256² × 52": LARGE_HEAT,
     }.items():
         run = bench.once(replace(job, is_profiled=True))
-        shares = f"interpreter {run['interpreter']:.0%}{' **missed**' * (run['interpreter'] >= 0.15)}"
-        shares += f"; outside compiled events {run['unlogged']:.0%}"
+        shares = "; ".join(
+            f"{words} {run[key]:.0%}{' **missed**' * (run[key] >= 0.15)}"
+            for key, words in (("interpreter", "interpreter"), ("unlogged", "outside compiled events"))
+        )
         shares += f"; operating system {run['system_seconds'] / run['seconds']:.0%}"
         yield f"| {title}, profiled | {cell(run)} | | | {shares} | < 15% |"
 
