@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from kktsolve.errors import ProblemError, unknown_choice
 from kktsolve.formulation.base import BaseProblem
-from kktsolve.linalg.operators import as_vec, shell_matrix
+from kktsolve.linalg.bridge import as_vec, shell_matrix
 from kktsolve.linalg.parallel import Array, count, offsets
 from kktsolve.methods import checked_options
 from kktsolve.reduced.descent import evaluator_for

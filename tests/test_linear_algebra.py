@@ -8,11 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
 
+from kktsolve.linalg.bridge import Bridge
 from kktsolve.linalg.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.linalg.kronecker import Block, Kronecker
 from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.lines import LineMatrix
-from kktsolve.linalg.operators import Bridge, Diagonal, Sparse, Sum
+from kktsolve.linalg.operators import Diagonal, Sparse, Sum
 from kktsolve.linalg.spacetime import Layout, Partition, Segment
 
 COMM = fd.COMM_WORLD

@@ -13,11 +13,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
 from kktsolve.formulation.bounds import check_ordered
+from kktsolve.linalg.bridge import shell_matrix
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
 from kktsolve.linalg.levels import Level
 from kktsolve.linalg.newton import find_root
 from kktsolve.linalg.nullspace import Nullspace
-from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Zero, shell_matrix
+from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Zero
 from kktsolve.linalg.parallel import Array
 from kktsolve.model import Hessian, Iterate, Model, Pair, Point, Structure
 

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from kktsolve.errors import ProblemError, SolveFailure, SolverWarning
 from kktsolve.fullspace import memory
 from kktsolve.fullspace.system import KKTSystem, Triple
+from kktsolve.linalg.bridge import as_vec, python_matrix, with_lazy_duplicates
 from kktsolve.linalg.krylov import Krylov, failure_in_words
-from kktsolve.linalg.operators import as_vec, python_matrix, with_lazy_duplicates
 from kktsolve.linalg.options import default_options
 from kktsolve.linalg.parallel import Array, count, dot
 from kktsolve.methods import PRECONDITIONERS

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from kktsolve.linalg.bridge import Bridge, python_matrix
 from kktsolve.linalg.halo import Halo
 from kktsolve.linalg.native import addresses, call
-from kktsolve.linalg.operators import Bridge, Operator, Sparse, python_matrix, summands
+from kktsolve.linalg.operators import Operator, Sparse, summands
 from kktsolve.linalg.parallel import Array, Comm
 
 
@@ -41,7 +42,7 @@ class _Terms:
         self.weights = np.array(places), np.array(factors, float)
 
     def halo(self) -> Halo:
-        return Halo(self.comm, self.size, ((_ghost_columns(mat), 1) for mat in self.mats))
+        return Halo(self.comm, self.size, ((Sparse(self.comm, mat).ghost_columns(), 1) for mat in self.mats))
 
     def distributed(self) -> PETSc.Mat:
         return self._joint(self.comm, self.size, 0, 0, 0, 0)
@@ -61,14 +62,6 @@ class _Terms:
         joint.setType("baij")
         call("linalg/matrices", "interleave", len(self.mats), addresses(self.mats), *self.weights, joint, *subdomain)
         return joint
-
-
-def _ghost_columns(mat: PETSc.Mat) -> Array:
-    number = np.zeros(1, PETSc.IntType)
-    call("linalg/matrices", "ghost_columns", mat, number, 0, 0)
-    ghosts = np.empty(number[0], PETSc.IntType)
-    call("linalg/matrices", "ghost_columns", mat, number, len(ghosts), ghosts)
-    return ghosts
 
 
 def interleaved(parts: Sequence[Part]) -> PETSc.Mat:

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from kktsolve.linalg.operators import Bridge, Sparse
+from kktsolve.linalg.bridge import Bridge
+from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array, Comm, offsets
 
 

@@ -8,7 +8,8 @@ from typing import Any, Protocol
 from petsc4py import PETSc
 
 from kktsolve.errors import SolveFailure
-from kktsolve.linalg.operators import Bridge, Sparse
+from kktsolve.linalg.bridge import Bridge
+from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.options import default_options
 from kktsolve.linalg.parallel import Array, Comm
 

@@ -14,11 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from kktsolve.linalg.bridge import Bridge, python_matrix
 from kktsolve.linalg.coupled import Part
 from kktsolve.linalg.halo import Halo
 from kktsolve.linalg.kronecker import Kronecker
 from kktsolve.linalg.native import call
-from kktsolve.linalg.operators import Bridge, Sparse, python_matrix, summands
+from kktsolve.linalg.operators import Sparse, summands
 from kktsolve.linalg.parallel import Array, Comm, count
 
 SHIFTS = -1, 0, 1
@@ -76,7 +77,7 @@ class LineMatrix:
     def __init__(self, comm: Comm, size: int, slots: int, parts: Sequence[Part]) -> None:
         self.comm, self.slots = comm, slots
         pieces = list(_pieces(parts, slots))
-        self.halo = Halo(comm, size, ((piece.matrix.rows().indices, piece.copies) for piece in pieces))
+        self.halo = Halo(comm, size, ((piece.matrix.ghost_columns(), piece.copies) for piece in pieces))
         self._set_pattern([piece.localise(self.halo) for piece in pieces])
         # By row field, column field, shift and weights in time, of which a term that varies freely has none.
         self.terms: dict[tuple[int, int, int, bytes], tuple[Array, Array | None]] = {}

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
+from kktsolve.linalg.bridge import Bridge, python_matrix
 from kktsolve.linalg.kronecker import Kronecker
 from kktsolve.linalg.krylov import Krylov, factorise
-from kktsolve.linalg.operators import Bridge, Diagonal, Operator, python_matrix
+from kktsolve.linalg.operators import Diagonal, Operator
 from kktsolve.linalg.parallel import Array
 
 # Jacobi-scaled mass matrices have condition numbers below this; a stiffness matrix soon exceeds it.

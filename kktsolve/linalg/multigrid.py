@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from kktsolve.linalg.bridge import gather
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.levels import Level
-from kktsolve.linalg.operators import Operator, Sparse, gather
+from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.linalg.parallel import largest
 from kktsolve.linalg.vanka import VankaSmoother
 

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from kktsolve.linalg.bridge import scatter_to
 from kktsolve.linalg.levels import Level
 from kktsolve.linalg.native import call
-from kktsolve.linalg.operators import Sparse, scatter_to
+from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array
 
 _CHUNK_ENTRIES = 2**20

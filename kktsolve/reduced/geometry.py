@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from kktsolve.linalg.bridge import shell_matrix
 from kktsolve.linalg.krylov import Krylov, factorise
-from kktsolve.linalg.operators import Diagonal, Operator, shell_matrix
+from kktsolve.linalg.operators import Diagonal, Operator
 from kktsolve.linalg.parallel import Array, count, dot
 from kktsolve.model import Model
 

@@ -1,0 +1,80 @@
+"""Passing local arrays and Python functions to PETSc, as its vectors and matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from kktsolve.linalg.native import call
+from kktsolve.linalg.parallel import Array, Comm
+
+
+def as_vec(comm: Comm, values: Array) -> PETSc.Vec:
+    """Return a PETSc vector that shares the memory of ``values``, if they are contiguous."""
+    return PETSc.Vec().createWithArray(np.ascontiguousarray(values, float), (len(values), None), comm=comm)
+
+
+def with_lazy_duplicates(vec: PETSc.Vec) -> PETSc.Vec:
+    """Make the Krylov vectors that are modelled on ``vec`` free until used. GMRES reserves ten or twenty at a time."""
+    call("linalg/vectors", "make_duplicates_lazy", vec)
+    return vec
+
+
+def scatter_to(comm: Comm, owned: int, indices: Array) -> tuple[PETSc.Scatter, PETSc.Vec, PETSc.Vec]:
+    """Return a scatter from a distributed vector to its global ``indices``, and a vector for either end."""
+    shared = PETSc.Vec().createMPI((owned, None), comm=comm)
+    local = PETSc.Vec().createSeq(len(indices), comm=PETSc.COMM_SELF)
+    wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    return PETSc.Scatter().create(shared, wanted, local, None), local, shared
+
+
+def gather(comm: Comm, values: Array, indices: Array) -> Array:
+    """Return the entries of a distributed vector at global indices."""
+    scatter, local, shared = scatter_to(comm, len(values), indices)
+    shared.array[:] = values
+    scatter.scatter(shared, local)
+    return local.array.copy()
+
+
+class Bridge:
+    """Applies a PETSc function ``f(x, y)`` to arrays without copying them or creating vectors."""
+
+    def __init__(self, comm: Comm, source_size: int, target_size: int, target_comm: Comm = None) -> None:
+        # These arrays are never touched, so they take no memory.
+        self.source = as_vec(comm, np.empty(source_size))
+        self.target = as_vec(target_comm or comm, np.empty(target_size))
+        self.size = target_size
+
+    def __call__(
+        self, function: Callable[[PETSc.Vec, PETSc.Vec], Any], values: Array, image: Array | None = None
+    ) -> Array:
+        image = np.zeros(self.size) if image is None else image
+        self.source.placeArray(np.require(values, float, ["C", "W"]))
+        self.target.placeArray(image)
+        try:
+            function(self.source, self.target)
+        finally:
+            self.source.resetArray()
+            self.target.resetArray()
+        return image
+
+
+def python_matrix(comm: Comm, size: int, context: Any) -> PETSc.Mat:
+    """Return a square PETSc matrix that calls ``context.mult``."""
+    return PETSc.Mat().createPython(((size, None), (size, None)), context, comm=comm).setUp()
+
+
+class _Shell:
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self.function = function
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.function(x.array_r)
+
+
+def shell_matrix(comm: Comm, size: int, function: Callable[[Array], Array]) -> PETSc.Mat:
+    """Return a square PETSc matrix that applies ``function``."""
+    return python_matrix(comm, size, _Shell(function))
