@@ -29,6 +29,7 @@ from kktsolve.linalg.levels import Level
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator, Zero
 from kktsolve.linalg.parallel import Array, Comm, count, weighted_norm
+from kktsolve.linalg.spacetime import Layout
 
 
 class Pair(NamedTuple):
@@ -221,7 +222,9 @@ class Model(ABC):
     The ``weights`` are diagonal inner products that approximate the function-space ones whatever the
     mesh; ``control_mass`` is the exact one of the control. ``sparsity`` holds the β_i. A model is
     ``linear_quadratic`` if its Hessian and Jacobians do not depend on the iterate. On this rank, the
-    state holds ``slots`` time slots for each unknown of ``level``, time running fastest.
+    state holds ``slots`` time slots for each unknown of ``level``, time running fastest. A model that
+    ``is_transient`` has the ``layouts`` of state, control and adjoint; it ``has_lasting_field`` if a
+    control that is a field and constant in time acts at every step.
     """
 
     comm: Comm
@@ -235,10 +238,12 @@ class Model(ABC):
     nullspace: Nullspace
     structure: Structure
     level: Level
+    layouts: tuple[Layout, Layout, Layout]
     slots = 1
     time_comm: Comm = MPI.COMM_SELF
     linear_quadratic = False
     has_matrices = True
+    is_transient = has_lasting_field = False
 
     def __init__(self) -> None:
         self.solves: Counter[str] = Counter()

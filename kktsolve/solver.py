@@ -28,7 +28,7 @@ Callback = Callable[[dict[str, Any]], Any]
 
 # Nested iteration pays for setting up a coarser problem above this many unknowns, and a
 # linear-quadratic problem that is itself a coarse one, with many active sets to go through, sooner.
-_NESTED_FROM, _NESTED_AGAIN_FROM = 100_000, 20_000
+_NESTED_FROM, _NESTED_AGAIN_FROM = 50_000, 20_000
 _COARSE_RTOL = 1e-3
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kktsolve.linalg.parallel import Array, Comm
+from kktsolve.linalg.parallel import Array
 
 
 class Trajectory(Sequence):
@@ -31,20 +31,13 @@ class Trajectory(Sequence):
             return [self[i] for i in range(len(self))[index]]
         return self._make(self._coefficients[index])
 
-    def gathered(self, time_comm: Comm) -> Trajectory:
-        """Return the entries of all time ranks on the first of them. The others keep their own."""
-        shares = time_comm.gather((self.times, self._coefficients)) if time_comm.size > 1 else None
-        if shares is None:
-            return self
-        coefficients = [entry for _, share in shares for entry in share]
-        return Trajectory(
-            np.concatenate([times for times, _ in shares]), coefficients, self._make, self.piecewise_constant
-        )
-
     def __call__(self, time: float) -> Any:
         """Return the Function at any time; beyond the ends, that of the nearest entry."""
+        return self._make(self._coefficients_at(time))
+
+    def _coefficients_at(self, time: float) -> Array:
         after = min(int(np.searchsorted(self.times, time - 1e-12 * np.ptp(self.times))), len(self) - 1)
         if self.piecewise_constant or after == 0:
-            return self[after]
+            return self._coefficients[after]
         share = min((time - self.times[after - 1]) / (self.times[after] - self.times[after - 1]), 1.0)
-        return self._make(share * self._coefficients[after] + (1 - share) * self._coefficients[after - 1])
+        return share * self._coefficients[after] + (1 - share) * self._coefficients[after - 1]

@@ -4,14 +4,17 @@ Choose one by name in ``solve``, or with ``-pc_python_type kktsolve.precondition
 """
 
 from kktsolve.preconditioners.base import KKTPreconditioner
+from kktsolve.preconditioners.coupled_sweeps import CoupledSweepsPC
 from kktsolve.preconditioners.direct import DirectPC
 from kktsolve.preconditioners.multigrid import MultigridPC, StrongMultigridPC
 from kktsolve.preconditioners.paradiag import ParadiagPC
 from kktsolve.preconditioners.presb import PresbPC
 from kktsolve.preconditioners.reduced import ReducedPC
 from kktsolve.preconditioners.schur import SchurPC
+from kktsolve.preconditioners.sweeps import SweepsPC
 
 __all__ = [
+    "CoupledSweepsPC",
     "DirectPC",
     "KKTPreconditioner",
     "MultigridPC",
@@ -20,4 +23,5 @@ __all__ = [
     "ReducedPC",
     "SchurPC",
     "StrongMultigridPC",
+    "SweepsPC",
 ]

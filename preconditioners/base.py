@@ -36,7 +36,7 @@ class KKTPreconditioner:
         if system.needs_definite_preconditioner and not self.is_definite:
             return "MINRES needs a positive definite preconditioner. Use 'schur', or ksp_type fgmres."
         if system.model.time_ranks > 1 and not self.works_with_time_ranks:
-            return "the time steps are shared between ranks, which needs 'paradiag'."
+            return "the time steps are shared between ranks, which needs 'paradiag', 'sweeps' or 'coupled-sweeps'."
         return None
 
     def update(self) -> None:

@@ -11,12 +11,14 @@ import scipy.sparse as sp
 
 from kktsolve.fullspace.system import KKTSystem
 from kktsolve.linalg.kronecker import Block, Kronecker
-from kktsolve.linalg.operators import Operator, Sparse, Sum, summands
-from kktsolve.linalg.parallel import Array, count
+from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
+from kktsolve.linalg.parallel import Array, count, largest
 from kktsolve.model import Structure
 
 # Entries of a row of Bᵀ − RG below this share of the row's diagonal do not earn a wider stencil.
 _NEGLIGIBLE = 0.02
+# Up to this dominance, only functions that are smooth on the mesh feel C, and they cannot tell it from its lumped form.
+_LUMPED_DOMINANCE = 1e-4
 
 
 class Coupling:
@@ -113,10 +115,12 @@ class Response:
         defect = B.transpose.submatrix(rows, None).rows() - R.submatrix(rows, None).times(self.G).rows()
         defect.data[abs(defect.data) < _NEGLIGIBLE * np.repeat(B.column_sizes[rows], np.diff(defect.indptr))] = 0
         defect.eliminate_zeros()
-        placed = sp.csr_matrix(
-            (inverse_diagonal[rows], (rows, np.arange(len(rows)))), (len(inverse_diagonal), len(rows))
-        )
-        self.G = Sparse.from_rows(comm, self.G.rows() + placed @ defect, columns)
+        # A product in SciPy would take work space for the columns of all ranks.
+        lengths = np.zeros(len(inverse_diagonal) + 1, int)
+        lengths[rows + 1] = np.diff(defect.indptr)
+        values = defect.data * np.repeat(inverse_diagonal[rows], lengths[rows + 1])
+        change = sp.csr_matrix((values, defect.indices, np.cumsum(lengths)), (len(inverse_diagonal), defect.shape[1]))
+        self.G = Sparse.from_rows(comm, self.G.rows() + change, columns)
         sizes = Sparse.from_rows(comm, abs(defect), columns)
         self.uneven = sizes.transpose_times(inverse_diagonal[rows] * (sizes @ np.ones(columns)))
 
@@ -151,7 +155,10 @@ def couples_distant_steps(system: KKTSystem) -> bool:
 
 
 def condense_in_space(system: KKTSystem, free: Array, pruned: Callable[[Sparse], Sparse]) -> Condensed | None:
-    """Eliminate the control once for all time steps, or return None if they need different treatment."""
+    """Eliminate the control once for all time steps, or return None if they need different treatment.
+
+    Active sets that vary in time are enough for that, unless C may be lumped.
+    """
     B, R, structure = system.B, system.R, system.model.structure
     if not (isinstance(B, Kronecker) and len(B.blocks) == 1 and system.N.is_zero):
         return None
@@ -159,16 +166,26 @@ def condense_in_space(system: KKTSystem, free: Array, pruned: Callable[[Sparse],
         return None
     (coupling,), (price,) = B.blocks, R.blocks
     weights, slots = price.in_time.diagonal(), len(price.row.slots)
-    if count(system.comm, free.reshape(-1, slots) != free[::slots, None]):
-        return None
+    is_steady = not count(system.comm, free.reshape(-1, slots) != free[::slots, None])
+    ever_free = free.reshape(-1, slots).any(axis=1)
 
     by_control = structure.control_sites, structure.global_controls, structure.diagonal_share
     spatial = Structure(structure.state_sites[:: system.model.slots], *(values[::slots] for values in by_control))
     smooth, floor = abs(price.matrix.diagonal()), system.control_floor[::slots] / weights[0]
-    cost = Cost(pruned(price.matrix), free[::slots], smooth, np.zeros(len(smooth)), floor)
+    cost = Cost(pruned(price.matrix), ever_free | (not is_steady), smooth, np.zeros(len(smooth)), floor)
     response = Response(Coupling(spatial, pruned(coupling.matrix)), cost)
     G_in_time = sp.diags(1 / weights) @ coupling.in_time.T
     C_in_time = coupling.in_time @ G_in_time
     G = Kronecker(B.columns, B.rows, [Block.of(coupling.column, coupling.row, response.G, G_in_time)])
     C = Kronecker(B.rows, B.rows, [Block.of(coupling.row, coupling.row, response.C, C_in_time)])
-    return Condensed(system.A, C, system.H, G, None, np.outer(response.uneven, C_in_time.diagonal()).ravel())
+    if is_steady:
+        return Condensed(system.A, C, system.H, G, None, np.outer(response.uneven, C_in_time.diagonal()).ravel())
+    if dominance(system.A, C, system.smooth.state) > _LUMPED_DOMINANCE or not system.nodal.state.is_zero:
+        return None
+    lumped = Diagonal(system.comm, abs(B @ (free * (G @ np.ones(B.shape[0])))))
+    return Condensed(system.A, lumped, system.H, G, None, np.zeros(B.shape[0]))
+
+
+def dominance(A: Operator, C: Operator, H: Operator) -> float:
+    """Return how much the coupling of state and adjoint matters at the scale of the mesh."""
+    return largest(A.comm, abs(C.diagonal() * H.diagonal()) / (A.diagonal() ** 2).clip(1e-300))

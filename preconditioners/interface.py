@@ -30,13 +30,14 @@ class InterfaceCorrection:
     def __init__(self, system: KKTSystem, uneven: Array, prefix: str, is_thorough: bool) -> None:
         self.system, comm = system, system.comm
         self.factors: Krylov | None = None
-        if not count(comm, uneven):
+        # In a flow the strip covers much of the mesh, and its factors cost far more than the iterations they save.
+        if not count(comm, uneven) or (system.model.level.is_saddle and not is_thorough):
             return
         is_thick = system.model.level.dimension + (system.model.slots > 1) > 2
         # Higher-order mass matrices have rows that sum to about nothing, and their error matters much earlier.
         cost = system.smooth.control
         is_high_order = not is_thick and count(comm, cost @ np.ones(cost.shape[1]) < 0.5 * cost.diagonal()) > 0
-        threshold = _THRESHOLD[is_thick] / (2000 if is_high_order else 1) / (100 if is_thorough else 1)
+        threshold = _THRESHOLD[is_thick] / (200 if is_high_order else 1) / (100 if is_thorough else 1)
         seeds = uneven * abs(system.H.diagonal()) > threshold * system.A.diagonal() ** 2
         seeds &= ~np.repeat(system.model.level.multipliers, system.model.slots)
         if not 0 < count(comm, seeds) <= _LARGEST_STRIP[is_thick]:

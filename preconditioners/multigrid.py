@@ -17,15 +17,16 @@ from kktsolve.preconditioners.condensation import (
     condense,
     condense_in_space,
     couples_distant_steps,
+    dominance,
 )
 from kktsolve.preconditioners.interface import InterfaceCorrection
 from petsc4py import PETSc
 
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
-from kktsolve.linalg.levels import Level, algebraic_levels
+from kktsolve.linalg.levels import Level
 from kktsolve.linalg.lines import LineMatrix, smooths_well
-from kktsolve.linalg.multigrid import cycle, has_own_smoother, is_convective, skewness, smoother_options
+from kktsolve.linalg.multigrid import cycle, has_own_smoother, is_convective, levels_for, skewness, smoother_options
 from kktsolve.linalg.operators import Operator, Sparse, summands
 from kktsolve.linalg.parallel import Array, count, largest
 from kktsolve.linalg.state_solvers import step_matrix
@@ -58,10 +59,6 @@ def _blocks(system: KKTSystem) -> list[list[tuple[float, Operator]]]:
     return [summands(block) for block in (system.A, system.B, *system.hessian)]
 
 
-def _dominance(A: Operator, C: Operator, H: Operator) -> float:
-    return largest(A.comm, abs(C.diagonal() * H.diagonal()) / (A.diagonal() ** 2).clip(1e-300))
-
-
 class MultigridPC(KKTPreconditioner):
     """One V-cycle on the state and the adjoint together, with the control eliminated.
 
@@ -82,10 +79,12 @@ class MultigridPC(KKTPreconditioner):
 
     def refusal(self, system: KKTSystem) -> str | None:
         level = system.model.level
-        if level.is_saddle and level.coarsen is None:
+        if level.is_saddle and level.coarsen is None and system.model.is_transient:
+            return "an unsteady flow needs a MeshHierarchy and Lagrange elements. Use 'sweeps'."
+        if not level.can_coarsen:
             return (
-                "a saddle point problem such as a flow needs a MeshHierarchy and Lagrange elements. "
-                "Build the mesh with MeshHierarchy, or use 'direct'."
+                "a saddle point problem such as a flow needs a MeshHierarchy and Lagrange elements, or else "
+                "Taylor–Hood elements. Use 'direct'."
             )
         return super().refusal(system)
 
@@ -111,7 +110,7 @@ class MultigridPC(KKTPreconditioner):
         self.G, self.G_state, uneven = condensed.G, condensed.G_state, condensed.uneven
         coarsening = self.keep("coarsening", None, lambda: Coarsening(self._levels(), model.slots))
         matrices, As, smoothers = self._on_levels(condensed, coarsening)
-        dominance = _dominance(system.A, condensed.C, system.H) if count(system.comm, uneven) else 0.0
+        strength = dominance(system.A, condensed.C, system.H) if count(system.comm, uneven) else np.inf
         del condensed
         if not (model.has_bounds or model.has_pointwise):
             # No other system with these matrices will follow, and the factors that come next need the memory.
@@ -121,20 +120,23 @@ class MultigridPC(KKTPreconditioner):
         interface = InterfaceCorrection(system, uneven, f"{self.prefix}interface_", self.is_strong)
         inner = partial(interface.around, self._solve_fields) if interface.factors else self._solve_fields
         self.apply_inverse = Border(system, marked, inner).solve if count(system.comm, marked) else inner
-        if count(system.comm, uneven) and self.apply_inverse == self._solve_fields:
-            self.built = _Built(_blocks(system), system.free, dominance)
+        if model.has_bounds and self.apply_inverse == self._solve_fields:
+            self.built = _Built(_blocks(system), system.free, strength)
         # Later Newton steps may reuse this cycle, which should not keep the matrices of this one alive.
         del self.system
 
     def follow(self, system: KKTSystem) -> bool:
         built = self.built
-        if built is None or built.blocks != _blocks(system) or count(system.comm, bordered_controls(system)):
+        if built is None or count(system.comm, bordered_controls(system)):
             return False
-        share = count(system.comm, system.free != built.free) / system.comm.allreduce(len(system.free))
-        if share > _FOLLOWED_SHARE or share * built.dominance**0.5 > _FOLLOWED_EFFECT:
-            return False
+        if not (system.is_rough and all(block.is_zero for block in system.nodal)):
+            share = count(system.comm, system.free != built.free) / system.comm.allreduce(len(system.free))
+            is_slight = share <= _FOLLOWED_SHARE and share * built.dominance**0.5 <= _FOLLOWED_EFFECT
+            if built.blocks != _blocks(system) or not is_slight:
+                return False
         self.system = system
         self.cost_solver, self.free = self.control_solver(0.05, system.free), system.free
+        del self.system
         return True
 
     def _condense(self, free: Array) -> Condensed:
@@ -156,6 +158,7 @@ class MultigridPC(KKTPreconditioner):
         system, slots, key = self.system, self.system.model.slots, summands(condensed.A)
         *finer, coarsest = coarsening.levels
         As, Cs, Hs, smooth_Hs = coarsening(condensed.A, condensed.C, condensed.H, system.smooth.state)
+        As = [level.stabilised(A) for level, A in zip(coarsening.levels, As, strict=True)]
         smoothers = self.keep("smoothers", key, lambda: list(map(self.smoother, finer, As)))
         characters = self.keep("characters", key, lambda: list(map(self._character, finer, As)))
         is_uneven = count(system.comm, condensed.uneven) > 0
@@ -167,7 +170,7 @@ class MultigridPC(KKTPreconditioner):
         matrices, entries = [], coarsening.with_entries
         for depth, (level, A, C, H) in enumerate(zip(finer, As, Cs, Hs, strict=False)):
             suits_lines, fill = characters[depth]
-            if suits_lines and not (is_uneven and _dominance(A, C, smooth_Hs[depth]) > _LINE_DOMINANCE):
+            if suits_lines and not (is_uneven and dominance(A, C, smooth_Hs[depth]) > _LINE_DOMINANCE):
                 matrices.append(LineMatrix(level.comm, level.size, slots, parts(A, C, H)).as_mat())
                 continue
             As[depth] = entries(A, may_lump=True)
@@ -200,11 +203,11 @@ class MultigridPC(KKTPreconditioner):
         return matrix.pruned() if count(matrix.comm, self.system.model.level.components) else matrix
 
     def _levels(self) -> Sequence[Level]:
-        level, slots = self.system.model.level, self.system.model.slots
-        if level.coarsen is None:
-            level = algebraic_levels(level, step_matrix(self.system.A), f"{self.prefix}amg_")
-        default = 48_000 if self.is_strong else 6_000
-        return list(level.descend(2 * slots, PETSc.Options(self.prefix).getInt("coarse_size", default)))
+        model = self.system.model
+        size = PETSc.Options(self.prefix).getInt("coarse_size", 48_000 if self.is_strong and not model.is_transient else 6_000)
+        if model.level.is_saddle and model.is_transient:
+            return list(model.level.descend(2 * model.slots, size))
+        return levels_for(model.level, step_matrix(self.system.A), 2 * model.slots, size, f"{self.prefix}amg_")
 
     def solve(self, load: Triple) -> Triple:
         return self.apply_inverse(load)
@@ -220,7 +223,9 @@ class MultigridPC(KKTPreconditioner):
         u = G @ p if G_state is None else G_state.add_times(y, G @ p)
         u *= -1.0 * self.free
         excess = self.N.add_transpose_times(y, self.B.add_transpose_times(p, self.R.add_times(u, -load.u)))
-        u -= self.cost_solver.solve(excess)
+        # Where G is exact, and the load has no part in the control, only rounding errors are left.
+        if largest(self.B.comm, abs(excess)) > 1e-9 * largest(self.B.comm, abs(self.R.diagonal() * u)):
+            u -= self.cost_solver.solve(excess)
         return Triple(y, u, p)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from firedrake import (
     COMM_WORLD,
+    And,
     Constant,
     DirichletBC,
     Function,
@@ -36,18 +37,12 @@ from scipy.spatial import Delaunay
 import kktsolve as kkt
 
 LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, np.array([0.2, 0.2]), 0.05
-INLET, WALLS, CYLINDER = 1, 2, 3
+INLET, WALLS, CYLINDER, NEAR_WAKE = 1, 2, 3, 4
 
 
 def build(refine: int = 1, alpha: float = 1e-2, nu: float = 1e-3, bound: float | None = None) -> kkt.Problem:
     """``bound`` limits each component of the surface velocity; 0 gives the uncontrolled flow."""
-    meshes = MeshHierarchy(_channel(), refine)
-    for mesh in meshes[1:]:
-        on_cylinder = DirichletBC(mesh.coordinates.function_space(), 0, CYLINDER).nodes
-        points = mesh.coordinates.dat.data_with_halos
-        offsets = points[on_cylinder] - CENTRE
-        points[on_cylinder] = CENTRE + RADIUS * offsets / np.linalg.norm(offsets, axis=1)[:, None]
-    mesh = meshes[-1]
+    mesh = channel(refine)[-1]
     V = VectorFunctionSpace(mesh, "P", 2)
     Z = V * FunctionSpace(mesh, "P", 1)
     state, u = Function(Z, name="flow"), Function(V, name="surface_velocity")
@@ -68,8 +63,19 @@ def build(refine: int = 1, alpha: float = 1e-2, nu: float = 1e-3, bound: float |
     )
 
 
-def _channel() -> Any:
-    """Triangulate rings around the cylinder and a grid elsewhere, and mark the boundaries."""
+def channel(refine: int, comm: Any = COMM_WORLD) -> Any:
+    """Return a hierarchy of meshes, each with its vertices on the cylinder."""
+    meshes = MeshHierarchy(_base_mesh(comm), refine)
+    for mesh in meshes[1:]:
+        on_cylinder = DirichletBC(mesh.coordinates.function_space(), 0, CYLINDER).nodes
+        points = mesh.coordinates.dat.data_with_halos
+        offsets = points[on_cylinder] - CENTRE
+        points[on_cylinder] = CENTRE + RADIUS * offsets / np.linalg.norm(offsets, axis=1)[:, None]
+    return meshes
+
+
+def _base_mesh(comm: Any) -> Any:
+    """Triangulate rings around the cylinder and a grid elsewhere, and mark the boundaries and the near wake."""
     rings = []
     for layer in range(6):
         angles = 2 * np.pi * (np.arange(32) + layer / 2) / 32
@@ -79,10 +85,12 @@ def _channel() -> Any:
     points = np.vstack([*rings, grid[np.linalg.norm(grid - CENTRE, axis=1) > 0.14]])
     cells = Delaunay(points).simplices
     cells = cells[np.linalg.norm(points[cells].mean(axis=1) - CENTRE, axis=1) > RADIUS]
-    mesh = Mesh(plex_from_cell_list(2, cells, points, COMM_WORLD))
+    mesh = Mesh(plex_from_cell_list(2, cells, points, comm), comm=comm)
 
     x, facets = SpatialCoordinate(mesh), FunctionSpace(mesh, "HDiv Trace", 0)
     offset = x - as_vector(CENTRE)
     places = x[0] < 1e-9, abs(x[1] - HEIGHT / 2) > HEIGHT / 2 - 1e-9, sqrt(dot(offset, offset)) < RADIUS
     markers = [Function(facets).interpolate(conditional(place, 1, 0)) for place in places]
-    return RelabeledMesh(mesh, markers, [INLET, WALLS, CYLINDER])
+    is_behind = And(abs(offset[0] - 0.225) < 0.175, abs(offset[1]) < 0.1)
+    markers.append(Function(FunctionSpace(mesh, "DP", 0)).interpolate(conditional(is_behind, 1, 0)))
+    return RelabeledMesh(mesh, markers, [INLET, WALLS, CYLINDER, NEAR_WAKE])

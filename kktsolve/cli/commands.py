@@ -77,7 +77,7 @@ class Command:
 
     def run(self) -> int:
         arguments = self.arguments
-        preconditioner = arguments.preconditioner or ("paradiag" if arguments.time_ranks else None)
+        preconditioner = arguments.preconditioner
         options = self.options(preconditioner)
         problem = self.single(**self._ensemble())
         comm = problem._model.comm

@@ -28,6 +28,7 @@ class Absorber:
 
     def __init__(self, model: FormModel) -> None:
         self.model, self.discrete, self.transfer = model, model.discrete, Transfer()
+        self._maps: dict[tuple[Trajectory, Any], Callable[[Array], Array]] = {}
 
     def iterate(self, solution: Solution) -> Iterate:
         model, discrete = self.model, self.discrete
@@ -48,7 +49,13 @@ class Absorber:
         )
 
     def _at(self, series: Any, slot: int, space: Any) -> Array:
-        function = series(self.discrete.scheme.times[slot]) if isinstance(series, Trajectory) else series
+        time = self.discrete.scheme.times[slot]
+        if isinstance(series, Trajectory) and space.ufl_element().family() != "Real":
+            # Making a Function for each step would cost more than the interpolation.
+            if (series, space) not in self._maps:
+                self._maps[series, space] = self.transfer.map(series[0], space)
+            return self._maps[series, space](series._coefficients_at(time))
+        function = series(time) if isinstance(series, Trajectory) else series
         if not isinstance(function, fd.Function):
             raise ProblemError(f"A guess must hold Functions or Trajectories, not {type(function).__name__}.")
         return self.transfer(function, space)

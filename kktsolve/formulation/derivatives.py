@@ -11,13 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from firedrake.assemble import get_assembler
-from petsc4py import PETSc
 from tsfc.ufl_utils import compute_form_data
 
 from kktsolve.formulation import spaces
 from kktsolve.formulation.variables import Clock, Field, Link, Scalars, Variable, restrict_matrix, terminals
 from kktsolve.linalg.heartbeat import Heartbeat
-from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.operators import Sparse, joined
 from kktsolve.linalg.parallel import Array
 
 # Nested iteration meets the same forms on every mesh, and estimating a degree is slow.
@@ -184,7 +183,7 @@ class Derivative:
         row, column = self.along
         if not self.directions:
             mat = self._assemble().petscmat
-            return Sparse(row.comm, mat.convert("aij", PETSc.Mat()) if mat.getType() == "nest" else mat)
+            return joined(row.comm, mat) if mat.getType() == "nest" else Sparse(row.comm, mat)
         values = self._in_all_directions(self.directions)
         if isinstance(row, Scalars) and isinstance(column, Scalars):
             return Sparse.from_rows(row.comm, sp.csr_matrix(values[: row.size]), column.size)

@@ -16,7 +16,7 @@ from kktsolve.formulation.derivatives import Assembly
 from kktsolve.formulation.dirichlet import Dirichlet
 from kktsolve.formulation.observations import Misfit
 from kktsolve.formulation.terms import Equation, Integral
-from kktsolve.formulation.variables import Field, Link, Variable
+from kktsolve.formulation.variables import Field, Link, Variable, terminals
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Layout, Segment
 
@@ -98,6 +98,15 @@ class Discretisation:
             Integral(assembly, integral.form, unknowns, at_end if integral.terminal else scheme.weights)
             for integral in problem.integrals.values()
         ]
+
+    def is_lasting_field(self, control: Control) -> bool:
+        """Return whether a control is a field that is constant in time, and enters more than the initial value."""
+        variable, problem = control.variable, self.problem
+        if not (control.segment.static and isinstance(variable, Field)):
+            return False
+        return variable.function in terminals(problem.equation + problem.mass) or bool(
+            self.dirichlet.controlled_by(variable)
+        )
 
     def refresh(self) -> None:
         """Take in the current values of the problem's Constants and Functions."""

@@ -37,6 +37,9 @@ class FormModel(Model):
         self.mesh = spaces.mesh_of(discrete.state.function)
         self.heartbeat, self.state_size = discrete.assembly.heartbeat, discrete.states.size
         self.slots, self.time_comm = len(discrete.state.segment.slots), discrete.partition.time
+        self.layouts = discrete.states, discrete.control_layout, discrete.adjoints
+        self.is_transient = discrete.partition.points > 1
+        self.has_lasting_field = any(map(discrete.is_lasting_field, discrete.controls))
         self.control_weights = np.concatenate([control.in_time(control.weights) for control in discrete.controls])
         self.pointwise_weights = np.concatenate(
             [np.zeros(0), *(np.outer(c.weights, self._in_time(c.segment.slots)).ravel() for c in discrete.constraints)]
@@ -82,7 +85,7 @@ class FormModel(Model):
         discrete, is_stationary = self.discrete, self.discrete.partition.points == 1
         values = self.guess[0] if is_stationary else discrete.initial
         y = self.nullspace.normalised(discrete.states.spread({discrete.state.segment: values[discrete.free]}))
-        if u is not None and not (is_stationary or self.linear_quadratic or self.time_ranks > 1):
+        if u is not None and not (is_stationary or self.linear_quadratic):
             # A trajectory that is constant in time is a poor place to linearise.
             with suppress(SolveFailure):
                 return self.simulate(u, y, 1e-4)
@@ -188,18 +191,29 @@ class FormModel(Model):
 
     def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
         discrete, segment = self.discrete, self.discrete.state.segment
-        if self.time_ranks > 1:
-            raise ProblemError("Time stepping needs all time steps on one rank. Use method='sqp' with time ranks.")
         self.solves["state"] += 1
         parts = discrete.states.unpack(guess) | discrete.control_layout.unpack(u)
-        states, correction = parts[segment], np.zeros(segment.size)
-        for slot in segment.slots:
-            # The guess is wrong here by about as much as it was one step earlier.
-            guessed = states[slot].copy()
-            self.heartbeat("time step", slot, segment.slots[-1])
-            self.stepper.advance(slot, parts, guessed + correction, rtol)
-            correction = states[slot] - guessed
-        return discrete.states.pack(parts)
+        states, time = parts[segment], self.time_comm
+        correction = time.recv(source=time.rank - 1) if time.rank else np.zeros(segment.size)
+        failure = correction if isinstance(correction, SolveFailure) else None
+        if failure is None:
+            if time.rank:
+                states[segment.slots[0] - 1] += correction
+            try:
+                for slot in segment.slots:
+                    # The guess is wrong here by about as much as it was one step earlier.
+                    guessed = states[slot].copy()
+                    self.heartbeat("time step", slot, segment.slots[-1])
+                    self.stepper.advance(slot, parts, guessed + correction, rtol)
+                    correction = states[slot] - guessed
+            except SolveFailure as error:
+                failure = error
+            self.stepper.last_solver = None
+        if time.rank + 1 < time.size:
+            time.send(failure or correction, time.rank + 1)
+        if failure := first_found(time, failure):
+            raise failure
+        return discrete.states.pack(parts, summed=False)
 
     def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
         if self.discrete.partition.points == 1:

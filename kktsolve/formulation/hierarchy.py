@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,7 +17,7 @@ from firedrake.mg.utils import get_level
 from kktsolve.formulation import spaces
 from kktsolve.linalg.levels import Level, restricted
 from kktsolve.linalg.native import call
-from kktsolve.linalg.operators import Sparse, block_matrix
+from kktsolve.linalg.operators import Sparse, Zero, block_matrix
 from kktsolve.linalg.parallel import Array
 
 # Nested iteration and multigrid need the same matrices.
@@ -35,21 +35,31 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
     mesh = space[0].mesh()
     coarse_mesh = coarser_mesh(mesh) if spaces.is_nodal(space) else None
 
-    def coarsen() -> tuple[Sparse, Level]:
-        fields = [fd.FunctionSpace(coarse_mesh, sub.ufl_element()) for sub in space]
-        blocks = [prolongation(*pair) for pair in zip(fields, space, strict=True)]
-        if len(blocks) == 1:
-            whole = blocks[0]
-        else:
-            whole = block_matrix(mesh.comm, [[block if block is row else None for block in blocks] for row in blocks])
+    def level_below(fields: Sequence[Any], blocks: Sequence[Sparse]) -> tuple[Sparse, Level, Array]:
+        whole = _block_diagonal(blocks)
         # A coarse basis function that reaches a Dirichlet node is not in the fine space.
         coarse_free = whole.transpose_times(~free * np.random.default_rng(0).uniform(1, 2, len(free))) == 0
-        matrix = whole.submatrix(np.flatnonzero(free), np.flatnonzero(coarse_free))
+        kept = np.flatnonzero(coarse_free)
+        matrix = whole.submatrix(np.flatnonzero(free), kept)
         coarse_space = fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)
-        coarse_null = restricted(matrix, null_vectors)
-        return matrix, level_of(coarse_space, coarse_free, multiplier_fields, coarse_null)
+        return matrix, level_of(coarse_space, coarse_free, multiplier_fields, restricted(matrix, null_vectors)), kept
+
+    def coarsen() -> tuple[Sparse, Level]:
+        fields = [fd.FunctionSpace(coarse_mesh, sub.ufl_element()) for sub in space]
+        return level_below(fields, [prolongation(*pair) for pair in zip(fields, space, strict=True)])[:2]
+
+    def lower_degree() -> tuple[Sparse, Level, Sparse]:
+        fields = [fd.FunctionSpace(mesh, sub.ufl_element().reconstruct(degree=1)) for sub in space]
+        blocks = [
+            _interpolation(*map(spaces.scalar_space, pair)).repeated(pair[0].block_size)
+            for pair in zip(fields, space, strict=True)
+        ]
+        matrix, level, kept = level_below(fields, blocks)
+        laplacians = [_laplacian(field, index in multiplier_fields) for index, field in enumerate(fields)]
+        return matrix, level, _block_diagonal(laplacians).submatrix(kept, kept)
 
     multipliers = np.isin(spaces.field_numbers(space), list(multiplier_fields))
+    is_lagrange = all(spaces.scalar_element(sub).family() in ("Lagrange", "Q") for sub in space)
     return Level(
         mesh.comm,
         mesh.topological_dimension,
@@ -57,7 +67,29 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
         multipliers[free],
         null_vectors,
         None if coarse_mesh is None else coarsen,
+        lower_degree if is_lagrange and max(map(spaces.degree, space)) > 1 else None,
+        refinements=0 if coarse_mesh is None else int(get_level(mesh)[1]),
     )
+
+
+def _block_diagonal(blocks: Sequence[Sparse]) -> Sparse:
+    if len(blocks) == 1:
+        return blocks[0]
+    rows = [[block if row == column else None for column in range(len(blocks))] for row, block in enumerate(blocks)]
+    return block_matrix(blocks[0].comm, rows)
+
+
+def _laplacian(space: Any, is_wanted: bool) -> Sparse:
+    comm, (size,) = space.mesh().comm, spaces.field_sizes(space)
+    if not is_wanted:
+        return Zero(comm, (size, size)).assembled()
+    form = fd.inner(fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))) * fd.dx
+    return Sparse(comm, fd.assemble(form, mat_type="aij").petscmat)
+
+
+def _interpolation(coarse: Any, fine: Any) -> Sparse:
+    matrix = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine, allow_missing_dofs=True), mat_type="aij")
+    return Sparse(fine.mesh().comm, matrix.petscmat).pruned(1e-8)
 
 
 def prolongation(coarse: Any, fine: Any) -> Sparse:
@@ -75,8 +107,7 @@ def _scalar_prolongation(coarse: Any, fine: Any) -> Sparse:
     is_bisected &= spaces.degree(mesh.coordinates.function_space()) == 1
     children = 2**mesh.topological_dimension * coarse.mesh().cell_set.size
     if mesh.comm.allreduce(int(not (is_bisected and mesh.cell_set.size == children))):
-        matrix = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine, allow_missing_dofs=True), mat_type="aij")
-        return Sparse(mesh.comm, matrix.petscmat).pruned(1e-8)
+        return _interpolation(coarse, fine)
     return _prolongation_after_bisection(coarse, fine)
 
 

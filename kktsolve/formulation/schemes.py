@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -79,13 +80,20 @@ class CrankNicolson(ImplicitEuler):
         (test,) = equation.arguments()
         fields = [i for i, sub in enumerate(state.function_space()) for _ in range(sub.value_size)]
 
-        def without_multipliers(whole: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-            entries = zip(fields, spaces.components_of(whole), strict=True)
-            return ufl.as_vector([0 if field in multiplier_fields else entry for field, entry in entries])
+        def joined(main: Any, multipliers: Any) -> ufl.core.expr.Expr:
+            entries = zip(fields, spaces.components_of(main), spaces.components_of(multipliers), strict=True)
+            return ufl.as_vector([second if field in multiplier_fields else first for field, first, second in entries])
 
-        averaged = fd.replace(equation, {state: without_multipliers(state), test: without_multipliers(test)})
-        yield equation, {k: [(k, step)] for k, step in self.steps.items()}
-        yield averaged, {k: [(r, -half if r == k else half) for r, half in rows] for k, rows in self.halves.items()}
+        zero, marker = ufl.zero(state.ufl_shape), fd.Function(state.function_space())
+        momentum, constraint = (fd.replace(equation, {test: joined(*pair)}) for pair in ((test, zero), (zero, test)))
+        averaged = fd.replace(momentum, {state: joined(state, zero)})
+        # As a difference, a linear pressure term would look nonlinear, and be assembled again at every step.
+        marked = fd.replace(momentum, {state: joined(state, marker)})
+        pressure = ufl.algorithms.expand_derivatives(ufl.derivative(marked, marker, state))
+        if marker in pressure.coefficients():
+            pressure = momentum - averaged
+        yield averaged, self.halves
+        yield constraint + pressure, {k: [(k, step)] for k, step in self.steps.items()}
 
     def sample(self, times: Array) -> tuple[Array, Array]:
         points, _ = super().sample(times)

@@ -42,6 +42,7 @@ class Stepper:
         self.is_linear = not any(state in derivative.variables for derivative in jacobians)
         self.is_constant = all(derivative.is_constant for derivative in jacobians)
         self._constant_solvers = SolverCache(make_solver)
+        self.last_solver: LinearSolver | None = None
 
     def cache(self) -> SolverCache:
         """Return a source of solvers: a lasting one if the matrices never change."""
@@ -70,9 +71,13 @@ class Stepper:
 
         def linearise(y: Array) -> LinearSolver:
             states[slot] = y
-            return self.solver(slot, parts)
+            self.last_solver = None
+            solver = self.solver(slot, parts)
+            self.last_solver = None if self.is_linear or self.discrete.partition.points == 1 else solver
+            return solver
 
         def norm(y: Array) -> float:
             return weighted_norm(self.nullspace.comm, y, self.weights)
 
-        states[slot] = find_root(residual, linearise, norm, self.nullspace.normalised(guess), rtol, self.is_linear)
+        start = self.nullspace.normalised(guess)
+        states[slot] = find_root(residual, linearise, norm, start, rtol, self.is_linear, self.last_solver)

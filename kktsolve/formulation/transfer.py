@@ -23,16 +23,19 @@ class Transfer:
 
     def __call__(self, source: fd.Function, target: Any) -> Array:
         """Return the coefficients of ``source`` in the space ``target``."""
+        return self.map(source, target)(spaces.read(source))
+
+    def map(self, source: fd.Function, target: Any) -> Callable[[Array], Array]:
+        """Return the function that does so for the coefficients of any Function like ``source``."""
         shapes = [[sub.value_shape for sub in space] for space in (source.function_space(), target)]
         if shapes[0] != shapes[1]:
             raise ProblemError(f"'{source.name()}' has fields of shape {shapes[0]}, but {shapes[1]} is needed here.")
-        parts = []
-        for part, field in zip(source.subfunctions, target, strict=True):
-            key = part.function_space().collapse(), field.collapse()
-            if key not in self._maps:
-                self._maps[key] = _interpolation(*key)
-            parts.append(self._maps[key](spaces.read(part)))
-        return np.concatenate(parts)
+        keys = [(own.collapse(), field.collapse()) for own, field in zip(source.function_space(), target, strict=True)]
+        self._maps |= {key: _interpolation(*key) for key in keys if key not in self._maps}
+        ends = np.cumsum([len(spaces.read(part)) for part in source.subfunctions])[:-1]
+        return lambda values: np.concatenate(
+            [self._maps[key](part) for key, part in zip(keys, np.split(values, ends), strict=True)]
+        )
 
 
 def _interpolation(source: Any, target: Any) -> Callable[[Array], Array]:

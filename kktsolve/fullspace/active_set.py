@@ -11,15 +11,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktsolve.fullspace.forcing import WHILE_SETS_CHANGE
+from kktsolve.fullspace.forcing import WHILE_PROJECTING, WHILE_SETS_CHANGE
 from kktsolve.fullspace.integrals import IntegralWatch
+from kktsolve.fullspace.projection import Projection
 from kktsolve.fullspace.subproblem import Proposal, Response, Subproblem
+from kktsolve.linalg.operators import summands
 from kktsolve.linalg.parallel import Array, count
 from kktsolve.model import Iterate, Model
 from kktsolve.penalty import PenaltyPath
 
 # Iterations without a new smallest change of the sets, after which they count as cycling.
 _PATIENCE = 6
+# A projection is trusted if at most this share of its changes are jumps.
+_JUMPS = 0.2
+# A rough solution may miss the subproblem's by this share of the step.
+_ROUGHNESS = 0.1
 
 
 class ActiveSets:
@@ -32,15 +38,18 @@ class ActiveSets:
     def __init__(self, model: Model, path: PenaltyPath, integrals: IntegralWatch, single_step: bool) -> None:
         self.model, self.path, self.integrals, self.single_step = model, path, integrals, single_step
         self.expects_trouble = model.has_bounds
+        self._cost: Projection | None = None
         self.has_inequalities = model.has_bounds or model.has_pointwise or len(model.integral_lower) > 0
 
     def start(self, x: Iterate) -> Iterate:
         model = self.model
         self.value, self.sign = x.u, np.sign(x.u)
-        self.fixed = (x.u <= model.lower) | (x.u >= model.upper) | ((x.u == 0) & (model.sparsity > 0))
+        self.fixed = self._rests(x.u)
         self.penalised = x.pointwise > 0
         self.sides = np.where(model.integral_lower == model.integral_upper, 1, np.sign(x.integral))
-        self.is_settled = not self.has_inequalities or bool(count(model.comm, x.adjoint))
+        # Sets that come with an adjoint may have been interpolated from a coarser mesh.
+        self.is_unchecked = bool(count(model.comm, x.adjoint))
+        self.is_settled = not self.has_inequalities or self.is_unchecked
         return x
 
     def accept(self, length: float) -> None:
@@ -53,8 +62,13 @@ class ActiveSets:
         """Iterate until the sets repeat, or if ``rough`` until the solution changes little."""
         model, forcing = self.model, problem.forcing
         z, fewest, waited = x, np.inf, 0
+        self.projection = self._projection(problem)
+        if self.is_unchecked and self.projection is not None:
+            self._project(x.u, problem.control_residual(x))
+        self.is_unchecked = False
         while True:
             previous, z = z, self._newton(problem, z, x.integral)
+            self.next_change = np.inf
             changes = self._update(problem, z) if self.has_inequalities else 0
             self.is_settled = changes == 0
             proposal = Proposal(self.finish(replace(z, u=np.clip(z.u, model.lower, model.upper))), self.is_settled)
@@ -66,12 +80,53 @@ class ActiveSets:
                 return replace(proposal, cycling=True)
             if self.is_settled or self.single_step:
                 return proposal
-            enough = max(0.1 * forcing.distance(x, z) if rough else 0, 0.1 * forcing.rtol)
+            distance = forcing.distance(x, z) if rough else 0.0
+            if distance > forcing.rtol and self._is_nearly_settled(x, z):
+                return proposal
+            enough = max(_ROUGHNESS * distance, 0.1 * forcing.rtol)
             if previous is not x and forcing.distance(previous, z) <= enough:
                 return proposal
             fewest, waited = (changes, 0) if changes < 0.9 * fewest else (fewest, waited + 1)
+            self.projection = None if waited else self.projection
             if waited >= _PATIENCE:
                 return replace(proposal, cycling=True)
+
+    def _is_nearly_settled(self, x: Iterate, z: Iterate) -> bool:
+        """Return whether the projection shows that the next sets will change the solution little."""
+        model = self.model
+        has_others = model.has_pointwise or len(model.integral_lower) > 0
+        return not has_others and self.next_change <= _ROUGHNESS * model.control_norm(z.u - x.u)
+
+    def _projection(self, problem: Subproblem) -> Projection | None:
+        if not (self.model.has_bounds and self.model.has_matrices):
+            return None
+        if self._cost is None or summands(self._cost.cost) != summands(problem.hessian.control):
+            self._cost = Projection(self.model, problem.hessian.control)
+        return self._cost if self._cost.is_useful else None
+
+    def _project(self, u: Array, slope: Array) -> int:
+        """Take the sets of the projected control, and return the number of changes.
+
+        If many controls jump to another resting place, the adjoint would answer strongly, and the sets
+        of this subproblem are left to the multipliers.
+        """
+        assert self.projection is not None
+        model, best = self.model, self.projection(u, slope)
+        fixed = self._rests(best)
+        passes_zero = (model.sparsity > 0) & (best * np.where(self.fixed, self.value, self.sign) < 0)
+        jumps = count(model.comm, (fixed & self.fixed & (best != self.value)) | passes_zero)
+        changes = count(model.comm, fixed != self.fixed) + jumps
+        if jumps > _JUMPS * changes:
+            self.projection = None
+            return 0
+        self.fixed, self.value, self.sign = fixed, best, np.where(fixed, self.sign, np.sign(best))
+        self.is_settled &= not changes
+        self.next_change = model.control_norm(best - u)
+        return changes
+
+    def _rests(self, u: Array) -> Array:
+        model = self.model
+        return (u <= model.lower) | (u >= model.upper) | ((u == 0) & (model.sparsity > 0))
 
     def _newton(self, problem: Subproblem, z: Iterate, centre: Array) -> Iterate:
         model = self.model
@@ -86,12 +141,14 @@ class ActiveSets:
             (self.sides != 0) * centre + slope * np.where(self.sides, problem.integrals(z) - limits, 0), slope
         )
         l1_slope = model.sparsity * self.sign
-        rtol = None if self.is_settled and not self.path.has_just_moved else WHILE_SETS_CHANGE
+        while_changing = WHILE_SETS_CHANGE if self.projection is None or model.has_pointwise else WHILE_PROJECTING
+        rtol = None if self.is_settled and not self.path.has_just_moved else while_changing
         self.path.has_just_moved = False
         z = problem.newton(z, l1_slope, Response(stiffness * problem.pointwise(z), stiffness), integral, rtol)
         if not model.has_bounds:
             return z
-        return replace(z, bound=np.where(self.fixed, -problem.residual(z).u, l1_slope))
+        self.slope = problem.control_residual(z)
+        return replace(z, bound=np.where(self.fixed, -self.slope, l1_slope))
 
     def _update(self, problem: Subproblem, z: Iterate) -> int:
         """Choose the sets that ``z`` calls for, and return the number of changes."""
@@ -101,6 +158,8 @@ class ActiveSets:
         return changes + self._update_integrals(problem.integrals(z), z) + self._update_controls(z)
 
     def _update_controls(self, z: Iterate) -> int:
+        if not self.model.has_bounds:
+            return 0
         lower, upper, weight = self.model.lower, self.model.upper, self.model.sparsity
         upward, downward = np.where(self.value >= 0, 1, -1), np.where(self.value > 0, 1, -1)
         rises = self.fixed & (self.value < upper) & (z.bound > weight * upward)
@@ -109,11 +168,14 @@ class ActiveSets:
         floor = np.where(has_kink & (self.sign > 0), np.maximum(lower, 0), lower)
         ceiling = np.where(has_kink & (self.sign < 0), np.minimum(upper, 0), upper)
         stops = ~self.fixed & ((z.u < floor) | (z.u > ceiling))
+        changed = rises | falls | stops
+        changes = count(self.model.comm, changed)
+        if changes and self.projection is not None and (projected := self._project(z.u, self.slope)):
+            return projected
         self.value = np.where(stops, np.clip(z.u, floor, ceiling), self.value)
         self.sign = np.where(rises, upward, np.where(falls, downward, self.sign))
-        changed = rises | falls | stops
         self.fixed = self.fixed ^ changed
-        return count(self.model.comm, changed)
+        return changes
 
     def _update_integrals(self, values: Array, z: Iterate) -> int:
         lower, upper = self.model.integral_lower, self.model.integral_upper

@@ -8,8 +8,9 @@ from kktsolve.model import Iterate, Model
 
 LOOSEST = 1e-1
 # Active sets are read off inexact solutions, so these solves cannot be as loose as Newton's alone.
-WHILE_SETS_CHANGE = 1e-4
-FIRST_NONLINEAR = 1e-2
+WHILE_SETS_CHANGE = float(__import__("os").environ.get("WSC", 1e-4))
+# They can where the control costs so much that it is nearly the projection of its adjoint.
+WHILE_PROJECTING = FIRST_NONLINEAR = 1e-2
 
 
 class Forcing:

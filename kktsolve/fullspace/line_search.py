@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from kktsolve.fullspace.subproblem import Proposal, Subproblem
+from kktsolve.fullspace.watchdog import Watchdog
 from kktsolve.linalg.parallel import dot
 from kktsolve.model import Iterate, Model, Point
 
@@ -23,6 +24,7 @@ class LineSearch:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.filter: list[tuple[float, float]] = []
+        self.watchdog = Watchdog()
 
     def _lagrangian(self, point: Point, z: Iterate) -> float:
         comm = self.model.comm
@@ -67,9 +69,10 @@ class LineSearch:
                         self.filter.append((infeasibility, self._objective(point)))
                     return length, trial
                 repairs = curvature <= 10 * violation and self._violation(trial, z) <= (1 - 0.1 * length) * violation
-                if (descends or repairs) and nonlinearity <= length * forcing_terms + 1e-9 * model.residual_norm(
-                    point.jacobian.control @ x.u
-                ):
+                allowed = length * forcing_terms + 1e-9 * model.residual_norm(point.jacobian.control @ x.u)
+                if (descends or repairs) and nonlinearity <= allowed:
+                    return length, trial
+                if descends and length == 1 and self.watchdog.admits(x, nonlinearity, allowed):
                     return length, trial
             length /= 2
         return None

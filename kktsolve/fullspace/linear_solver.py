@@ -10,37 +10,24 @@ from petsc4py import PETSc
 
 from kktsolve.errors import ProblemError, SolveFailure, SolverWarning
 from kktsolve.fullspace import memory
+from kktsolve.fullspace.choice import stronger_preconditioner, suitable_preconditioner
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.bridge import as_vec, python_matrix, with_lazy_duplicates
 from kktsolve.linalg.krylov import Krylov, failure_in_words
 from kktsolve.linalg.options import default_options
-from kktsolve.linalg.parallel import Array, count, dot
+from kktsolve.linalg.parallel import Array, dot
 from kktsolve.methods import PRECONDITIONERS
 from kktsolve.model import Model
 
 _CLASSES = {name: f"{name.title().replace('-', '')}PC" for name in (*PRECONDITIONERS, "strong-multigrid")}
 _PACKAGE = "kktsolve.preconditioners."
-_STRONGER = {
-    "multigrid": "strong-multigrid",
-    "strong-multigrid": "direct",
-    "reduced": "direct",
-    "schur": "direct",
-}
 _SYMMETRIC_METHODS = ("minres", "symmlq", "cr")
 # Iterations after which a preconditioner is given up: if there is a stronger one, and if not.
-_PATIENCE, _ITERATION_LIMIT = 50, 1000
-
-
-def suitable_preconditioner(model: Model) -> str:
-    """Return the name of the preconditioner that suits a problem best."""
-    level = model.level
-    if model.time_ranks > 1:
-        return "paradiag"
-    if not model.has_matrices or (model.slots > 1 and not count(model.comm, ~model.structure.global_controls)):
-        return "reduced"
-    if level.dimension == 1 or (level.is_saddle and level.coarsen is None):
-        return "direct" if memory.fits(model, "direct") or model.slots == 1 else "schur"
-    return "multigrid"
+_PATIENCE, _ITERATION_LIMIT = {"multigrid": 50, "strong-multigrid": 50, "sweeps": 200, "coupled-sweeps": 300}, 1000
+# A system that may be indefinite gets this many times the iterations of the last one, and at least so many.
+_DOUBTFUL_FACTOR, _DOUBTFUL_ITERATIONS = 3, 40
+# A solve to this tolerance costs less than a set-up. It tries the old preconditioner, until that once takes too long.
+_ROUGH, _LAGGING_ITERATIONS = 1e-3, 8
 
 
 class KKTMatrix:
@@ -73,7 +60,8 @@ class KKTSolver:
             python_type = options.getString("pc_python_type", "") or options.getString("pc_type")
             self.name = {_PACKAGE + cls: name for name, cls in _CLASSES.items()}.get(python_type, python_type)
         memory.require(model, self.name)
-        self.may_strengthen = True
+        self.may_strengthen = self.may_lag = True
+        self.is_lagging = False
         self.inequalities: tuple[Array, ...] = ()
         size = 2 * len(model.state_weights) + len(model.control_weights)
         self.matrix = KKTMatrix(size)
@@ -81,15 +69,10 @@ class KKTSolver:
         self._create_ksp()
 
     def _stronger(self) -> str | None:
-        stronger = _STRONGER.get(self.name)
-        if self.is_set_by_options or stronger is None or not self.model.has_matrices:
-            return None
-        if stronger == "direct" and (self.is_chosen or not memory.fits(self.model, "direct")):
-            return None
-        return stronger
+        return None if self.is_set_by_options else stronger_preconditioner(self.model, self.name, not self.is_chosen)
 
     def _create_ksp(self) -> None:
-        limit = _PATIENCE if self._stronger() and "multigrid" in self.name else _ITERATION_LIMIT
+        limit = _PATIENCE.get(self.name, _ITERATION_LIMIT) if self._stronger() else _ITERATION_LIMIT
         defaults: dict[str, Any] = {
             "ksp_type": "fgmres",
             "ksp_max_it": 30 if self.name == "direct" else limit,
@@ -109,7 +92,7 @@ class KKTSolver:
         self.krylov.ksp.setMonitor(
             lambda _, iteration, __, beat=self.model.heartbeat: beat("Krylov iteration", iteration)
         )
-        self.is_ready = False
+        self.is_ready, self.limit = False, self.krylov.ksp.max_it
 
     @property
     def context(self) -> Any:
@@ -119,13 +102,24 @@ class KKTSolver:
     def use(self, system: KKTSystem, keep_preconditioner: bool = False) -> None:
         """Take a new system. An old preconditioner that is kept, or that follows, is rebuilt as soon as it fails."""
         self.matrix.system = system
-        can_follow = hasattr(self.context, "follow")
-        self.is_stale = self.is_ready and (keep_preconditioner or (can_follow and self.context.follow(system)))
+        self.is_stale = self.is_ready and keep_preconditioner
+        self.is_pending = not self.is_stale
+
+    def _prepare(self, system: KKTSystem, rtol: float) -> None:
+        system.is_rough = self.may_lag and rtol >= _ROUGH and not self.krylov.user_sets_tolerance
+        self.is_stale = self.is_ready and hasattr(self.context, "follow") and self.context.follow(system)
         if not self.is_stale:
             self._set_up(system)
+        self.is_pending, self.is_lagging = False, self.is_stale and system.is_rough
+
+    def _iteration_limit(self) -> int:
+        doubtful = max(_DOUBTFUL_FACTOR * max(self.counts[-1:], default=0), _DOUBTFUL_ITERATIONS)
+        if self.is_lagging:
+            return min(self.limit, _LAGGING_ITERATIONS)
+        return self.limit if self.may_strengthen else min(self.limit, doubtful)
 
     def _set_up(self, system: KKTSystem) -> None:
-        self.is_stale = False
+        self.is_stale = self.is_lagging = False
         system.needs_definite_preconditioner = self.krylov.ksp.getType() in _SYMMETRIC_METHODS
         reason = self.context.refusal(system) if hasattr(self.context, "refusal") else None
         if reason:
@@ -138,6 +132,8 @@ class KKTSolver:
     def solve(self, load: Triple, rtol: float) -> Triple:
         """Solve to ``rtol``, unless the user has set ``ksp_rtol``."""
         system, spent = self.matrix.system, 0
+        if self.is_pending:
+            self._prepare(system, rtol)
         scaled_load = np.concatenate(load)
         scaled_load *= system.scaling
         load_norm = dot(system.comm, scaled_load, scaled_load) ** 0.5
@@ -145,6 +141,7 @@ class KKTSolver:
             ksp = self.krylov.ksp
             if not self.krylov.user_sets_tolerance:
                 ksp.setTolerances(rtol=rtol)
+            ksp.max_it = self._iteration_limit()
             scaled = self.krylov.bridge(ksp.solve, scaled_load)
             spent += ksp.getIterationNumber()
             # Rounding can keep a tight tolerance out of reach; the Newton iteration makes up for it.
@@ -155,6 +152,7 @@ class KKTSolver:
             cause = getattr(self.context, "failure", None) or failure_in_words(ksp.getConvergedReason())
             if not self.is_stale:
                 self._strengthen(cause, spent)
+            self.may_lag &= not self.is_lagging
             self._set_up(system)
 
     def _strengthen(self, cause: str, spent: int) -> None:

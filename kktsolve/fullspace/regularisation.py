@@ -10,7 +10,8 @@ from kktsolve.model import Hessian, Iterate, Model, Point
 # The proximal weight, relative to the reduced curvature: where it starts, and where it stops
 # for a control that costs nothing.
 _FIRST, _SMALLEST, _LARGEST = 1e-2, 1e-10, 1e8
-_LONG_STEP = 0.3
+# Gauss–Newton is kept while its steps are long, and shrink at least by the second factor.
+_LONG_STEP, _SHRINKING = 0.3, 0.9
 BORDER_LIMIT = 40
 
 
@@ -47,7 +48,7 @@ class Regularisation:
 
     def __init__(self, model: Model, has_barriers: bool) -> None:
         self.model, self.shift, self.is_exact = model, 0.0, True
-        self.long_steps = 0
+        self.long_steps, self.last_step = 0, np.inf
         self.scale = self.floor = self.cost = 0.0
         is_global = model.structure.global_controls
         has_barrier = has_barriers & (np.isfinite(model.lower) | np.isfinite(model.upper))
@@ -88,7 +89,8 @@ class Regularisation:
         """Take in a good step of a relative size. The exact Hessian misleads while steps are long."""
         self.long_steps = self.long_steps + 1 if step > _LONG_STEP else 0
         is_cold_start = step >= 1 and self.long_steps == 1
-        self.is_exact = not is_cold_start and (self.is_exact or self.long_steps % 3 == 0)
+        is_shrinking, self.last_step = _LONG_STEP < step < _SHRINKING * self.last_step, step
+        self.is_exact = not is_cold_start and (self.is_exact or (self.long_steps % 3 == 0 and not is_shrinking))
         self.shift = max(self.shift / factor, self.floor)
         if (self.shift < self.cost and not self.floor) or self.shift < _SMALLEST * self.scale:
             self.shift = self.floor

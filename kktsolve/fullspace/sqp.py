@@ -112,6 +112,10 @@ class SQP:
             linear_iterations=counts,
         )
 
+        watchdog = self.line_search.watchdog
+        if watchdog.safe is not None and watchdog.is_overdue(model.residual_norm(self.point.residual)):
+            self._retreat()
+            return False
         self.integrals.observe(self.point, self.x)
         if step.length >= 0.5 * step.proposal.reach:
             self.regularisation.relax(step.size, 1e4 if is_stationary else 10)
@@ -160,6 +164,8 @@ class SQP:
             self.cycles += outcome == _CYCLING
             if self.cycles == _CYCLES_ALLOWED and isinstance(self.inequalities, ActiveSets):
                 self._change_to_barriers("The active sets cycle despite continuation")
+            elif self.line_search.watchdog.safe is not None and not regularisation.could_drop_curvature:
+                self._retreat()
             elif outcome == _NO_DESCENT and not regularisation.could_drop_curvature and not has_restored:
                 has_restored = True
                 self._restore_feasibility()
@@ -187,6 +193,11 @@ class SQP:
         self.inequalities = InteriorPoint(self.model, self.path)
         self.regularisation = Regularisation(self.model, has_barriers=True)
         self.path.start(self.point, decades=_BARRIER_DECADES)
+
+    def _retreat(self) -> None:
+        self.line_search.filter.clear()
+        self.x = self.inequalities.start(self.line_search.watchdog.retreat())
+        self.point = self.model.cheaply_at(self.x.y, self.x.u)
 
     def _restore_feasibility(self) -> None:
         self.line_search.filter.clear()

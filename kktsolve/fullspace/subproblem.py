@@ -76,6 +76,15 @@ class Subproblem:
             equation = point.jacobian.control.add_times(du, point.jacobian.state.add_times(dy, equation.copy()))
         return Triple(compatible(slope.state), slope.control, compatible(equation))
 
+    def control_residual(self, z: Iterate) -> Array:
+        """Return the control's part of ``residual``, for a fraction of its cost."""
+        point, hessian = self.point, self.hessian
+        slope = point.jacobian.control.add_transpose_times(z.adjoint, point.derivative.control.copy())
+        point.pointwise_jacobian.control.add_transpose_times(z.pointwise, slope)
+        if len(z.integral):
+            slope += z.integral @ point.integral_jacobian.control
+        return hessian.mixed.add_transpose_times(z.y - point.y, hessian.control.add_times(z.u - point.u, slope))
+
     def linearise(self, free: Array, bound_slope: Array, pointwise_slope: Array) -> None:
         """Set up the KKT system for the given free controls and stiffness of the inequalities."""
         comm = self.comm

@@ -38,7 +38,7 @@ class KKTSystem:
         self.model, self.comm = point.model, point.model.comm
         self.H, self.N, self.R = self.hessian = smooth.plus(nodal)
         self.A, self.B = point.jacobian
-        self.needs_definite_preconditioner = False
+        self.needs_definite_preconditioner = self.is_rough = False
         self._has_fixed = not free.all()
 
     def split(self, x: Array) -> Triple:

@@ -18,12 +18,11 @@ from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.extras import require
 from kktsolve.formulation.base import BaseProblem
 from kktsolve.io import paraview, plots, storage
-from kktsolve.io.series import flatten, unflatten
 from kktsolve.io.storage import SUMMARY, PathLike
+from kktsolve.io.time_ranks import on_first_time_rank
 from kktsolve.linalg.parallel import on_root
 from kktsolve.result import Result, Solution
 from kktsolve.run import Run
-from kktsolve.trajectory import Trajectory
 
 CHECKPOINT = "checkpoint.json"
 # A checkpoint waits until the work since the last one has taken this many times as long as writing it.
@@ -90,23 +89,17 @@ class OutputFolder:
         started = time.perf_counter()
         if forced or self.comm.bcast(started >= self.next_checkpoint):
             progress = {"history": run.history, "linear_iterations": run.linear_iterations, "gamma": run.gamma}
-            self._write_checkpoint(self._whole(self.problem._solution(run.iterate)), progress)
+            self._write_checkpoint(self.problem._solution(run.iterate), progress)
             self.next_checkpoint = time.perf_counter() + _WORK_PER_WRITE * (time.perf_counter() - started)
 
-    def _whole(self, solution: Solution) -> Solution:
-        """Return the solution with all its time steps on the first time rank."""
-        time_comm = self.problem._model.time_comm
-        values = flatten(solution).values()
-        return unflatten([(place, v.gathered(time_comm) if isinstance(v, Trajectory) else v) for place, v in values])
-
-    def _on_first_time_rank(self, action: Callable[[], Any]) -> Any:
-        return on_root(self.problem._model.time_comm, action)
+    def _write(self, writer: Callable[[Path, Solution], Any], path: Path, solution: Solution) -> Any:
+        return on_first_time_rank(self.problem._model.time_comm, solution, lambda whole: writer(path, whole))
 
     def _write_checkpoint(self, solution: Solution, progress: dict[str, Any]) -> dict[str, Any]:
         """Write the fields under a new name, and only then the manifest that points to them."""
         suffix = ".h5" if self.problem._has_mesh else ".npz"
         file = self.path / self.comm.bcast(f"checkpoint-{time.time_ns()}{suffix}")
-        index = self._on_first_time_rank(lambda: storage.write_fields(file, solution))
+        index = self._write(storage.write_fields, file, solution)
         self.comm.barrier()
 
         def commit() -> dict[str, Any]:
@@ -133,9 +126,8 @@ class OutputFolder:
                 file.unlink()
 
     def finish(self, result: Result) -> None:
-        whole = self._whole(result)
         gamma = result.history[-1].get("gamma") if result.history else None
-        manifest = self._write_checkpoint(whole, {**result.summary(), "gamma": gamma})
+        manifest = self._write_checkpoint(result, {**result.summary(), "gamma": gamma})
 
         def promote() -> None:
             checkpoint = self.path / manifest["file"]
@@ -148,9 +140,9 @@ class OutputFolder:
 
         on_root(self.comm, promote)
         if self.has_paraview:
-            self._on_first_time_rank(lambda: paraview.write(self.path / "paraview", whole))
+            self._write(paraview.write, self.path / "paraview", result)
         if self.plot:
-            self._on_first_time_rank(lambda: plots.draw_fields(self.path / "fields.png", whole))
+            self._write(plots.draw_fields, self.path / "fields.png", result)
             on_root(self.comm, lambda: plots.draw_history(self.path / "history.png", result.history))
 
 

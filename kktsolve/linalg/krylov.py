@@ -71,7 +71,7 @@ def factorisation_options(comm: Comm, symmetric: bool = False) -> dict[str, Any]
     """Return the options of a sparse direct solver with pivoting."""
     # UMFPACK has less overhead than MUMPS on the small matrices of a time step, but is serial.
     if comm.size == 1 and not symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
-        return {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0}
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0, "mat_umfpack_strategy": "symmetric"}
     return {
         "pc_type": "cholesky" if symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 from petsc4py import PETSc
 
-from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.native import call
 from kktsolve.linalg.nullspace import pins
-from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.linalg.parallel import Array, Comm, count
 
 
@@ -23,7 +21,9 @@ class Level:
     ``components`` numbers the scalar field of each unknown. ``multipliers`` marks the unknowns with a
     zero diagonal block, such as a pressure. The rows of ``null_vectors`` have the support of the null
     space. ``coarsen`` returns the prolongation from the next coarser mesh and that mesh's level; it
-    is None if there is none.
+    is None if there is none. ``lower_degree`` does the same for linear elements on this mesh, and adds
+    the Laplacian of their pressure. Such a level needs the ``stabilisation`` added to its state operator.
+    ``refinements`` counts the coarser meshes.
     """
 
     comm: Comm
@@ -32,13 +32,16 @@ class Level:
     multipliers: Array
     null_vectors: Array
     coarsen: Callable[[], tuple[Sparse, Level]] | None = None
-    _repeated: dict[int, Sparse] = field(default_factory=dict)
+    lower_degree: Callable[[], tuple[Sparse, Level, Sparse]] | None = None
+    stabilisation: Sparse | None = None
+    refinements: int = 0
 
     def __post_init__(self) -> None:
         self.size = len(self.components)
         self.global_size = self.comm.allreduce(self.size)
         self.is_saddle = count(self.comm, self.multipliers) > 0
         self.pins = pins(self.comm, self.null_vectors)
+        self._repeated: dict[int, Sparse] = {}
         self._coarser: tuple[Sparse, Level] | None = None
 
     @property
@@ -72,6 +75,18 @@ class Level:
                 return
             yield level
 
+    @property
+    def can_coarsen(self) -> bool:
+        return not self.is_saddle or self.coarsen is not None or self.lower_degree is not None
+
+    @property
+    def coarsest_size(self) -> int:
+        """About how many unknowns the coarsest mesh has."""
+        return self.global_size // 2 ** (self.dimension * self.refinements)
+
+    def stabilised(self, operator: Operator) -> Operator:
+        return operator if self.stabilisation is None else operator + self.stabilisation
+
     def pinned(self, matrix: Sparse, slots: int = 1) -> Sparse:
         """Return a regular matrix that solves the same compatible systems as the singular ``matrix``."""
         if not len(self.null_vectors):
@@ -83,28 +98,3 @@ class Level:
 def restricted(prolongation: Sparse, vectors: Array) -> Array:
     """Return the rows of ``vectors`` on the coarser level."""
     return np.reshape([prolongation.transpose_times(row) for row in vectors], (len(vectors), prolongation.shape[1]))
-
-
-def algebraic_levels(level: Level, matrix: Sparse, prefix: str) -> Level:
-    """Return ``level`` with the coarser levels that PETSc's smoothed aggregation finds for ``matrix``."""
-    comm = level.comm
-    # Aggregation needs a symmetric graph, in which only unknowns of the same field are neighbours.
-    symmetric = (matrix + matrix.transposed()).assembled()
-    graph = Sparse.from_local(comm, sp.csr_matrix(matrix.shape))
-    for component in sorted(set().union(*comm.allgather(set(np.unique(level.components))))):
-        mask = (level.components == component).astype(float)
-        graph = (graph + symmetric.scaled(mask, mask)).assembled()
-    defaults = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0,
-                "pc_gamg_threshold": 0.02, "mg_coarse_pc_type": "none", "mg_levels_pc_type": "jacobi"}  # fmt: skip
-    pc = Krylov(comm, graph.pruned().mat, prefix, defaults).set_up().ksp.pc
-    prolongations = [Sparse(comm, pc.getMGInterpolation(i)) for i in range(pc.getMGLevels() - 1, 0, -1)]
-
-    def build(components: Array, null_vectors: Array, remaining: list[Sparse]) -> Level:
-        def coarsen() -> tuple[Sparse, Level]:
-            coarse_components = np.zeros(remaining[0].shape[1], int)
-            return remaining[0], build(coarse_components, restricted(remaining[0], null_vectors), remaining[1:])
-
-        no_multipliers = np.zeros(len(components), bool)
-        return Level(comm, level.dimension, components, no_multipliers, null_vectors, coarsen if remaining else None)
-
-    return build(level.components, level.null_vectors, prolongations)

@@ -53,6 +53,81 @@ PetscErrorCode ghost_columns(Mat matrix, PetscInt *count, int64_t room, PetscInt
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Where the columns of a nest go: `starts` has each rank's first column for every column of blocks, and `joint` the
+ * same for their join, in which a rank holds its parts of the blocks in turn. */
+typedef struct {
+    PetscMPIInt rank, ranks;
+    const PetscInt **starts, *joint;
+} Columns;
+
+static inline PetscInt joint_column(const Columns *all, PetscInt block, PetscInt column)
+{
+    const PetscInt *starts = all->starts[block];
+    PetscInt owner = all->rank;
+    if (column < starts[owner] || column >= starts[owner + 1]) {
+        owner = 0;
+        for (PetscInt end = all->ranks; end - owner > 1;)
+            *(starts[(owner + end) / 2] <= column ? &owner : &end) = (owner + end) / 2;
+    }
+    column += all->joint[owner] - starts[owner];
+    for (PetscInt earlier = 0; earlier < block; earlier++)
+        column += all->starts[earlier][owner + 1] - all->starts[earlier][owner];
+    return column;
+}
+
+/* Fill the AIJ matrix `joint`, which has the sizes of `nest`. Every row and column of the nest needs a block. */
+PetscErrorCode join(Mat nest, Mat joint)
+{
+    Mat **blocks;
+    Columns all;
+    PetscInt height, width, start, end, longest = 0, *inside, *outside, *moved = NULL;
+    PetscFunctionBeginUser;
+    PetscCallMPI(MPI_Comm_rank(PetscObjectComm((PetscObject)nest), &all.rank));
+    PetscCallMPI(MPI_Comm_size(PetscObjectComm((PetscObject)nest), &all.ranks));
+    PetscCall(MatNestGetSubMats(nest, &height, &width, &blocks));
+    PetscCall(MatGetOwnershipRange(nest, &start, &end));
+    PetscCall(MatGetOwnershipRangesColumn(nest, &all.joint));
+    PetscCall(PetscCalloc3(width, &all.starts, end - start, &inside, end - start, &outside));
+    for (PetscInt i = 0; i < height; i++)
+        for (PetscInt j = 0; j < width; j++)
+            if (blocks[i][j])
+                PetscCall(MatGetOwnershipRangesColumn(blocks[i][j], &all.starts[j]));
+    for (int is_filling = 0; is_filling < 2; is_filling++) {
+        for (PetscInt i = 0, offset = 0, first = 0, last = 0; i < height; i++, offset += last - first)
+            for (PetscInt j = 0; j < width; j++) {
+                if (!blocks[i][j])
+                    continue;
+                PetscInt low = all.starts[j][all.rank], high = all.starts[j][all.rank + 1];
+                PetscCall(MatGetOwnershipRange(blocks[i][j], &first, &last));
+                for (PetscInt row = first; row < last; row++) {
+                    PetscInt count, local = offset + row - first, target = start + local;
+                    const PetscInt *columns;
+                    const PetscScalar *entries;
+                    PetscCall(MatGetRow(blocks[i][j], row, &count, &columns, is_filling ? &entries : NULL));
+                    longest = PetscMax(longest, count);
+                    for (PetscInt k = 0; k < count; k++)
+                        if (is_filling)
+                            moved[k] = joint_column(&all, j, columns[k]);
+                        else
+                            (columns[k] >= low && columns[k] < high ? inside : outside)[local]++;
+                    if (is_filling)
+                        PetscCall(MatSetValues(joint, 1, &target, count, moved, entries, INSERT_VALUES));
+                    PetscCall(MatRestoreRow(blocks[i][j], row, &count, &columns, is_filling ? &entries : NULL));
+                }
+            }
+        if (!is_filling) {
+            PetscCall(PetscMalloc1(longest, &moved));
+            PetscCall(MatXAIJSetPreallocation(joint, 1, inside, outside, NULL, NULL));
+            PetscCall(MatSetOption(joint, MAT_NO_OFF_PROC_ENTRIES, PETSC_TRUE));
+        }
+    }
+    PetscCall(PetscFree3(all.starts, inside, outside));
+    PetscCall(PetscFree(moved));
+    PetscCall(MatAssemblyBegin(joint, MAT_FINAL_ASSEMBLY));
+    PetscCall(MatAssemblyEnd(joint, MAT_FINAL_ASSEMBLY));
+    PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 /* One row of a sum of matrices, as sorted columns with a 2×2 block each. */
 typedef struct {
     PetscInt count, capacity, *columns;

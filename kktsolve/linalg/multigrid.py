@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from kktsolve.linalg.aggregation import algebraic_levels
 from kktsolve.linalg.bridge import gather
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.levels import Level
@@ -18,6 +19,8 @@ from kktsolve.linalg.vanka import VankaSmoother
 
 # The largest skewness of a flow for which ILU is trusted.
 _LARGEST_SKEW = 1.4
+# The unknowns up to which the coarsest mesh is factorised: in at most two dimensions, and in more (time included).
+_AFFORDABLE = 50_000, 10_000
 
 
 def galerkin_operators(matrix: Sparse, levels: Sequence[Level], slots: int = 1) -> list[Sparse]:
@@ -26,6 +29,18 @@ def galerkin_operators(matrix: Sparse, levels: Sequence[Level], slots: int = 1) 
     for level in levels[:-1]:
         operators.append(operators[-1].galerkin(level.prolongation(slots)))
     return operators
+
+
+def levels_for(level: Level, matrix: Sparse, copies: int, coarse_size: float, prefix: str) -> list[Level]:
+    """Return the levels for ``copies`` of a spatial matrix: the coarser meshes, and then algebraic ones if need be."""
+    levels = list(level.descend(copies, coarse_size))
+    bottom = levels[-1]
+    affordable = _AFFORDABLE[level.dimension + (copies > 2) > 2]
+    is_large = bottom is level or bottom.global_size * copies > max(coarse_size, affordable)
+    if is_large and bottom.coarsen is None and bottom.can_coarsen:
+        extended = algebraic_levels(bottom, galerkin_operators(matrix, levels)[-1], prefix)
+        levels[-1:] = extended.descend(copies, coarse_size)
+    return levels
 
 
 def skewness(level: Level, matrix: Sparse) -> float:

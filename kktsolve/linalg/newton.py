@@ -12,6 +12,8 @@ from kktsolve.linalg.parallel import Array
 
 MAX_ITERATIONS = 50
 SMALLEST_DAMPING = 1e-4
+# A new Jacobian costs about ten residuals. One that shrinks the corrections this fast is kept.
+_KEPT_CONTRACTION = 0.2
 
 
 def find_root(
@@ -21,22 +23,25 @@ def find_root(
     x: Array,
     rtol: float,
     is_linear: bool = False,
+    nearby: LinearSolver | None = None,
 ) -> Array:
     """Return a zero of ``residual`` with an estimated relative error below ``rtol``.
 
     Progress is judged by the size of the next correction (Deuflhard's natural monotonicity test),
-    so neither the mesh nor the scaling of the equations matters.
+    so neither the mesh nor the scaling of the equations matters. A solver for a ``nearby`` Jacobian
+    is used for as long as it serves.
     """
     # A solution that is zero has no size of its own.
     values, least_size = residual(x), 1e-3 * norm(x)
-    solver, is_fresh = linearise(x), True
+    solver, is_fresh = nearby or linearise(x), nearby is None
+    is_trusted = is_fresh
     inner_rtol = rtol if is_linear else 1e-4
     step = -solver.solve(values, inner_rtol)
     for _ in range(MAX_ITERATIONS):
         size = norm(step)
         if not np.isfinite(size):
             raise SolveFailure("the state equation evaluates to NaN")
-        if is_linear or size <= rtol * max(norm(x), least_size):
+        if is_linear or not size or (is_trusted and size <= rtol * max(norm(x), least_size)):
             return x + step
         damping = 1.0
         while True:
@@ -55,10 +60,9 @@ def find_root(
                 raise SolveFailure("Newton's method for the state equation found no acceptable step")
         if contraction <= 1 - damping / 4:
             x, values = trial, trial_values
-        # While the corrections shrink this fast, a new factorisation is not worth its price.
-        is_fresh = not (damping == 1 and contraction < 0.03)
+        is_fresh = not (damping == 1 and contraction < _KEPT_CONTRACTION)
         if is_fresh:
             solver = linearise(x)
             correction = -solver.solve(values, inner_rtol)
-        step = correction
+        step, is_trusted = correction, True
     raise SolveFailure(f"Newton's method for the state equation did not converge in {MAX_ITERATIONS} steps")

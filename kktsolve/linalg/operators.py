@@ -284,14 +284,33 @@ def summands(operator: Operator) -> list[tuple[float, Operator]]:
     return operator.terms if isinstance(operator, Sum) else [(1.0, operator)]
 
 
+class WeightedProduct(Sparse):
+    """The matrix ``leftᵀ diag(weights) right``. It keeps its factors, which may be stored step by step."""
+
+    def __init__(self, left: Operator, weights: Array, right: Operator) -> None:
+        super().__init__(left.comm, left.assembled().transposed().times(right.assembled().scaled(weights)).mat)
+        self.left, self.weights, self.right = left, weights, right
+
+
 def weighted_product(left: Operator, weights: Array, right: Operator) -> Operator:
     """Return ``leftᵀ diag(weights) right``."""
     if left.is_zero or right.is_zero:
         return Zero(left.comm, (left.shape[1], right.shape[1]))
-    return left.assembled().transposed().times(right.assembled().scaled(weights))
+    return WeightedProduct(left, weights, right)
 
 
 def block_matrix(comm: Comm, blocks: Sequence[Sequence[Sparse | None]]) -> Sparse:
     """Join blocks into one matrix, in which every rank holds its parts of the blocks in turn."""
-    nest = PETSc.Mat().createNest([[block and block.mat for block in row] for row in blocks], comm=comm)
-    return Sparse(comm, nest.convert("aij", PETSc.Mat()))
+    return joined(comm, PETSc.Mat().createNest([[block and block.mat for block in row] for row in blocks], comm=comm))
+
+
+def joined(comm: Comm, nest: PETSc.Mat) -> Sparse:
+    """Return the entries of a nest as one matrix."""
+    if comm.size == 1:
+        return Sparse(comm, nest.convert("aij", PETSc.Mat()))
+    # In parallel, PETSc's own conversion gathers the indices of all columns on every rank.
+    joint = PETSc.Mat().create(comm)
+    joint.setSizes(nest.getSizes())
+    joint.setType("aij")
+    call("linalg/matrices", "join", nest, joint)
+    return Sparse(comm, joint)

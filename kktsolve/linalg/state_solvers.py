@@ -10,8 +10,8 @@ import numpy as np
 from kktsolve.errors import SolveFailure
 from kktsolve.linalg.kronecker import Kronecker
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
-from kktsolve.linalg.levels import Level, algebraic_levels
-from kktsolve.linalg.multigrid import cycle, galerkin_operators, is_convective, smoother_options
+from kktsolve.linalg.levels import Level
+from kktsolve.linalg.multigrid import cycle, galerkin_operators, is_convective, levels_for, smoother_options
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
 from kktsolve.linalg.parallel import Array
@@ -21,15 +21,20 @@ DIRECT_LIMIT = {1: np.inf, 2: 100_000, 3: 3_000}
 COARSE_SIZE = 3_000
 
 
+def is_factorised(level: Level) -> bool:
+    """Return whether a level is small enough for LU, which saddle point problems are for longer."""
+    return level.global_size <= DIRECT_LIMIT[level.dimension] * (10 if level.is_saddle else 1)
+
+
 class SpatialSolver:
     """LU for a small matrix, else multigrid: inside GMRES, or as fixed ``cycles`` in a preconditioner."""
 
     def __init__(self, matrix: Sparse, level: Level, prefix: str, cycles: int | None = None) -> None:
         self.matrix, self.level, self.prefix, self.cycles = matrix, level, prefix, cycles
-        small = level.global_size <= DIRECT_LIMIT[level.dimension] * (10 if level.is_saddle else 1)
         # Block preconditioners amplify the errors of an inexact saddle point solve.
-        self.is_direct = small or (level.is_saddle and (cycles is not None or level.coarsen is None))
+        self.is_direct = is_factorised(level) or (level.is_saddle and (cycles is not None or not level.can_coarsen))
         self._solvers: dict[bool | None, Krylov] = {}
+        self._levels: list[Level] = []
 
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         if not self.is_direct:
@@ -44,10 +49,9 @@ class SpatialSolver:
         return self._solvers[None].solve(load, rtol, transpose)
 
     def _multigrid(self, matrix: Sparse) -> Krylov:
-        if self.level.coarsen is None:
-            self.level = algebraic_levels(self.level, self.matrix, f"{self.prefix}amg_")
-        levels = list(self.level.descend(1, COARSE_SIZE))
-        operators = galerkin_operators(matrix, levels)
+        self._levels = levels = self._levels or levels_for(self.level, self.matrix, 1, COARSE_SIZE, f"{self.prefix}amg_")
+        products = zip(levels, galerkin_operators(matrix, levels), strict=True)
+        operators = [level.stabilised(product).assembled() for level, product in products]
         matrices = [operator.mat for operator in (*operators[:-1], levels[-1].pinned(operators[-1]))]
         if self.cycles is None:
             options = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}

@@ -1,0 +1,59 @@
+"""Block Gauss–Seidel in time, in which a block is the whole KKT system of one step."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from kktsolve.preconditioners.stepwise import StepSystem
+from kktsolve.preconditioners.sweeps import SweepsPC
+from petsc4py import PETSc
+
+from kktsolve.fullspace.system import Triple
+from kktsolve.linalg.chain import StepMatrix
+from kktsolve.linalg.krylov import LinearSolver, factorise
+from kktsolve.linalg.parallel import count
+from kktsolve.linalg.sweeps import SolverPool, backwards, forwards
+
+# The share of all steps for which the objective of one step stands in for the cost to go.
+_FORESIGHT = 0.08
+
+
+def _step_solver(prefix: str, matrix: StepMatrix) -> LinearSolver:
+    return factorise(matrix.assembled(), prefix, symmetric=True)
+
+
+class CoupledSweepsPC(SweepsPC):
+    """A sweep backwards in time and one forwards, which solve for a step's state, control and adjoint together.
+
+    The idea is from Hinze, Köster and Turek. An iteration costs two or three of ``sweeps``, but the count
+    hardly grows with a stiff penalty or a cheap control.
+
+    Options: ``coupled_sweeps_sharing`` (0.25), ``coupled_sweeps_step_*`` and ``coupled_sweeps_control_*``,
+    as for ``SweepsPC``.
+    """
+
+    name = "coupled_sweeps"
+
+    def update(self) -> None:
+        system, controls = self.system, self.system.model.layouts[1]
+        self.release()
+        vars(self).pop("steps", None)
+        self.steps = steps = StepSystem(system, float(PETSc.Options().getReal("foresight", _FORESIGHT)))
+        make, sharing = partial(_step_solver, f"{self.prefix}step_"), PETSc.Options(self.prefix).getReal("sharing", 0.25)
+        pool = self.keep("pool", None, lambda: SolverPool(make, sharing))
+        self.solvers = pool.solvers(steps.pivots, steps.weights, steps.kinds)
+        lasting = system.free & controls.spread({s: np.full(s.size, s.static) for s in controls.segments})
+        self.cost_solver = self.control_solver(0.05, lasting) if count(system.comm, lasting) else None
+        self.nullspace, self.B, self.N = system.model.nullspace, system.B, system.N
+        del self.system
+
+    def solve(self, load: Triple) -> Triple:
+        chain, compatible, normalised = self.steps.chain, self.nullspace.compatible, self.nullspace.normalised
+        loads = self.steps.by_step(Triple(compatible(load.y), load.u, compatible(load.p)))
+        x = backwards(chain, self.solvers, loads, transpose=False)
+        y, u, p = self.steps.by_field(forwards(chain, self.solvers, loads, x))
+        y, p = normalised(y), normalised(p)
+        if self.cost_solver is not None:
+            u += self.cost_solver.solve(load.u - self.B.transpose_times(p) - self.N.transpose_times(y))
+        return Triple(y, u, p)
