@@ -29,7 +29,10 @@ Callback = Callable[[dict[str, Any]], Any]
 # Nested iteration pays for setting up a coarser problem above this many unknowns, and a
 # linear-quadratic problem that is itself a coarse one, with many active sets to go through, sooner.
 _NESTED_FROM, _NESTED_AGAIN_FROM = 50_000, 20_000
-_COARSE_RTOL = 1e-3
+# Below this many unknowns in each time step, a nonlinear problem spends its time in the interpreter on any mesh.
+_NESTED_FROM_IN_SPACE = 10_000
+# The last Newton step of a coarse problem squares its error, and a finer mesh moves the optimum by more than that.
+_COARSE_RTOL, _COARSE_NONLINEAR_RTOL = 1e-3, 2e-2
 
 
 class Solver:
@@ -145,12 +148,15 @@ class Solver:
         model, nested = self._problem._model, self._options["nested"]
         if nested is not None or self._method not in ("sqp", "semismooth-newton"):
             return bool(nested)
-        is_hard = model.has_bounds or model.has_pointwise or not model.linear_quadratic
+        is_hard = model.has_bounds or model.has_pointwise
+        if not model.linear_quadratic:
+            is_hard = 3 * model.level.global_size > _NESTED_FROM_IN_SPACE
         return is_hard and model.unknowns > self._nested_from and not count(model.comm, model.control_guess())
 
     def _start_from(self, coarse: BaseProblem, run: Run) -> None:
         """Solve the coarser problem roughly, and start from its iterate and its penalty parameter."""
-        options = {**self._options, "rtol": max(self._options["rtol"], _COARSE_RTOL), "max_iterations": None}
+        rtol = _COARSE_RTOL if self._problem._model.linear_quadratic else _COARSE_NONLINEAR_RTOL
+        options = {**self._options, "rtol": max(self._options["rtol"], rtol), "max_iterations": None}
         options["violation_tolerance"] = max(options["violation_tolerance"], _COARSE_RTOL)
         solver = Solver(coarse, self._method, verbose=self._verbose, options_prefix=f"{self._prefix}coarse", **options)
         if self._problem._model.linear_quadratic:

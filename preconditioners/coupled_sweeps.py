@@ -39,8 +39,11 @@ class CoupledSweepsPC(SweepsPC):
         system, controls = self.system, self.system.model.layouts[1]
         self.release()
         vars(self).pop("steps", None)
-        self.steps = steps = StepSystem(system, float(PETSc.Options().getReal("foresight", _FORESIGHT)))
-        make, sharing = partial(_step_solver, f"{self.prefix}step_"), PETSc.Options(self.prefix).getReal("sharing", 0.25)
+        self.steps = steps = StepSystem(system, _FORESIGHT)
+        make, sharing = (
+            partial(_step_solver, f"{self.prefix}step_"),
+            PETSc.Options(self.prefix).getReal("sharing", 0.25),
+        )
         pool = self.keep("pool", None, lambda: SolverPool(make, sharing))
         self.solvers = pool.solvers(steps.pivots, steps.weights, steps.kinds)
         lasting = system.free & controls.spread({s: np.full(s.size, s.static) for s in controls.segments})

@@ -40,7 +40,10 @@ def _actuator(system: KKTSystem, segment: Segment) -> _Actuator | None:
     _, controls, adjoints = system.model.layouts
     couplings, costs = (
         [block for block in blocks_of(operator, rows) if block.column is segment and block.row in wanted]
-        for operator, rows, wanted in ((system.B, adjoints, adjoints.places), (system.smooth.control, controls, [segment]))
+        for operator, rows, wanted in (
+            (system.B, adjoints, adjoints.places),
+            (system.smooth.control, controls, [segment]),
+        )
     )
     is_separable = _are_in_step(couplings) and _are_in_step(costs) and all(w > 0 for _, _, w in costs[0].entries)
     if system.comm.allreduce(not is_separable):

@@ -38,6 +38,8 @@ _LINE_SKEWNESS, _LINE_DOMINANCE = 0.5, 0.02
 _FILL_SKEWNESS = 1.0
 # A cycle outlasts a change of this share of the controls, if the share times √(C·H) / A is this small too.
 _FOLLOWED_SHARE, _FOLLOWED_EFFECT = 0.02, 2e-5
+# For a rough solve it outlasts this share, and a Newton step too.
+_LAGGED_SHARE = 0.15
 
 
 class _Built(NamedTuple):
@@ -129,11 +131,11 @@ class MultigridPC(KKTPreconditioner):
         built = self.built
         if built is None or count(system.comm, bordered_controls(system)):
             return False
-        if not (system.is_rough and all(block.is_zero for block in system.nodal)):
-            share = count(system.comm, system.free != built.free) / system.comm.allreduce(len(system.free))
-            is_slight = share <= _FOLLOWED_SHARE and share * built.dominance**0.5 <= _FOLLOWED_EFFECT
-            if built.blocks != _blocks(system) or not is_slight:
-                return False
+        share = count(system.comm, system.free != built.free) / system.comm.allreduce(len(system.free))
+        is_slight = share <= _FOLLOWED_SHARE and share * built.dominance**0.5 <= _FOLLOWED_EFFECT
+        may_lag = system.is_rough and share <= _LAGGED_SHARE and all(block.is_zero for block in system.nodal)
+        if not (may_lag or (is_slight and built.blocks == _blocks(system))):
+            return False
         self.system = system
         self.cost_solver, self.free = self.control_solver(0.05, system.free), system.free
         del self.system
@@ -204,7 +206,9 @@ class MultigridPC(KKTPreconditioner):
 
     def _levels(self) -> Sequence[Level]:
         model = self.system.model
-        size = PETSc.Options(self.prefix).getInt("coarse_size", 48_000 if self.is_strong and not model.is_transient else 6_000)
+        size = PETSc.Options(self.prefix).getInt(
+            "coarse_size", 48_000 if self.is_strong and not model.is_transient else 6_000
+        )
         if model.level.is_saddle and model.is_transient:
             return list(model.level.descend(2 * model.slots, size))
         return levels_for(model.level, step_matrix(self.system.A), 2 * model.slots, size, f"{self.prefix}amg_")

@@ -51,7 +51,10 @@ class SweepsPC(KKTPreconditioner):
                 (own if row == column else onward)[column].append(Piece(0, 0, weight, block.matrix))
         fields = Fields(level.comm, [state.size])
         self.chain = Chain(model.time_comm, fields, [StepMatrix(fields, onward[slot]) for slot in state.slots])
-        make, sharing = partial(_step_solver, level, f"{self.prefix}step_"), PETSc.Options(self.prefix).getReal("sharing", 0.2)
+        make, sharing = (
+            partial(_step_solver, level, f"{self.prefix}step_"),
+            PETSc.Options(self.prefix).getReal("sharing", 0.2),
+        )
         self.solvers = self.keep("pool", None, lambda: SolverPool(make, sharing)).solvers(
             [StepMatrix(fields, own[slot]) for slot in state.slots],
             model.state_weights[:: model.slots] * ~level.multipliers,

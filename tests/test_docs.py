@@ -47,7 +47,7 @@ MAY_IMPORT = {
     "kktsolve/reduced": OPTIMISER | {"reduced"},
     "preconditioners": OPTIMISER | {"fullspace", "preconditioners"},
     "kktsolve/formulation": {"errors", "extras", "formulation", "linalg", "model", "result", "trajectory", "firedrake"},
-    "problems": {"firedrake"},
+    "problems": {"firedrake", "problems"},
 }
 
 

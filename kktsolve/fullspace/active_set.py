@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktsolve.fullspace.forcing import WHILE_PROJECTING, WHILE_SETS_CHANGE
+from kktsolve.fullspace.forcing import WHILE_BOUNDS_SWING, WHILE_SETS_CHANGE
 from kktsolve.fullspace.integrals import IntegralWatch
 from kktsolve.fullspace.projection import Projection
 from kktsolve.fullspace.subproblem import Proposal, Response, Subproblem
@@ -26,6 +26,8 @@ _PATIENCE = 6
 _JUMPS = 0.2
 # A rough solution may miss the subproblem's by this share of the step.
 _ROUGHNESS = 0.1
+# At this many times the allowed violation, γ has yet to rise twice, and its sets need not settle.
+_FAR_FROM_FEASIBLE = 30
 
 
 class ActiveSets:
@@ -62,6 +64,7 @@ class ActiveSets:
         """Iterate until the sets repeat, or if ``rough`` until the solution changes little."""
         model, forcing = self.model, problem.forcing
         z, fewest, waited = x, np.inf, 0
+        roughness = _ROUGHNESS if self.path.excess(problem.point) < _FAR_FROM_FEASIBLE else 1.0
         self.projection = self._projection(problem)
         if self.is_unchecked and self.projection is not None:
             self._project(x.u, problem.control_residual(x))
@@ -83,7 +86,7 @@ class ActiveSets:
             distance = forcing.distance(x, z) if rough else 0.0
             if distance > forcing.rtol and self._is_nearly_settled(x, z):
                 return proposal
-            enough = max(_ROUGHNESS * distance, 0.1 * forcing.rtol)
+            enough = max(roughness * distance, 0.1 * forcing.rtol)
             if previous is not x and forcing.distance(previous, z) <= enough:
                 return proposal
             fewest, waited = (changes, 0) if changes < 0.9 * fewest else (fewest, waited + 1)
@@ -141,7 +144,7 @@ class ActiveSets:
             (self.sides != 0) * centre + slope * np.where(self.sides, problem.integrals(z) - limits, 0), slope
         )
         l1_slope = model.sparsity * self.sign
-        while_changing = WHILE_SETS_CHANGE if self.projection is None or model.has_pointwise else WHILE_PROJECTING
+        while_changing = WHILE_BOUNDS_SWING if model.has_bounds and self.projection is None else WHILE_SETS_CHANGE
         rtol = None if self.is_settled and not self.path.has_just_moved else while_changing
         self.path.has_just_moved = False
         z = problem.newton(z, l1_slope, Response(stiffness * problem.pointwise(z), stiffness), integral, rtol)

@@ -7,10 +7,11 @@ import numpy as np
 from kktsolve.model import Iterate, Model
 
 LOOSEST = 1e-1
-# Active sets are read off inexact solutions, so these solves cannot be as loose as Newton's alone.
-WHILE_SETS_CHANGE = float(__import__("os").environ.get("WSC", 1e-4))
-# They can where the control costs so much that it is nearly the projection of its adjoint.
-WHILE_PROJECTING = FIRST_NONLINEAR = 1e-2
+# Active sets are read off inexact solutions. Those must be better if the control is cheap, and so magnifies their error.
+WHILE_SETS_CHANGE, WHILE_BOUNDS_SWING = 1e-2, 1e-4
+FIRST_NONLINEAR = 1e-2
+# Once a solve has taken more iterations than this, another Newton step is cheaper than another digit.
+_DEAR = 10
 
 
 class Forcing:
@@ -44,9 +45,10 @@ class Forcing:
         self.largest_norms = np.maximum(self.largest_norms, self._norms(x.y, x.u, x.adjoint))
         self.step_per_residual = step / residual if residual > 0 and step > 0 else None
 
-    def tolerance(self, residual: float) -> float:
+    def tolerance(self, residual: float, most_iterations: int) -> float:
         """Return the forcing term: small enough for quadratic convergence, but no smaller than ``rtol`` needs."""
         error = 1.0 if self.step_per_residual is None else min(self.step_per_residual * residual, 1.0)
         sufficient = 0.1 * self.rtol / max(error, 1e-300)
-        wanted = sufficient if self.is_linear else max(sufficient, min(FIRST_NONLINEAR, 0.1 * error))
+        quadratic = min(LOOSEST, error) if most_iterations > _DEAR else min(FIRST_NONLINEAR, 0.1 * error)
+        wanted = sufficient if self.is_linear else max(sufficient, quadratic)
         return float(np.clip(wanted, 1e-11, LOOSEST))

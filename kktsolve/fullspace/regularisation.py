@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from kktsolve.fullspace.curvature import CurvatureShare
 from kktsolve.linalg.parallel import Array, count, dot, largest
 from kktsolve.model import Hessian, Iterate, Model, Point
 
 # The proximal weight, relative to the reduced curvature: where it starts, and where it stops
 # for a control that costs nothing.
 _FIRST, _SMALLEST, _LARGEST = 1e-2, 1e-10, 1e8
-# Gauss–Newton is kept while its steps are long, and shrink at least by the second factor.
-_LONG_STEP, _SHRINKING = 0.3, 0.9
 BORDER_LIMIT = 40
 
 
@@ -47,8 +46,7 @@ class Regularisation:
     """
 
     def __init__(self, model: Model, has_barriers: bool) -> None:
-        self.model, self.shift, self.is_exact = model, 0.0, True
-        self.long_steps, self.last_step = 0, np.inf
+        self.model, self.shift, self.curvature = model, 0.0, CurvatureShare()
         self.scale = self.floor = self.cost = 0.0
         is_global = model.structure.global_controls
         has_barrier = has_barriers & (np.isfinite(model.lower) | np.isfinite(model.upper))
@@ -57,8 +55,8 @@ class Regularisation:
     def hessian(self, point: Point, x: Iterate) -> Hessian:
         model = self.model
         has_multipliers = count(model.comm, x.adjoint) > 0
-        self.could_drop_curvature = self.is_exact and has_multipliers and not model.linear_quadratic
-        hessian = point.hessian(x if self.could_drop_curvature else None)
+        self.could_drop_curvature = self.curvature.share > 0 and has_multipliers and not model.linear_quadratic
+        hessian = point.hessian(self.curvature.multipliers(x) if self.could_drop_curvature else None)
         costs = hessian.control.diagonal() / model.control_weights
         self.cost = -largest(model.comm, -costs[costs > 0], -np.inf) if count(model.comm, costs > 0) else 0.0
         if not self.floor and model.has_matrices and self._has_costless(point, costs):
@@ -79,18 +77,15 @@ class Regularisation:
     def increase(self, point: Point) -> bool:
         """Make the next subproblem tamer. Return False if that has gone as far as it can."""
         if self.could_drop_curvature:
-            self.is_exact = False
+            self.curvature.drop()
             return True
         self._measure(point)
         self.shift = 4 * self.shift if self.shift else _FIRST * self.scale
         return self.shift <= _LARGEST * self.scale
 
     def relax(self, step: float, factor: float) -> None:
-        """Take in a good step of a relative size. The exact Hessian misleads while steps are long."""
-        self.long_steps = self.long_steps + 1 if step > _LONG_STEP else 0
-        is_cold_start = step >= 1 and self.long_steps == 1
-        is_shrinking, self.last_step = _LONG_STEP < step < _SHRINKING * self.last_step, step
-        self.is_exact = not is_cold_start and (self.is_exact or (self.long_steps % 3 == 0 and not is_shrinking))
+        """Take in a good step of a relative size."""
+        self.curvature.observe(step)
         self.shift = max(self.shift / factor, self.floor)
         if (self.shift < self.cost and not self.floor) or self.shift < _SMALLEST * self.scale:
             self.shift = self.floor

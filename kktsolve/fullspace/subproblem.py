@@ -115,7 +115,7 @@ class Subproblem:
         residual = self.residual(z)
         load = Triple(-residual.y, -(residual.u + bound_base) * system.free, -residual.p)
         self.residual_norms.append(system.norm(load))
-        rtol = rtol or self.forcing.tolerance(self.residual_norms[-1])
+        rtol = rtol or self.forcing.tolerance(self.residual_norms[-1], max(self.solver.counts, default=0))
         step = self.solver.solve(load, rtol)
 
         # Integral constraints are dense rows, so they are eliminated at the price of one solve each.
@@ -164,5 +164,5 @@ class Subproblem:
             return True
         # The part that restores feasibility may have any curvature, so solve again without it.
         slope = self.system.times(Triple(dy, du, np.zeros(len(dy))))
-        tangent = self.solver.solve(Triple(slope.y, slope.u, np.zeros(len(dy))), 1e-4)
+        tangent = self.solver.solve(Triple(slope.y, slope.u, np.zeros(len(dy))), 1e-2)
         return self.curvature(tangent.y, tangent.u) >= 0

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,7 +14,7 @@ from kktsolve.linalg.operators import Diagonal, Sparse
 from kktsolve.linalg.parallel import Array, total
 
 # The diagonal of the stabilising Laplacian, over that of the pressure's Schur complement.
-_STABILISATION = float(os.environ.get("STAB", 0.5))
+_STABILISATION = 0.7
 
 
 def algebraic_levels(level: Level, matrix: Sparse, prefix: str) -> Level:

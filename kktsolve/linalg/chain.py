@@ -94,4 +94,3 @@ class Chain:
     def send(self, offset: int, *rows: Array) -> None:
         if 0 <= self.time.rank + offset < self.time.size:
             self.time.Send(np.array(rows), self.time.rank + offset)
-

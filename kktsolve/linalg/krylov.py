@@ -14,6 +14,8 @@ from kktsolve.linalg.options import default_options
 from kktsolve.linalg.parallel import Array, Comm
 
 MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+# A coarse level is gathered until each rank has this many rows, if that frees at least three ranks in four.
+_ROWS_PER_RANK, _LEAST_REDUCTION = 5_000, 4
 
 _REASONS = {
     "DIVERGED_MAX_IT": "it reached its iteration limit",
@@ -71,7 +73,12 @@ def factorisation_options(comm: Comm, symmetric: bool = False) -> dict[str, Any]
     """Return the options of a sparse direct solver with pivoting."""
     # UMFPACK has less overhead than MUMPS on the small matrices of a time step, but is serial.
     if comm.size == 1 and not symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
-        return {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0, "mat_umfpack_strategy": "symmetric"}
+        return {
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "umfpack",
+            "mat_umfpack_irstep": 0,
+            "mat_umfpack_strategy": "symmetric",
+        }
     return {
         "pc_type": "cholesky" if symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
@@ -79,6 +86,18 @@ def factorisation_options(comm: Comm, symmetric: bool = False) -> dict[str, Any]
         # Pairing each zero diagonal with a large entry before ordering saves most delayed pivots.
         **({"mat_mumps_icntl_6": 5, "mat_mumps_icntl_12": 2} if symmetric else {}),
     }
+
+
+def factorise_coarse(matrix: Sparse, prefix: str) -> Krylov:
+    """Return a direct solver that first moves a small matrix to as few ranks as it keeps busy."""
+    comm = matrix.comm
+    reduction = comm.size // max(matrix.mat.getSize()[0] // _ROWS_PER_RANK, 1)
+    if reduction < _LEAST_REDUCTION or f"{prefix}pc_type" in PETSc.Options():
+        return factorise(matrix, prefix)
+    # The ranks that are left out cannot learn that MUMPS wants more work space, so it gets plenty.
+    inner = {"ksp_type": "preonly", **factorisation_options(comm), "mat_mumps_icntl_14": 400}
+    options = {"pc_type": "telescope", "pc_telescope_reduction_factor": reduction, "telescope": inner}
+    return Krylov(comm, matrix.mat, prefix, {"ksp_type": "preonly", **options}).set_up()
 
 
 def factorise(matrix: Sparse, prefix: str, symmetric: bool = False) -> Krylov:

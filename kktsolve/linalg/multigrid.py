@@ -11,10 +11,10 @@ from petsc4py import PETSc
 
 from kktsolve.linalg.aggregation import algebraic_levels
 from kktsolve.linalg.bridge import gather
-from kktsolve.linalg.krylov import Krylov, factorise
+from kktsolve.linalg.krylov import Krylov, factorise, factorise_coarse
 from kktsolve.linalg.levels import Level
 from kktsolve.linalg.operators import Operator, Sparse
-from kktsolve.linalg.parallel import largest
+from kktsolve.linalg.parallel import Array, largest
 from kktsolve.linalg.vanka import VankaSmoother
 
 # The largest skewness of a flow for which ILU is trusted.
@@ -75,6 +75,16 @@ def has_own_smoother(prefix: str) -> bool:
     return any(name.startswith(start) and "pc_" in name[len(start) :] for name in PETSc.Options().getAll())
 
 
+def _with_neighbours(matrix: Sparse, nodes: Array, slots: int) -> Array:
+    """Return some global nodes and all that their rows reach. PETSc's own overlap takes a table of all rows."""
+    start, end = matrix.mat.getOwnershipRange()
+    foreign = nodes[(nodes < start // slots) | (nodes >= end // slots)]
+    rows = PETSc.IS().createGeneral(((foreign + 1) * slots - 1).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    columns = PETSc.IS().createStride(matrix.mat.getSize()[1], 0, 1, comm=PETSc.COMM_SELF)
+    border = Sparse(PETSc.COMM_SELF, matrix.mat.createSubMatrices(rows, columns)[0])
+    return np.union1d(nodes, np.append(matrix.ghost_columns(), border.rows().indices) // slots)
+
+
 def _order_pressures_last(pc: PETSc.PC, level: Level, state_operator: Sparse, width: int) -> None:
     """Give an additive Schwarz PC a subdomain in which every pressure follows all the velocities it meets.
 
@@ -82,12 +92,10 @@ def _order_pressures_last(pc: PETSc.PC, level: Level, state_operator: Sparse, wi
     """
     slots = state_operator.mat.getSize()[0] // level.global_size
     start, end = state_operator.mat.getOwnershipRange()
-    grown = PETSc.IS().createGeneral(np.arange(start, end, dtype=PETSc.IntType), comm=PETSc.COMM_SELF)
-    rings = []
+    rings = [np.arange(start // slots, end // slots)]
     for _ in range(2):
-        if level.comm.size > 1:
-            state_operator.mat.increaseOverlap(grown, 1)
-        rings.append(np.unique(grown.indices // slots))
+        rings.append(_with_neighbours(state_operator, rings[-1], slots) if level.comm.size > 1 else rings[-1])
+    del rings[0]
     is_pressure = gather(level.comm, level.multipliers, rings[1]) > 0
     ordered = np.append(rings[1][~is_pressure], np.intersect1d(rings[1][is_pressure], rings[0]))
     subdomain, owned = (
@@ -147,6 +155,6 @@ def cycle(
                 del ours["sub_pc_type"]
             else:
                 _order_pressures_last(smoother.pc, level, A, width)
-    coarse = factorise(Sparse(comm, matrices[-1]), f"{prefix}mg_coarse_")
+    coarse = factorise_coarse(Sparse(comm, matrices[-1]), f"{prefix}mg_coarse_")
     pc.getMGCoarseSolve().setPC(coarse.ksp.pc)
     return solver.set_up()

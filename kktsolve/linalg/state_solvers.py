@@ -49,7 +49,9 @@ class SpatialSolver:
         return self._solvers[None].solve(load, rtol, transpose)
 
     def _multigrid(self, matrix: Sparse) -> Krylov:
-        self._levels = levels = self._levels or levels_for(self.level, self.matrix, 1, COARSE_SIZE, f"{self.prefix}amg_")
+        self._levels = levels = self._levels or levels_for(
+            self.level, self.matrix, 1, COARSE_SIZE, f"{self.prefix}amg_"
+        )
         products = zip(levels, galerkin_operators(matrix, levels), strict=True)
         operators = [level.stabilised(product).assembled() for level, product in products]
         matrices = [operator.mat for operator in (*operators[:-1], levels[-1].pinned(operators[-1]))]
