@@ -9,7 +9,7 @@ from typing import Any
 
 from kktsolve.errors import ProblemError, unknown_choice
 
-PRECONDITIONERS = ("multigrid", "sweeps", "coupled-sweeps", "schur", "presb", "paradiag", "reduced", "direct")
+PRECONDITIONERS = ("multigrid", "schur", "presb", "paradiag", "reduced", "direct", "sweeps", "coupled-sweeps")
 
 
 @dataclass(frozen=True)

@@ -167,12 +167,12 @@ def condense_in_space(system: KKTSystem, free: Array, pruned: Callable[[Sparse],
     (coupling,), (price,) = B.blocks, R.blocks
     weights, slots = price.in_time.diagonal(), len(price.row.slots)
     is_steady = not count(system.comm, free.reshape(-1, slots) != free[::slots, None])
-    ever_free = free.reshape(-1, slots).any(axis=1)
+    spatial_free = free[::slots] if is_steady else np.ones(len(free) // slots, bool)
 
     by_control = structure.control_sites, structure.global_controls, structure.diagonal_share
     spatial = Structure(structure.state_sites[:: system.model.slots], *(values[::slots] for values in by_control))
     smooth, floor = abs(price.matrix.diagonal()), system.control_floor[::slots] / weights[0]
-    cost = Cost(pruned(price.matrix), ever_free | (not is_steady), smooth, np.zeros(len(smooth)), floor)
+    cost = Cost(pruned(price.matrix), spatial_free, smooth, np.zeros(len(smooth)), floor)
     response = Response(Coupling(spatial, pruned(coupling.matrix)), cost)
     G_in_time = sp.diags(1 / weights) @ coupling.in_time.T
     C_in_time = coupling.in_time @ G_in_time

@@ -47,7 +47,7 @@ class CoupledSweepsPC(SweepsPC):
         pool = self.keep("pool", None, lambda: SolverPool(make, sharing))
         self.solvers = pool.solvers(steps.pivots, steps.weights, steps.kinds)
         lasting = system.free & controls.spread({s: np.full(s.size, s.static) for s in controls.segments})
-        self.cost_solver = self.control_solver(0.05, lasting) if count(system.comm, lasting) else None
+        self.lasting_solver = self.control_solver(0.05, lasting) if count(system.comm, lasting) else None
         self.nullspace, self.B, self.N = system.model.nullspace, system.B, system.N
         del self.system
 
@@ -57,6 +57,6 @@ class CoupledSweepsPC(SweepsPC):
         x = backwards(chain, self.solvers, loads, transpose=False)
         y, u, p = self.steps.by_field(forwards(chain, self.solvers, loads, x))
         y, p = normalised(y), normalised(p)
-        if self.cost_solver is not None:
-            u += self.cost_solver.solve(load.u - self.B.transpose_times(p) - self.N.transpose_times(y))
+        if self.lasting_solver is not None:
+            u += self.lasting_solver.solve(load.u - self.B.transpose_times(p) - self.N.transpose_times(y))
         return Triple(y, u, p)

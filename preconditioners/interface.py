@@ -37,7 +37,7 @@ class InterfaceCorrection:
         # Higher-order mass matrices have rows that sum to about nothing, and their error matters much earlier.
         cost = system.smooth.control
         is_high_order = not is_thick and count(comm, cost @ np.ones(cost.shape[1]) < 0.5 * cost.diagonal()) > 0
-        threshold = _THRESHOLD[is_thick] / (200 if is_high_order else 1) / (100 if is_thorough else 1)
+        threshold = _THRESHOLD[is_thick] / (2000 if is_high_order else 1) / (100 if is_thorough else 1)
         seeds = uneven * abs(system.H.diagonal()) > threshold * system.A.diagonal() ** 2
         seeds &= ~np.repeat(system.model.level.multipliers, system.model.slots)
         if not 0 < count(comm, seeds) <= _LARGEST_STRIP[is_thick]:

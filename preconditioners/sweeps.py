@@ -45,7 +45,8 @@ class SweepsPC(KKTPreconditioner):
         self.release()
         states, level = model.layouts[0], model.level
         (state,), feedback = states.segments, Feedback(system)
-        own, onward = defaultdict(list), defaultdict(list)
+        own: dict[int, list[Piece]] = defaultdict(list)
+        onward: dict[int, list[Piece]] = defaultdict(list)
         for block in (*blocks_of(system.A, states), *feedback.closed):
             for row, column, weight in block.entries:
                 (own if row == column else onward)[column].append(Piece(0, 0, weight, block.matrix))

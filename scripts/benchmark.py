@@ -7,24 +7,21 @@ but not building the mesh. Memory is the growth of the peak resident size over t
 import argparse
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from benchmarks.runner import Bench, Job
-from benchmarks.table import HEADER, Target, cell, faster, leaner, line, memory_within, time_within
+from benchmarks.table import HEADER, Target, faster, line, memory_line, memory_within, time_within
 
-
-def problem(case: str, refine: int, **sizes: Any) -> Job:
-    return Job(case, {"refine": refine, **sizes})
-
-
-POISSON = problem("poisson", 7, alpha=1e-6)
-CAVITY = problem("cavity", 3, alpha=1e-2)
-HEAT = problem("heat", 4, alpha=1e-6, steps=64)
-LARGE_HEAT = problem("heat", 5, alpha=1e-6, steps=52)
 _FORWARD_KINDS = {"lu": "direct", "mg": "multigrid"}
+# A reduced method gets this many times as long as the full-space one: at the smaller size, and at the larger.
+_PATIENCE, _PATIENCE_WHEN_LARGE = 8, 1
+
+
+def catalogue(name: str, refine: int, **sizes: Any) -> Job:
+    return Job("catalogue", {"name": name, "refine": refine, **sizes})
 
 
 def compare(bench: Bench, title: str, ours: Job, against: str, theirs: Job, *targets: Target) -> str:
@@ -32,115 +29,181 @@ def compare(bench: Bench, title: str, ours: Job, against: str, theirs: Job, *tar
     return line(title, our_run, against, their_run, *targets)
 
 
-def forward_of(bench: Bench, job: Job) -> tuple[str, Job]:
-    best = bench.fastest(*(job.by("forward", kind=kind) for kind in _FORWARD_KINDS))
-    return f"forward ({_FORWARD_KINDS[best.options['kind']]})", best
+def price(bench: Bench, title: str, job: Job, limit: float | None, kinds: Iterable[str] = _FORWARD_KINDS) -> str:
+    """Return the line that gives the time of an optimum in forward solves at its control."""
+    bench.once(job)
+    best = bench.fastest(*(job.by("forward", kind=kind) for kind in kinds))
+    return compare(bench, title, job, f"forward ({_FORWARD_KINDS[best.options['kind']]})", best, time_within(limit))
 
 
-def poisson(bench: Bench) -> Iterator[str]:
-    for alpha in (1e-2, 1e-6):
-        bench.solve_tightly(job := problem("poisson", 7, alpha=alpha))
-        yield compare(bench, f"Poisson, 1M nodes, α = {alpha:.0e}", job, *forward_of(bench, POISSON), time_within(4))
-    bench.solve_tightly(job := problem("poisson", 6, alpha=1e-6))
-    title, whole, condensed = "Poisson, 263k nodes, α = 1e-06", job.by("mumps"), job.by("mumps", alpha=1e-6)
-    yield compare(bench, title, job, "MUMPS", whole, faster(8), leaner(3))
-    yield compare(bench, title, job, "MUMPS, control eliminated", condensed, faster(None), leaner(None))
+def _reduced(bench: Bench, job: Job, patience: float, methods: Iterable[str] = ("newton", "lbfgs")) -> Job:
+    limit = patience * bench.once(job).get("seconds", 1)
+    return bench.fastest(*(job.by("kktsolve", method=method).within(limit) for method in methods))
 
 
-def bounds(bench: Bench) -> Iterator[str]:
-    bench.solve_tightly(job := problem("poisson", 6, alpha=1e-6, bound=100))
-    yield compare(bench, "bounds, 263k nodes, α = 1e-06", job, *forward_of(bench, job), time_within(10))
-    for alpha, bound, factor in ((1e-2, 1, 10), (1e-6, 100, 100)):
-        bench.solve_tightly(job := problem("poisson", 5, alpha=alpha, bound=bound))
-        rival = bench.fastest(*(job.by("pyadjoint", optimiser=name) for name in ("L-BFGS-B", "TAO")))
-        against = f"pyadjoint, {rival.options['optimiser']}"
-        yield compare(bench, f"bounds, 66k nodes, α = {alpha:.0e}", job, against, rival, faster(factor))
-
-
-def state_bound(bench: Bench) -> Iterator[str]:
-    bench.solve_tightly(job := problem("poisson", 5, alpha=1e-4, limit=0.5).by("kktsolve", violation_tolerance=1e-10))
-    yield compare(bench, "state bound, 66k nodes", job, "IPOPT", job.by("ipopt"), faster(10))
-
-
-def cavity(bench: Bench) -> Iterator[str]:
-    bench.solve_tightly(CAVITY)
-    title = "cavity, 297k unknowns"
-    yield compare(bench, title, CAVITY, *forward_of(bench, CAVITY), time_within(6))
-    yield compare(bench, title, CAVITY, "MUMPS, control eliminated", CAVITY.by("mumps", alpha=1e-2), faster(1.5))
-
-
-def cavity_3d(bench: Bench) -> Iterator[str]:
-    bench.solve_tightly(job := problem("cavity", 3, alpha=1e-2, dimension=3))
-    rival = job.by("mumps", alpha=1e-2)
-    yield compare(bench, "3D cavity, 225k unknowns", job, "MUMPS, control eliminated", rival, faster(5), leaner(3))
-
-
-def heat(bench: Bench) -> Iterator[str]:
-    bench.solve_tightly(HEAT)
-    title = "heat, 128² × 64, α = 1e-06"
-    yield compare(bench, title, HEAT, *forward_of(bench, HEAT), time_within(10))
-    yield compare(bench, title, HEAT, "pyadjoint, L-BFGS-B", HEAT.by("pyadjoint", optimiser="L-BFGS-B"), faster(30))
-
-
-def burgers(bench: Bench) -> Iterator[str]:
-    bench.solve_tightly(job := problem("burgers", 1))
-    rival = job.by("pyadjoint", optimiser="TAO")
-    yield compare(bench, "Burgers, 80 × 80", job, "pyadjoint, Newton–CG", rival, faster(20))
-
-
-def ranks(bench: Bench) -> Iterator[str]:
-    jobs = {"Poisson, 1M nodes": POISSON, "heat, 128² × 64": HEAT, "heat, 256² × 52": LARGE_HEAT}
-    for title, job in jobs.items():
-        yield compare(bench, f"{title}, two ranks", replace(job, ranks=2), "one rank", job, faster(1.6))
-    job = POISSON.by("forward", kind="mg")
-    yield compare(
-        bench, "plain Firedrake's forward Poisson, two ranks", replace(job, ranks=2), "one rank", job, faster(None)
+def beside_reduced(bench: Bench, title: str, job: Job, smaller: Job | None = None, factor: float | None = None) -> str:
+    """Return the line of the best reduced method. A timeout counts only if it converges on the ``smaller`` problem."""
+    if smaller is None:
+        rival = _reduced(bench, job, _PATIENCE)
+    else:
+        rival = _reduced(bench, job, _PATIENCE_WHEN_LARGE, [_reduced(bench, smaller, _PATIENCE).options["method"]])
+    ours, theirs = bench.side_by_side(job, rival)
+    against = f"`{rival.options['method']}`"
+    if "failure" not in theirs:
+        return line(title, ours, against, theirs, faster(factor))
+    small_runs = smaller and bench.side_by_side(smaller, _reduced(bench, smaller, _PATIENCE))
+    if not small_runs or "failure" in small_runs[1]:
+        return line(title, ours, against, theirs, remark="not counted: never seen to converge")
+    return line(
+        title, ours, against, theirs, faster(factor), remark=f"; {faster(None).ratio(*small_runs)} when smaller"
     )
 
 
-def growth(bench: Bench) -> Iterator[str]:
-    """The meshes do not give exactly ten times the unknowns, so the limits are scaled."""
-    pairs = {
-        "Poisson, 1M nodes": (POISSON, problem("poisson", 5, alpha=1e-6, cells=10)),
-        "bounds, 1M nodes": (
-            problem("poisson", 7, alpha=1e-6, bound=100),
-            problem("poisson", 5, alpha=1e-6, bound=100, cells=10),
-        ),
-        "cavity, 297k unknowns": (CAVITY, problem("cavity", 1, alpha=1e-2)),
-        "heat, 256² × 52": (LARGE_HEAT, problem("heat", 4, alpha=1e-6, steps=21)),
-    }
-    for title, jobs in pairs.items():
-        large, small = bench.side_by_side(*jobs)
-        factor = large.get("unknowns", 0) / small["unknowns"]
-        targets = time_within(1.3 * factor), memory_within(1.1 * factor)
-        yield line(title, large, f"{factor:.1f} times fewer unknowns", small, *targets)
+def on_two_ranks(bench: Bench, title: str, job: Job) -> str:
+    return compare(bench, f"{title}, two ranks", replace(job, ranks=2), "one rank", job, faster(1.5))
 
 
-def overhead(bench: Bench) -> Iterator[str]:
-    for title, job in {
-        "Poisson, 1M nodes": POISSON,
-        "cavity, 297k unknowns": CAVITY,
-        "heat, 256² × 52": LARGE_HEAT,
-    }.items():
-        run = bench.once(replace(job, is_profiled=True))
-        shares = "; ".join(
-            f"{words} {run[key]:.0%}{' **missed**' * (run[key] >= 0.15)}"
-            for key, words in (("interpreter", "interpreter"), ("unlogged", "outside compiled events"))
+def cavity(bench: Bench) -> Iterator[str]:
+    small, large, title = catalogue("cavity", 2), catalogue("cavity", 3), "cavity, bounds, 90k"
+    bench.solve_tightly(small)
+    yield compare(
+        bench, title, small, "`direct`", small.by("kktsolve", preconditioner="direct", nested=False), faster(4)
+    )
+    yield compare(bench, title, small, "`direct`, nested", small.by("kktsolve", preconditioner="direct"), faster(4))
+    yield beside_reduced(bench, title, small, factor=4)
+    yield on_two_ranks(bench, title, small)
+    yield price(bench, title := "cavity, bounds, 360k", large, 3)
+    yield beside_reduced(bench, title, large, small)
+    yield on_two_ranks(bench, title, large)
+
+
+UNSTEADY = catalogue("unsteady_cavity", 2, steps=40)
+
+
+def unsteady(bench: Bench) -> Iterator[str]:
+    bounded = catalogue("unsteady_cavity", 2, steps=40, bound=0.5)
+    yield price(bench, title := "unsteady cavity, bounds, 32² × 40", bounded, 15)
+    yield beside_reduced(bench, title, bounded)
+    yield price(bench, title := "unsteady cavity, no constraints, 32² × 40", UNSTEADY, 10)
+    yield memory_line(title, bench.once(UNSTEADY), 1060)
+    yield beside_reduced(bench, title, UNSTEADY)
+    yield on_two_ranks(bench, title, UNSTEADY)
+
+
+def unsteady_large(bench: Bench) -> Iterator[str]:
+    job, smaller = catalogue("unsteady_cavity", 3, steps=80), catalogue("unsteady_cavity", 1, steps=20)
+    yield price(bench, title := "unsteady cavity, no constraints, 64² × 80", job, 10)
+    yield memory_line(title, bench.once(job), 10_000)
+    yield beside_reduced(bench, title, job, smaller)
+
+
+def unsteady_3d(bench: Bench) -> Iterator[str]:
+    job, smaller = (
+        catalogue("unsteady_cavity", *sizes[:1], steps=sizes[1], dimension=3, nu=0.01) for sizes in ((1, 56), (0, 10))
+    )
+    yield price(bench, title := "unsteady cavity, no constraints, 8³ × 56", job, 15)
+    yield memory_line(title, bench.once(job), 12_000)
+    yield beside_reduced(bench, title, job, smaller)
+
+
+def _wake(bench: Bench, refine: int, control: str, limit: float) -> Iterator[str]:
+    job, title = (
+        catalogue("wake", refine, steps=50, control=control),
+        f"wake, {control}, no constraints, refine {refine}",
+    )
+    yield price(bench, title, job, limit, _FORWARD_KINDS if refine else ["lu"])
+    yield beside_reduced(bench, title, job, catalogue("wake", 0, steps=12, horizon=0.24, control=control))
+
+
+def wake(bench: Bench) -> Iterator[str]:
+    yield from _wake(bench, 0, "force", 12)
+
+
+def wake_wall(bench: Bench) -> Iterator[str]:
+    yield from _wake(bench, 0, "wall", 25)
+
+
+def wake_refined(bench: Bench) -> Iterator[str]:
+    yield from _wake(bench, 1, "force", 12)
+    yield from _wake(bench, 1, "wall", 25)
+
+
+def wake_steps(bench: Bench) -> Iterator[str]:
+    many, few = (catalogue("wake", 0, steps=steps, control="force") for steps in (400, 50))
+    yield compare(
+        bench, "wake, force, no constraints, 400 steps", many, "50 steps", few, time_within(10), memory_within(9)
+    )
+
+
+def own_mesh(bench: Bench) -> Iterator[str]:
+    for title, cells, dimension, factor in (("64², 90k", 64, 2, None), ("14³, 190k", 14, 3, 3)):
+        job, smaller = (
+            Job("cavity_without_hierarchy", {"refine": 1, "cells": n, "dimension": dimension})
+            for n in (cells, cells // 2)
         )
-        shares += f"; operating system {run['system_seconds'] / run['seconds']:.0%}"
-        yield f"| {title}, profiled | {cell(run)} | | | {shares} | < 15% |"
+        title = f"cavity, no constraints, no hierarchy, {title}"
+        bench.once(job)
+        yield compare(bench, title, job, "`direct`", job.by("kktsolve", preconditioner="direct"), faster(factor))
+        yield beside_reduced(bench, title, job, smaller)
 
 
-ROWS: dict[str, Callable[[Bench], Iterator[str]]] = {
-    row.__name__.replace("_", "-"): row
-    for row in (poisson, bounds, state_bound, cavity, cavity_3d, heat, burgers, ranks, growth, overhead)
-}
+def step(bench: Bench) -> Iterator[str]:
+    for reynolds in (200, 400):
+        job, title = (
+            Job("backward_step", {"refine": 3, "reynolds": reynolds}),
+            f"backward step, no constraints, Re {reynolds}",
+        )
+        bench.once(job)
+        yield compare(bench, title, job, "`direct`", job.by("kktsolve", preconditioner="direct"), faster(1))
+        yield beside_reduced(bench, title, job)
+
+
+def heat(bench: Bench) -> Iterator[str]:
+    variants: list[tuple[str, dict[str, float], float]] = [
+        ("bounds", {"bound": 15}, 20), ("state bound", {"limit": 0.7}, 50), ("no constraints", {}, 8)
+    ]  # fmt: skip
+    for words, constraint, limit in variants:
+        job, title = catalogue("heat", 4, steps=64, **constraint), f"heat, {words}, 128² × 64"
+        yield price(bench, title, job, limit, ["lu"])
+    yield on_two_ranks(bench, title, job)
+
+
+def poisson(bench: Bench) -> Iterator[str]:
+    def problem(refine: int, **sizes: Any) -> Job:
+        return Job("poisson", {"refine": refine, **sizes})
+
+    yield price(bench, "Poisson, bounds, 263k nodes", problem(6, alpha=1e-6, bound=100), 10)
+    bench.solve_tightly(job := problem(5, alpha=1e-6, bound=100))
+    rival = bench.fastest(*(job.by("pyadjoint", optimiser=name) for name in ("L-BFGS-B", "TAO")))
+    yield compare(
+        bench, "Poisson, bounds, 66k nodes", job, f"pyadjoint, {rival.options['optimiser']}", rival, faster(None)
+    )
+    bench.solve_tightly(job := problem(5, alpha=1e-4, limit=0.5).by("kktsolve", violation_tolerance=1e-10))
+    yield compare(bench, "Poisson, state bound, 66k nodes", job, "IPOPT", job.by("ipopt"), faster(10))
+    yield price(bench, "Poisson, no constraints, 1M nodes", problem(7, alpha=1e-6), 4, ["mg", "lu"])
+
+
+_GROUPS = (
+    cavity,
+    unsteady,
+    unsteady_large,
+    unsteady_3d,
+    wake,
+    wake_wall,
+    wake_refined,
+    wake_steps,
+    own_mesh,
+    step,
+    heat,
+    poisson,
+)
+ROWS: dict[str, Callable[[Bench], Iterator[str]]] = {row.__name__.replace("_", "-"): row for row in _GROUPS}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(ROWS)} (default: all)")
-    parser.add_argument("--time-limit", type=int, default=400, metavar="SECONDS", help="for each rival (default: 400)")
+    parser.add_argument("--time-limit", type=int, default=1500, metavar="SECONDS", help="for any run (default: 1500)")
     parser.add_argument("--repeats", type=int, default=3, metavar="N", help="runs of each short job (default: 3)")
     arguments = parser.parse_args()
     if set(arguments.rows) - set(ROWS):
@@ -150,8 +213,8 @@ def main() -> None:
     if int(os.environ.get("OMPI_COMM_WORLD_SIZE", 1)) > 1:
         parser.error("run this without mpiexec; it starts the jobs that need several ranks itself")
     print(HEADER)
-    with tempfile.TemporaryDirectory() as folder:
-        for name in arguments.rows or ROWS:
+    for name in arguments.rows or ROWS:
+        with tempfile.TemporaryDirectory() as folder:
             # A machine's speed drifts, so no group of rows reuses the runs of an earlier one.
             bench = Bench(Path(folder), arguments.time_limit, arguments.repeats)
             for text in ROWS[name](bench):

@@ -6,15 +6,18 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from kktsolve.linalg.bridge import Bridge
+from kktsolve.linalg.chain import Chain, Fields, Piece, StepMatrix
 from kktsolve.linalg.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.linalg.kronecker import Block, Kronecker
-from kktsolve.linalg.krylov import Krylov
+from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.lines import LineMatrix
-from kktsolve.linalg.operators import Diagonal, Sparse, Sum
+from kktsolve.linalg.operators import Diagonal, Sparse, Sum, block_matrix
 from kktsolve.linalg.spacetime import Layout, Partition, Segment
+from kktsolve.linalg.sweeps import SolverPool, backwards, forwards
 
 COMM = fd.COMM_WORLD
 NODES = 7
@@ -111,3 +114,42 @@ def test_symmetry_is_told_from_near_symmetry(seed):
     matrix = spatial(generator(seed))
     assert (matrix + matrix.transposed()).assembled().is_symmetric
     assert not (matrix + (1 + 1e-9) * matrix.transposed()).assembled().is_symmetric
+
+
+@given(seed=SEEDS)
+def test_a_block_matrix_acts_as_its_blocks(seed):
+    random = generator(seed)
+    square, corner = spatial(random), spatial(random).submatrix(np.arange(2 + COMM.rank), np.arange(3 * COMM.rank))
+    wide = spatial(random).submatrix(np.arange(2 + COMM.rank), None)
+    x, z = random.random(NODES), random.random(3 * COMM.rank)
+    joint = block_matrix(COMM, [[square, None], [wide, corner]])
+    assert joint @ np.append(x, z) == pytest.approx(np.append(square @ x, wide @ x + corner @ z))
+
+
+@given(seed=SEEDS, steps=st.integers(1, 6), is_transposed=st.booleans())
+def test_sweeps_solve_with_the_steps_and_their_couplings(seed, steps, is_transposed):
+    random, fields = generator(seed), Fields(COMM, [NODES])
+    own = [(spatial(random) + Diagonal(COMM, np.full(NODES, 9.0))).assembled() for _ in range(steps)]
+    onward = [spatial(random) for _ in range(steps)]
+    matrices, couplings = ([StepMatrix(fields, [Piece(0, 0, 1.0, m)]) for m in side] for side in (own, onward))
+    pool = SolverPool(lambda matrix: factorise(matrix.assembled(), "test_"), contraction=1e-3)
+    solvers, chain = pool.solvers(matrices, np.ones(NODES), [None] * steps), Chain(MPI.COMM_SELF, fields, couplings)
+    x = random.random((steps, NODES))
+    if is_transposed:
+        load = [
+            own[k].transpose_times(x[k]) + (k + 1 < steps) * onward[k].transpose_times(x[(k + 1) % steps])
+            for k in range(steps)
+        ]
+        assert backwards(chain, solvers, np.array(load), transpose=True) == pytest.approx(x)
+    else:
+        load = [own[k] @ x[k] + (k > 0) * (onward[k - 1] @ x[k - 1]) for k in range(steps)]
+        assert forwards(chain, solvers, np.array(load), np.zeros_like(x)) == pytest.approx(x)
+
+
+def test_similar_steps_share_a_solver_and_others_do_not():
+    fields, base = Fields(COMM, [NODES]), Sparse.from_diagonal(COMM, np.ones(NODES))
+    matrices = [StepMatrix(fields, [Piece(0, 0, weight, base)]) for weight in (1.0, 1.05, 1.1, 3.0, 3.1, 3.1)]
+    pool = SolverPool(lambda matrix: factorise(matrix.assembled(), "test_"), contraction=0.2)
+    first = [choice.solver for choice in pool.solvers(matrices, np.ones(NODES), [0, 0, 0, 0, 0, 0])]
+    assert [first.index(solver) for solver in first] == [0, 0, 0, 3, 3, 3]
+    assert [choice.solver for choice in pool.solvers(matrices, np.ones(NODES), [0, 0, 0, 0, 0, 0])] == first

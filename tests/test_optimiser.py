@@ -4,10 +4,14 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx
+from hypothesis import given
+from hypothesis import strategies as st
 from kktsolve.problems import cavity, heat, semilinear, sparse, state_bound
 from support import distance, poisson, poisson_arguments, square, values
 
 import kktsolve as kkt
+from kktsolve.fullspace.projection import Projection
+from kktsolve.fullspace.watchdog import Watchdog
 
 
 @pytest.mark.parametrize("method", ["sqp", "semismooth-newton"])
@@ -127,3 +131,25 @@ def test_a_guess_from_an_unrelated_mesh_saves_solves():
     )
     assert distance(warm.control, cold.control) < 1e-6
     assert len(warm.linear_iterations) < len(cold.linear_iterations)
+
+
+@given(seed=st.integers(0, 2**16), weight=st.sampled_from([0.0, 0.3]))
+def test_the_projection_solves_the_local_problem(seed, weight):
+    model = poisson(square(0, 4), control_bounds=(-1, 2), sparsity=weight)._model
+    random = np.random.default_rng([seed, fd.COMM_WORLD.rank])
+    cost, project = model.control_mass, Projection(model, model.control_mass)
+    target, u = 3 * random.normal(size=len(model.lower)), np.zeros(len(model.lower))
+    for _ in range(3):
+        u = project(u, cost @ (u - target))
+    moved = u - cost @ (u - target) / model.control_weights
+    shrunk = moved - np.clip(moved, -weight, weight)
+    assert u == pytest.approx(np.clip(shrunk, -1, 2), abs=1e-6)
+
+
+def test_a_step_on_probation_is_kept_only_if_it_is_mended():
+    for infeasibilities, is_taken_back in (([3, 2, 0.9], False), ([3, 2, 2, 2, 2], True)):
+        watchdog = Watchdog()
+        assert not watchdog.admits("start", 6, 1) and watchdog.admits("start", 3, 1)
+        assert [watchdog.is_overdue(value) for value in infeasibilities][-1] == is_taken_back
+        assert (watchdog.safe is None) != is_taken_back
+    assert watchdog.retreat() == "start" and not watchdog.admits("start", 1.5, 1)

@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 from firedrake import div, dot, ds, dx, grad, inner
 from kktsolve.preconditioners import MultigridPC
-from kktsolve.problems import boundary_heating, cavity, convection_diffusion, heat, semilinear, stokes, wave
+from kktsolve.problems import (
+    boundary_heating,
+    cavity,
+    convection_diffusion,
+    heat,
+    semilinear,
+    stokes,
+    unsteady_flow,
+    wave,
+)
 from petsc4py import PETSc
 from support import distance, poisson, poisson_arguments, square
 
@@ -120,7 +129,7 @@ def test_flow_solves_by_default_with_the_pressure_first_and_no_nullspace_given(w
     ("build", "options", "reason"),
     [
         (lambda: boundary_heating.build(1), {"preconditioner": "presb"}, "wherever and whenever the state is observed"),
-        (lambda: stokes.build(0), {"preconditioner": "multigrid"}, "needs a MeshHierarchy"),
+        (lambda: unsteady_flow.build(0, steps=2), {"preconditioner": "multigrid"}, "needs a MeshHierarchy"),
         (poisson, {"solver_parameters": {"ksp_type": "minres"}}, "MINRES needs a positive definite"),
         (poisson, {"preconditioner": "paradiag"}, "does not depend on time"),
     ],

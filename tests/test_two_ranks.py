@@ -25,6 +25,8 @@ CASES = {
     "sparse": {"refine": 1},
     "dirichlet_control": {"refine": 1},
     "cylinder": {"refine": 0},
+    "unsteady_cavity": {"refine": 0, "steps": 6, "bound": 0.5},
+    "wake": {"steps": 3, "horizon": 0.06, "spin_up": 0.2},
 }
 
 

@@ -24,8 +24,8 @@ from kktsolve.penalty import PenaltyPath
 _PATIENCE = 6
 # A projection is trusted if at most this share of its changes are jumps.
 _JUMPS = 0.2
-# A rough solution may miss the subproblem's by this share of the step.
-_ROUGHNESS = 0.1
+# A rough solution may miss the subproblem's by this share of the step. After a long one that is only estimated.
+_ROUGHNESS, _LONG_STEP = 0.1, 1e-2
 # At this many times the allowed violation, γ has yet to rise twice, and its sets need not settle.
 _FAR_FROM_FEASIBLE = 30
 
@@ -84,7 +84,7 @@ class ActiveSets:
             if self.is_settled or self.single_step:
                 return proposal
             distance = forcing.distance(x, z) if rough else 0.0
-            if distance > forcing.rtol and self._is_nearly_settled(x, z):
+            if distance > max(forcing.rtol, _LONG_STEP) and self._is_nearly_settled(x, z):
                 return proposal
             enough = max(roughness * distance, 0.1 * forcing.rtol)
             if previous is not x and forcing.distance(previous, z) <= enough:

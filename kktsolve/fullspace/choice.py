@@ -7,10 +7,10 @@ from kktsolve.linalg.parallel import count
 from kktsolve.linalg.state_solvers import is_factorised
 from kktsolve.model import Model
 
-# The most unknowns over all time steps that a default factorises: in one dimension, and in more.
+# The most unknowns, over all time steps, that a default factorises: in one dimension, and in more.
 _TINY_IN_1D, _TINY = 200_000, 6_000
 # Controls are few if there is at most one for this many unknowns of the state, as on a boundary in 2D.
-_FEW = 20
+_FEW = 10
 # Multigrid stores a dense matrix in time for a field that acts at all steps, which is affordable up to here.
 _DENSE_STEPS = 8
 _STRONGER = {
@@ -31,6 +31,10 @@ def suitable_preconditioner(model: Model) -> str:
     if model.is_transient:
         return _in_time(model)
     if level.dimension == 1 or not level.can_coarsen:
+        return "direct"
+    # Linear elements are too poor a coarse level for a stiff penalty on a flow.
+    is_unrefined_flow = level.is_saddle and level.coarsen is None
+    if is_unrefined_flow and (_is_tiny(model) or (model.has_pointwise and memory.fits(model, "direct"))):
         return "direct"
     # The coarse meshes of a fast flow say little about it, and few controls leave few large eigenvalues.
     is_reducible = level.is_saddle and is_factorised(level) and not model.has_pointwise and _has_few_controls(model)
@@ -58,7 +62,10 @@ def _in_time(model: Model) -> str:
 
 
 def _has_few_controls(model: Model) -> bool:
-    return _FEW * model.comm.allreduce(len(model.control_weights)) <= model.comm.allreduce(model.state_size)
+    """Return whether the controls are few, and not distributed like the state: numbers, or boundary values."""
+    comm = model.comm
+    are_few = _FEW * comm.allreduce(len(model.control_weights)) <= comm.allreduce(model.state_size)
+    return are_few and not count(comm, model.structure.control_sites >= 0)
 
 
 def _is_tiny(model: Model) -> bool:

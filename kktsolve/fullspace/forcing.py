@@ -7,7 +7,7 @@ import numpy as np
 from kktsolve.model import Iterate, Model
 
 LOOSEST = 1e-1
-# Active sets are read off inexact solutions. Those must be better if the control is cheap, and so magnifies their error.
+# Active sets are read off inexact solutions. A cheap control magnifies their error, and needs better ones.
 WHILE_SETS_CHANGE, WHILE_BOUNDS_SWING = 1e-2, 1e-4
 FIRST_NONLINEAR = 1e-2
 # Once a solve has taken more iterations than this, another Newton step is cheaper than another digit.

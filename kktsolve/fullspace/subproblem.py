@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kktsolve.fullspace.forcing import Forcing
+from kktsolve.fullspace.forcing import WHILE_BOUNDS_SWING, Forcing
 from kktsolve.fullspace.linear_solver import KKTSolver
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.operators import Diagonal, Zero, weighted_product
@@ -115,7 +115,7 @@ class Subproblem:
         residual = self.residual(z)
         load = Triple(-residual.y, -(residual.u + bound_base) * system.free, -residual.p)
         self.residual_norms.append(system.norm(load))
-        rtol = rtol or self.forcing.tolerance(self.residual_norms[-1], max(self.solver.counts, default=0))
+        rtol = self._tolerance(rtol)
         step = self.solver.solve(load, rtol)
 
         # Integral constraints are dense rows, so they are eliminated at the price of one solve each.
@@ -137,6 +137,15 @@ class Subproblem:
         by_state, by_control = self.point.pointwise_jacobian
         multiplier = pointwise.base + pointwise.slope * by_control.add_times(step.u, by_state @ step.y)
         return Iterate(z.y + step.y, z.u + step.u, z.adjoint + step.p, multiplier, z.integral + change, z.bound)
+
+    def _tolerance(self, while_sets_change: float | None) -> float:
+        needed = self.forcing.tolerance(self.residual_norms[-1], max(self.solver.counts, default=0))
+        if while_sets_change is None:
+            return needed
+        # The first solve for a new linearisation carries Newton's fast convergence, whatever the sets do.
+        if len(self.residual_norms) == 1 and not self.forcing.is_linear:
+            return min(while_sets_change, max(needed, WHILE_BOUNDS_SWING))
+        return while_sets_change
 
     def integral_responses(self) -> Array:
         """Return how far each integral moves for a unit of its multiplier, with every control free."""

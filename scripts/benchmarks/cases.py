@@ -1,8 +1,10 @@
 """The benchmark problems, as arguments that kktsolve and its rivals all start from."""
 
+import math
+from importlib import import_module
 from typing import Any
 
-import numpy as np
+import firedrake as fd
 from firedrake import (
     And,
     Constant,
@@ -12,23 +14,22 @@ from firedrake import (
     MeshHierarchy,
     SpatialCoordinate,
     TestFunction,
+    UnitCubeMesh,
     UnitSquareMesh,
     conditional,
     dx,
     grad,
     inner,
 )
-from kktsolve.problems import burgers as burgers_problem
-from kktsolve.problems import cavity as cavity_problem
 
 import kktsolve as kkt
 
 Case = dict[str, Any]
 
 
-def poisson(refine: int, alpha: float, bound: float | None = None, limit: float | None = None, cells: int = 8) -> Case:
+def poisson(refine: int, alpha: float, bound: float | None = None, limit: float | None = None) -> Case:
     """Track the indicator function of a quarter of the square."""
-    mesh = MeshHierarchy(UnitSquareMesh(cells, cells), refine)[-1]
+    mesh = MeshHierarchy(UnitSquareMesh(8, 8), refine)[-1]
     V = FunctionSpace(mesh, "P", 1)
     y, u, v, x = Function(V), Function(V), TestFunction(V), SpatialCoordinate(mesh)
     target = Function(V).interpolate(conditional(And(x[0] < 0.5, x[1] < 0.5), 1.0, 0.0))
@@ -43,28 +44,54 @@ def poisson(refine: int, alpha: float, bound: float | None = None, limit: float 
     }
 
 
-def heat(refine: int, alpha: float, steps: int, bound: float | None = None, cells: int = 8) -> Case:
-    case = poisson(refine, alpha, bound, cells=cells)
-    return {**case, "times": np.linspace(0, 1, steps + 1), "initial": Function(case["state"].function_space())}
+def _arguments(problem: Any) -> Case:
+    return {name: value for name, value in problem._arguments.items() if value is not None}
 
 
-def _arguments(problem: Any, *extra: str) -> Case:
-    return {name: getattr(problem, name) for name in ("objective", "equation", "state", "control", "bcs", *extra)}
+def catalogue(name: str, **parameters: Any) -> Case:
+    return _arguments(import_module(f"kktsolve.problems.{name}").build(**parameters))
 
 
-def cavity(refine: int, alpha: float, dimension: int = 2) -> Case:
-    return _arguments(cavity_problem.build(refine, alpha, nu=0.01, bound=None, depth=1, dimension=dimension))
+def _flow(mesh: Any, nu: float) -> Case:
+    """Return Taylor–Hood elements, a control like the velocity, and the Navier–Stokes equations without it."""
+    V = fd.VectorFunctionSpace(mesh, "P", 2)
+    Z = V * FunctionSpace(mesh, "P", 1)
+    state = Function(Z)
+    (y, p), (v, q) = fd.split(state), fd.TestFunctions(Z)
+    momentum = Constant(nu) * inner(grad(y), grad(v)) + inner(fd.dot(grad(y), y), v)
+    return {"equation": (momentum - p * fd.div(v) - q * fd.div(y)) * dx, "state": state, "control": Function(V)}
 
 
-def burgers(refine: int) -> Case:
-    size = 80 if refine else 4
-    return {**_arguments(burgers_problem.build(cells=size, steps=size), "times", "initial"), "scheme": "cG1"}
+def cavity_without_hierarchy(refine: int, cells: int, dimension: int) -> Case:
+    """The catalogue's cavity, forced everywhere, on a mesh that was never refined. ``refine`` 0 gives a tiny one."""
+    cells = cells if refine else 2
+    mesh = UnitSquareMesh(cells, cells) if dimension == 2 else UnitCubeMesh(cells, cells, cells)
+    case, x = _flow(mesh, 1e-2), SpatialCoordinate(mesh)
+    Z, y, u = case["state"].function_space(), fd.split(case["state"])[0], case["control"]
+    speed = math.prod(16 * x[i] ** 2 * (1 - x[i]) ** 2 for i in range(dimension - 1))
+    lid = DirichletBC(Z.sub(0), fd.as_vector([speed] + [0] * (dimension - 1)), 2 * dimension)
+    return case | {
+        "objective": (inner(y, y) + Constant(1e-2) * inner(u, u)) / 2 * dx,
+        "equation": case["equation"] - inner(u, fd.TestFunctions(Z)[0]) * dx,
+        "bcs": [lid, DirichletBC(Z.sub(0), 0, tuple(range(1, 2 * dimension)))],
+    }
 
 
-def unknowns(case: Case) -> int:
-    steps = len(case["times"]) - 1 if "times" in case else 1
-    return steps * (2 * case["state"].function_space().dim() + case["control"].function_space().dim())
+def backward_step(refine: int, reynolds: float) -> Case:
+    """Gartling's channel, steered towards Poiseuille flow by the velocity on the face of the step."""
+    base = fd.RectangleMesh(20, 4, 10, 0.5, originY=-0.5)
+    a, b = SpatialCoordinate(base)
+    is_face = Function(FunctionSpace(base, "HDiv Trace", 0)).interpolate(conditional(And(a < 1e-8, b < 0), 1, 0))
+    mesh = MeshHierarchy(fd.RelabeledMesh(base, [is_face], [5]), refine)[-1]
+    case, b = _flow(mesh, 1 / reynolds), SpatialCoordinate(mesh)[1]
+    Z, y, u = case["state"].function_space(), fd.split(case["state"])[0], case["control"]
+    gap, inflow = y - fd.as_vector([3 * (0.25 - b**2), 0]), fd.as_vector([fd.max_value(0, 24 * b * (0.5 - b)), 0])
+    return case | {
+        "objective": inner(gap, gap) / 2 * dx + inner(u, u) / 2 * fd.ds(5),
+        "bcs": [DirichletBC(Z.sub(0), value, side) for value, side in ((inflow, 1), (u, 5), (0, (3, 4)))],
+    }
 
 
 def problem_of(case: Case) -> Any:
-    return (kkt.TransientProblem if "times" in case else kkt.Problem)(**case)
+    arguments = {name: value for name, value in case.items() if name not in ("controls", "notes")}
+    return (kkt.TransientProblem if "times" in case else kkt.Problem)(**arguments)

@@ -9,16 +9,14 @@ import subprocess
 import sys
 from collections import defaultdict
 from dataclasses import asdict, dataclass, field, replace
-from math import inf
+from math import ceil, inf
 from pathlib import Path
 from typing import Any
-
-from benchmarks.overhead import share_outside_compiled_events
 
 Figures = dict[str, Any]
 ACCURACY = 1e-6
 # Longer runs average over the machine's changes of speed by themselves.
-_REPEATED_BELOW = 30.0
+_REPEATED_BELOW = 12.0
 
 
 @dataclass(frozen=True)
@@ -30,11 +28,13 @@ class Job:
     solver: str = "kktsolve"
     options: dict[str, Any] = field(default_factory=dict)
     ranks: int = 1
-    is_reference: bool = False
-    is_profiled: bool = False
+    time_limit: float | None = field(default=None, repr=False)
 
     def by(self, solver: str, **options: Any) -> Job:
         return replace(self, solver=solver, options=options)
+
+    def within(self, seconds: float) -> Job:
+        return replace(self, time_limit=seconds)
 
 
 class Bench:
@@ -52,38 +52,43 @@ class Bench:
         for turn in range(self.repeats):
             for job in jobs:
                 first = self.once(job)
-                if len(self.runs[repr(job)]) <= turn and first.get("seconds", inf) < _REPEATED_BELOW:
+                if (
+                    len(self.runs[repr(job)]) <= turn
+                    and first.get("seconds", inf) < _REPEATED_BELOW
+                    and "failure" not in first
+                ):
                     self._measure(job)
         ordered = [sorted(self.runs[repr(job)], key=lambda run: run.get("seconds", inf)) for job in jobs]
         return [runs[len(runs) // 2] for runs in ordered]
 
     def solve_tightly(self, job: Job) -> None:
-        """Store the reference that later runs of this problem are compared with."""
+        """Store the control that later runs of this problem are compared with. Otherwise that is the first run's."""
         tighter = {key: value / 100 for key, value in job.options.items()}
-        self.once(replace(job, options={**tighter, "rtol": 1e-9}, is_reference=True))
+        self.once(replace(job, options={**tighter, "rtol": 1e-9}))
 
     def fastest(self, *variants: Job) -> Job:
-        """Return the fastest of a rival's variants, among those that reached the accuracy if any did."""
-
-        def rank(job: Job) -> tuple[bool, float]:
-            run = self.once(job)
-            return (run.get("error") or 0) > ACCURACY, run.get("seconds", inf)
-
-        return min(variants, key=rank)
+        """Return the fastest of a rival's variants. Each gets only as long as the best before it took."""
+        best = variants[0]
+        for job in variants[1:]:
+            limit = self.once(best).get("seconds", inf)
+            run = self.once(job.within(min(limit, job.time_limit or inf)) if limit < inf else job)
+            if "failure" not in run and ("failure" in self.once(best) or run["seconds"] < limit):
+                best = job
+        return best
 
     def _measure(self, job: Job) -> None:
         task = {
             **asdict(job),
-            "reference": str(self.folder / f"{job.case}-{'-'.join(map(str, job.sizes.values()))}.npy"),
-            "time_limit": self.time_limit * (5 if job.solver == "kktsolve" else 1),
+            "reference": str(
+                self.folder / f"{job.case}-{'-'.join(f'{key}={value}' for key, value in job.sizes.items())}.npy"
+            ),
+            "time_limit": ceil(job.time_limit or self.time_limit),
         }
         launcher = ["mpiexec", "-n", str(job.ranks)] if job.ranks > 1 else []
-        log = self.folder / "log.txt"
-        logging = {"PETSC_OPTIONS": f"-log_view :{log}:ascii_flamegraph"} if job.is_profiled else {}
         finished = subprocess.run(
             [*launcher, sys.executable, "-m", "benchmarks.worker"],
             cwd=Path(__file__).parents[1],
-            env={**os.environ, **logging, "KKTSOLVE_BENCHMARK_TASK": json.dumps(task)},
+            env={**os.environ, "KKTSOLVE_BENCHMARK_TASK": json.dumps(task)},
             capture_output=True,
             text=True,
         )
@@ -92,13 +97,11 @@ class Bench:
             figures = {"seconds": task["time_limit"], "failure": "out of time"}
         elif finished.returncode == -signal.SIGKILL:
             figures = {"failure": "out of memory"}
-        elif job.solver != "kktsolve" and "ConvergenceError" in finished.stderr:
+        elif "ConvergenceError" in finished.stderr:
             figures = {"failure": "did not converge"}
         elif finished.returncode:
             raise SystemExit(f"{job} failed:\n{finished.stderr}")
         else:
             figures = json.loads(finished.stdout.splitlines()[-1])
-            if job.is_profiled:
-                figures["unlogged"] = share_outside_compiled_events(log)
         print(f"{job.case} {job.sizes}, {job.solver} {job.options} on {job.ranks}: {figures}", file=sys.stderr)
         self.runs[repr(job)].append(figures)

@@ -20,7 +20,9 @@ class Target(NamedTuple):
             return "not measured"
         ratio = (ours[self.figure] / theirs[self.figure]) ** (1 if self.is_ceiling else -1)
         is_met = self.limit is None or (ratio <= self.limit if self.is_ceiling else ratio >= self.limit)
-        if (ours["error"] or 0) > ACCURACY:
+        if ours["fell_back"]:
+            verdict = " **after a fallback**"
+        elif (ours["error"] or 0) > ACCURACY:
             verdict = " **inaccurate**"
         else:
             verdict = "" if is_met else " (undecided)" if "failure" in theirs else " **missed**"
@@ -31,7 +33,7 @@ class Target(NamedTuple):
         return "none" if self.limit is None else f"{'≤' if self.is_ceiling else '≥'} {self.limit:.3g}"
 
 
-def time_within(limit: float) -> Target:
+def time_within(limit: float | None) -> Target:
     return Target("seconds", True, "the time", limit)
 
 
@@ -43,17 +45,23 @@ def faster(limit: float | None) -> Target:
     return Target("seconds", False, "faster", limit)
 
 
-def leaner(limit: float | None) -> Target:
-    return Target("megabytes", False, "less memory", limit)
-
-
 def cell(run: Figures) -> str:
     if "failure" in run:
         return run["failure"] + (f" at {run['seconds']} s" if "seconds" in run else "")
-    error = "" if run["error"] is None else f", error {run['error']:.0e}"
-    return f"{run['seconds']:.{2 if run['seconds'] < 2 else 1}f} s, {run['megabytes']:.0f} MB{error}"
+    error = "" if not run["error"] else f", error {run['error']:.0e}"
+    solver = f", `{run['preconditioner']}`" if run.get("preconditioner") else ""
+    return f"{run['seconds']:.{2 if run['seconds'] < 2 else 1}f} s, {run['megabytes']:.0f} MB{error}{solver}"
 
 
-def line(title: str, ours: Figures, against: str, theirs: Figures, *targets: Target) -> str:
-    ratios = "; ".join(target.ratio(ours, theirs) for target in targets)
+def line(title: str, ours: Figures, against: str, theirs: Figures, *targets: Target, remark: str = "") -> str:
+    ratios = "; ".join(target.ratio(ours, theirs) for target in targets) + remark
     return f"| {title} | {cell(ours)} | {against} | {cell(theirs)} | {ratios} | {'; '.join(map(str, targets))} |"
+
+
+def memory_line(title: str, ours: Figures, megabytes: float) -> str:
+    """Return the line that holds the memory of a run against a limit."""
+    if "failure" in ours:
+        return f"| {title} | {cell(ours)} | | | not measured | ≤ {megabytes:.0f} MB |"
+    share = f"{1e3 * ours['megabytes'] / ours['unknowns']:.2f} kB for each unknown"
+    verdict = " **missed**" * (ours["megabytes"] > megabytes)
+    return f"| {title} | {cell(ours)} | | | {share}{verdict} | ≤ {megabytes:.0f} MB |"

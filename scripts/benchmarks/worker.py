@@ -4,16 +4,18 @@ import json
 import os
 import signal
 import time
-from contextlib import AbstractContextManager, nullcontext
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
+import kktsolve as kkt
 from benchmarks import cases, solvers
-from benchmarks.overhead import EVENT, sampled
+from benchmarks.forward import controls_of
 from benchmarks.runner import ACCURACY
 from kktsolve.studies import reset_peak_memory, resident_megabytes
 
@@ -27,35 +29,38 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
         return float(np.linalg.norm(control - best) / np.linalg.norm(best))
 
     # A small run first compiles the kernels.
-    small = {
-        **task["sizes"],
-        "refine": min(task["sizes"]["refine"] - 1, 1),
-        **({"steps": 2} if "steps" in task["sizes"] else {}),
-    }
-    evaluations = iter([False] * 2)
-    solve(build(**small), lambda control: next(evaluations, True), **task["options"])
+    sizes, options = task["sizes"], task["options"]
+    small = {**sizes, "steps": 2} if "steps" in sizes else dict(sizes)
+    small["refine"] = 0 if "cells" in sizes or sizes["refine"] < 2 else 1
+    if sizes.get("name") == "wake":
+        small |= {"horizon": 0.04, "spin_up": 0.04}
+    evaluations, case = iter([False] * 2), build(**small)
+    case["controls"] = controls_of(case)
+    with warnings.catch_warnings(action="ignore"), suppress(kkt.ConvergenceError, fd.ConvergenceError):
+        limits = {"nested": True, "max_iterations": 3} if task["solver"] == "kktsolve" else {}
+        solve(case, lambda control: next(evaluations, True), **options, **limits)
 
-    case = build(**task["sizes"])
+    case = build(**sizes)
+    if task["solver"] == "forward":
+        case["controls"] = controls_of(case, best)
     before = reset_peak_memory()
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(task["time_limit"])
     world.barrier()
-    sampler: AbstractContextManager[dict[str, float]] = sampled() if task["is_profiled"] else nullcontext({})
-    with PETSc.Log.Event(EVENT), sampler as shares:
-        started, system_before = time.perf_counter(), os.times().system
-        control = solve(case, lambda control: error(control) <= ACCURACY, **task["options"])
-        seconds, system_seconds = time.perf_counter() - started, os.times().system - system_before
+    with warnings.catch_warnings(record=True) as caught:
+        started = time.perf_counter()
+        control = solve(case, lambda control: error(control) <= ACCURACY, **options)
+        seconds = time.perf_counter() - started
     signal.alarm(0)
     peak = resident_megabytes(peak=True)
-    if task["is_reference"]:
+    if best is None and world.size == 1:
         np.save(reference, control)
     return {
         "seconds": seconds,
-        "system_seconds": system_seconds,
         "megabytes": world.allreduce(peak - before),
-        "unknowns": cases.unknowns(case),
         "error": None if control is None or best is None else error(control),
-        **shares,
+        "fell_back": any("Moving to" in str(warning.message) for warning in caught),
+        **case.get("notes", {}),
     }
 
 

@@ -1,0 +1,81 @@
+"""The state equation alone, solved in plain Firedrake: the unit in which an optimum is priced."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from benchmarks.cases import Case
+
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
+CYCLE = {"ksp_type": "cg", "ksp_rtol": 1e-6, "pc_type": "mg", "mg_coarse": MUMPS}
+# MUMPS finds the zero pivot of a pressure that has a free constant.
+FLOW_MUMPS = {**MUMPS, "mat_mumps_icntl_24": 1}
+VANKA = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-3,
+    "pc_type": "mg",
+    "mg_coarse": FLOW_MUMPS,
+    "mg_levels": {
+        "ksp_type": "gmres",
+        "ksp_max_it": 3,
+        "ksp_convergence_test": "skip",
+        "pc_type": "python",
+        "pc_python_type": "firedrake.ASMVankaPC",
+        "pc_vanka_construct_dim": 0,
+        "pc_vanka_exclude_subspaces": "1",
+        "pc_vanka_backend": "tinyasm",
+    },
+}
+
+
+def controls_of(case: Case, coefficients: np.ndarray | None = None) -> list[fd.Function]:
+    """Return a Function for each value that the control takes in time: zero, or with the given coefficients."""
+    count = len(case["times"]) - (case.get("scheme") != "cG1") if "times" in case else 1
+    controls = [fd.Function(case["control"].function_space()) for _ in range(count)]
+    if coefficients is not None:
+        for control, values in zip(controls, np.split(coefficients, count), strict=True):
+            control.dat.data_wo[...] = values.reshape(control.dat.data_ro.shape)
+    return controls
+
+
+def _step(case: Case, old: fd.Function, old_control: fd.Function) -> Any:
+    """Return the residual of one time step. Under the trapezoidal rule a flow's pressure is not averaged."""
+    y, equation = case["state"], case["equation"]
+    (test,) = equation.arguments()
+    mass = case.get("mass") or fd.inner(y, test) * fd.dx
+    change = fd.Constant(1 / case["times"][1]) * (mass - fd.replace(mass, {y: old}))
+    if case.get("scheme") != "cG1":
+        return change + equation
+    earlier = {y: fd.as_vector([*fd.split(old)[0], fd.split(y)[1]]), case["control"]: old_control}
+    return change + 0.5 * equation + 0.5 * fd.replace(equation, earlier)
+
+
+def simulate(case: Case, controls: list[fd.Function], kind: str, with_objective: bool = False) -> Any:
+    """Solve the state equation to 1e-6 by ``"lu"`` or ``"mg"``, and return the objective."""
+    y, u, bcs = (case[key] for key in ("state", "control", "bcs"))
+    space, is_trapezoidal = y.function_space(), case.get("scheme") == "cG1"
+    old, old_control = fd.Function(space), fd.Function(u.function_space())
+    equation = _step(case, old, old_control) if "times" in case else case["equation"]
+    y.assign(case.get("initial", 0))
+    if len(space) > 1:
+        parameters = {"snes_rtol": 1e-6, **{"lu": FLOW_MUMPS, "mg": VANKA}[kind]}
+        solver = fd.NonlinearVariationalSolver(
+            fd.NonlinearVariationalProblem(equation, y, bcs), solver_parameters=parameters
+        )
+    else:
+        linear = fd.replace(equation, {y: fd.TrialFunction(space)})
+        problem = fd.LinearVariationalProblem(fd.lhs(linear), fd.rhs(linear), y, bcs, constant_jacobian=True)
+        solver = fd.LinearVariationalSolver(problem, solver_parameters={"lu": CHOLESKY, "mg": CYCLE}[kind])
+
+    value = 0.0
+    for index, control in enumerate(controls):
+        old.assign(y), old_control.assign(u), u.assign(control)
+        if "time" in case:
+            case["time"].assign(case["times"][index + (not is_trapezoidal)])
+        if index or not is_trapezoidal:
+            solver.solve()
+        if with_objective:
+            value = value + fd.assemble(case["objective"])
+    return value
