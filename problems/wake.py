@@ -110,6 +110,11 @@ def _conditions(Z: Any, surface: Any) -> list[DirichletBC]:
     return [DirichletBC(Z.sub(0), value, marker) for marker, value in values.items()]
 
 
+def _prolong(coarse: Function, fine: Function) -> None:
+    for pair in zip(coarse.subfunctions, fine.subfunctions, strict=True):
+        prolong(*pair)
+
+
 def _steady_flow(Z: Any, coarser: Function | None) -> Function:
     """Start from the flow on the coarser mesh, or else lower the viscosity in stages."""
     flow, nu = Function(Z, name="steady_flow"), Constant(NU)
@@ -117,7 +122,7 @@ def _steady_flow(Z: Any, coarser: Function | None) -> Function:
     problem = NonlinearVariationalProblem(_momentum(Z, y, nu) + _pressure(Z, y, p), flow, _conditions(Z, 0))
     solver = NonlinearVariationalSolver(problem, solver_parameters=MUMPS)
     if coarser is not None:
-        prolong(coarser, flow)
+        _prolong(coarser, flow)
     for factor in (8, 2, 1) if coarser is None else (1,):
         nu.assign(factor * NU)
         solver.solve()
@@ -129,7 +134,7 @@ def _shedding(steady: Function, coarser: Function | None, duration: float) -> Fu
     Z, speed = steady.function_space(), Constant(0.0)
     flow, old, older = (steady.copy(deepcopy=True) for _ in range(3))
     if coarser is not None:
-        prolong(coarser, flow)
+        _prolong(coarser, flow)
     (y, p), (y_old, _), (v, _) = split(flow), split(old), TestFunctions(Z)
     step = inner(y - y_old, v) / SPIN_UP_STEP * dx + 0.5 * (_momentum(Z, y) + _momentum(Z, y_old)) + _pressure(Z, y, p)
     problem = NonlinearVariationalProblem(step, flow, _conditions(Z, speed * _tangent(Z.sub(0).mesh())))

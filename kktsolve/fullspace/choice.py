@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from kktsolve.fullspace import memory
-from kktsolve.linalg.parallel import count
+from kktsolve.fullspace.system import KKTSystem
+from kktsolve.linalg.parallel import count, total
 from kktsolve.linalg.state_solvers import is_factorised
 from kktsolve.model import Model
 
-# The most unknowns, over all time steps, that a default factorises: in one dimension, and in more.
-_TINY_IN_1D, _TINY = 200_000, 6_000
+# The most unknowns, over all time steps, that a default factorises.
+_TINY = 6_000
 # Controls are few if there is at most one for this many unknowns of the state, as on a boundary in 2D.
 _FEW = 10
 # Multigrid stores a dense matrix in time for a field that acts at all steps, which is affordable up to here.
 _DENSE_STEPS = 8
+# The entries of a mass matrix add up to more than its trace, and those of a stiffness matrix to far less.
+_LIKE_MASS = 0.5
 _STRONGER = {
     "multigrid": "strong-multigrid",
     "strong-multigrid": "direct",
@@ -50,15 +55,23 @@ def _in_time(model: Model) -> str:
         return "paradiag" if model.linear_quadratic and not (model.has_pointwise or level.is_saddle) else sweeps
     if not has_fields:
         return sweeps if level.is_saddle and not all(s.static for s in model.layouts[1].segments) else "reduced"
-    if level.dimension == 1 or not level.can_coarsen:
-        if _is_tiny(model):
-            return "direct" if memory.fits(model, "direct") else "schur"
-        return "coupled-sweeps" if level.dimension == 1 else sweeps
+    # With one dimension in space, the factors are those of a 2D problem. Waves leave no other choice.
+    if level.dimension == 1 or (not level.can_coarsen and _is_tiny(model)):
+        return "direct" if memory.fits(model, "direct") else "schur"
     if model.has_lasting_field and model.slots > _DENSE_STEPS:
         return sweeps
     if level.is_saddle and (level.coarsen is None or 2 * model.slots * level.coarsest_size > _TINY):
         return sweeps
     return "multigrid"
+
+
+def needs_coupled_steps(system: KKTSystem) -> bool:
+    """Return whether the objective sees derivatives of the state, which no feedback from node to node can match."""
+    model = system.model
+    if model.level.dimension == 3 or not memory.fits(model, "coupled-sweeps"):
+        return False
+    H = system.point.hessian(None).state
+    return total(model.comm, H @ np.ones(H.shape[1])) < _LIKE_MASS * total(model.comm, H.diagonal())
 
 
 def _has_few_controls(model: Model) -> bool:
@@ -69,14 +82,16 @@ def _has_few_controls(model: Model) -> bool:
 
 
 def _is_tiny(model: Model) -> bool:
-    return model.unknowns <= (_TINY_IN_1D if model.level.dimension == 1 else _TINY)
+    return model.unknowns <= _TINY
 
 
 def stronger_preconditioner(model: Model, name: str, may_factorise: bool) -> str | None:
-    """Return what to try after ``name``. Only if it ``may_factorise`` can that be the whole KKT matrix."""
+    """Return what to try after ``name``. Only if it ``may_factorise`` can that be a direct solver for KKT matrices."""
     stronger = _STRONGER.get(name) if model.has_matrices else None
     if stronger == "direct" and model.is_transient and name != "coupled-sweeps" and not _is_tiny(model):
-        return "coupled-sweeps" if may_factorise else None
-    if stronger == "direct" and not (may_factorise and model.time_ranks == 1 and memory.fits(model, "direct")):
+        stronger = "coupled-sweeps"
+    if stronger == "direct" and model.time_ranks > 1:
+        return None
+    if stronger in ("direct", "coupled-sweeps") and not (may_factorise and memory.fits(model, stronger)):
         return None
     return stronger

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from kktsolve.errors import ProblemError, SolveFailure, SolverWarning
 from kktsolve.fullspace import memory
-from kktsolve.fullspace.choice import stronger_preconditioner, suitable_preconditioner
+from kktsolve.fullspace.choice import needs_coupled_steps, stronger_preconditioner, suitable_preconditioner
 from kktsolve.fullspace.system import KKTSystem, Triple
 from kktsolve.linalg.bridge import as_vec, python_matrix, with_lazy_duplicates
 from kktsolve.linalg.krylov import Krylov, failure_in_words
@@ -23,7 +23,7 @@ _CLASSES = {name: f"{name.title().replace('-', '')}PC" for name in (*PRECONDITIO
 _PACKAGE = "kktsolve.preconditioners."
 _SYMMETRIC_METHODS = ("minres", "symmlq", "cr")
 # Iterations after which a preconditioner is given up: if there is a stronger one, and if not.
-_PATIENCE, _ITERATION_LIMIT = {"multigrid": 50, "strong-multigrid": 50, "sweeps": 200, "coupled-sweeps": 300}, 1000
+_PATIENCE, _ITERATION_LIMIT = {"multigrid": 50, "strong-multigrid": 50, "sweeps": 150, "coupled-sweeps": 300}, 1000
 # A system that may be indefinite gets this many times the iterations of the last one, and at least so many.
 _DOUBTFUL_FACTOR, _DOUBTFUL_ITERATIONS = 3, 40
 # A solve to this tolerance costs less than a set-up. It tries the old preconditioner, until that once takes too long.
@@ -102,6 +102,9 @@ class KKTSolver:
     def use(self, system: KKTSystem, keep_preconditioner: bool = False) -> None:
         """Take a new system. An old preconditioner that is kept, or that follows, is rebuilt as soon as it fails."""
         self.matrix.system = system
+        is_default = not (self.is_chosen or self.is_set_by_options)
+        if is_default and self.name == "sweeps" and not self.is_ready and needs_coupled_steps(system):
+            self._change_to("coupled-sweeps")
         self.is_stale = self.is_ready and keep_preconditioner
         self.is_pending = not self.is_stale
 
@@ -162,6 +165,9 @@ class KKTSolver:
             raise SolveFailure(f"the KKT solve with the preconditioner '{self.name}' failed: {cause}")
         message = f"The preconditioner '{self.name}' stalled: {cause}. Moving to '{stronger}'."
         warnings.warn(message, SolverWarning, stacklevel=1)
-        self.name = stronger
+        self._change_to(stronger)
+
+    def _change_to(self, name: str) -> None:
+        self.name = name
         self.krylov.ksp.destroy()
         self._create_ksp()

@@ -26,10 +26,13 @@ def available_bytes(model: Model) -> float:
 
 
 def needed_bytes(model: Model, preconditioner: str) -> float:
-    """Estimate the peak memory from the number of unknowns. Only the factors of 2D multigrid are measured."""
+    """Estimate the peak memory from the number of unknowns. Only 2D multigrid and the sweeps for flow are measured."""
     level, slots = model.level, model.slots
     if preconditioner in ("multigrid", "strong-multigrid"):
         per_unknown = {False: (600, 1000, 2000), True: (2000, 5000, 15000)}[level.is_saddle][level.dimension - 1]
+    elif preconditioner in ("sweeps", "coupled-sweeps"):
+        # Sharing decides how many steps have factors of their own. This assumes that few do.
+        per_unknown = (300, 500, 800)[level.dimension - 1] * (1 + level.is_saddle) * (1 + (preconditioner != "sweeps"))
     elif preconditioner == "direct":
         # Nested dissection fills in n log n entries in two dimensions, and n^(2 - 2/d) in more.
         dimension = level.dimension + (slots > 1)
