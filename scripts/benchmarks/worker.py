@@ -38,7 +38,7 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
     case["controls"] = controls_of(case)
     with warnings.catch_warnings(action="ignore"), suppress(kkt.ConvergenceError, fd.ConvergenceError):
         limits = {"nested": True, "max_iterations": 3} if task["solver"] == "kktsolve" else {}
-        solve(case, lambda control: next(evaluations, True), **options, **limits)
+        solve(case, lambda control: next(evaluations, True), **{**options, **limits})
 
     case = build(**sizes)
     if task["solver"] == "forward":
