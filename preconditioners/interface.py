@@ -30,8 +30,9 @@ class InterfaceCorrection:
     def __init__(self, system: KKTSystem, uneven: Array, prefix: str, is_thorough: bool) -> None:
         self.system, comm = system, system.comm
         self.factors: Krylov | None = None
-        # In a flow the strip covers much of the mesh, and its factors cost far more than the iterations they save.
-        if not count(comm, uneven) or (system.model.level.is_saddle and not is_thorough):
+        # In a flow the strip covers much of the mesh, and only a penalty on the state makes it worth its factors.
+        is_wasteful = system.model.level.is_saddle and system.nodal.state.is_zero and not is_thorough
+        if is_wasteful or not count(comm, uneven):
             return
         is_thick = system.model.level.dimension + (system.model.slots > 1) > 2
         # Higher-order mass matrices have rows that sum to about nothing, and their error matters much earlier.

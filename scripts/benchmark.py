@@ -41,22 +41,26 @@ def _reduced(bench: Bench, job: Job, patience: float, methods: Iterable[str] = (
     return bench.fastest(*(job.by("kktsolve", method=method).within(limit) for method in methods))
 
 
-def beside_reduced(bench: Bench, title: str, job: Job, smaller: Job | None = None, factor: float | None = None) -> str:
-    """Return the line of the best reduced method. A timeout counts only if it converges on the ``smaller`` problem."""
-    if smaller is None:
+def beside_reduced(
+    bench: Bench, title: str, job: Job, smaller: Job | None = None, factor: float | None = None
+) -> Iterator[str]:
+    """Yield the line of the best reduced method. A timeout counts only if it converges on the ``smaller`` problem."""
+    if not bench.has_reduced:
+        return
+    small_rival = None if smaller is None else _reduced(bench, smaller, _PATIENCE)
+    if small_rival is None:
         rival = _reduced(bench, job, _PATIENCE)
     else:
-        rival = _reduced(bench, job, _PATIENCE_WHEN_LARGE, [_reduced(bench, smaller, _PATIENCE).options["method"]])
+        rival = _reduced(bench, job, _PATIENCE_WHEN_LARGE, [small_rival.options["method"]])
     ours, theirs = bench.side_by_side(job, rival)
     against = f"`{rival.options['method']}`"
     if "failure" not in theirs:
-        return line(title, ours, against, theirs, faster(factor))
-    small_runs = smaller and bench.side_by_side(smaller, _reduced(bench, smaller, _PATIENCE))
-    if not small_runs or "failure" in small_runs[1]:
-        return line(title, ours, against, theirs, remark="not counted: never seen to converge")
-    return line(
-        title, ours, against, theirs, faster(factor), remark=f"; {faster(None).ratio(*small_runs)} when smaller"
-    )
+        yield line(title, ours, against, theirs, faster(factor))
+    elif smaller is None or small_rival is None or "failure" in bench.once(small_rival):
+        yield line(title, ours, against, theirs, remark="not counted: never seen to converge")
+    else:
+        remark = f"; {faster(None).ratio(*bench.side_by_side(smaller, small_rival))} when smaller"
+        yield line(title, ours, against, theirs, faster(factor), remark=remark)
 
 
 def on_two_ranks(bench: Bench, title: str, job: Job) -> str:
@@ -70,10 +74,10 @@ def cavity(bench: Bench) -> Iterator[str]:
         bench, title, small, "`direct`", small.by("kktsolve", preconditioner="direct", nested=False), faster(4)
     )
     yield compare(bench, title, small, "`direct`, nested", small.by("kktsolve", preconditioner="direct"), faster(4))
-    yield beside_reduced(bench, title, small, factor=4)
+    yield from beside_reduced(bench, title, small, factor=4)
     yield on_two_ranks(bench, title, small)
     yield price(bench, title := "cavity, bounds, 360k", large, 3)
-    yield beside_reduced(bench, title, large, small)
+    yield from beside_reduced(bench, title, large, small)
     yield on_two_ranks(bench, title, large)
 
 
@@ -83,10 +87,10 @@ UNSTEADY = catalogue("unsteady_cavity", 2, steps=40)
 def unsteady(bench: Bench) -> Iterator[str]:
     bounded = catalogue("unsteady_cavity", 2, steps=40, bound=0.5)
     yield price(bench, title := "unsteady cavity, bounds, 32² × 40", bounded, 15)
-    yield beside_reduced(bench, title, bounded)
+    yield from beside_reduced(bench, title, bounded)
     yield price(bench, title := "unsteady cavity, no constraints, 32² × 40", UNSTEADY, 10)
     yield memory_line(title, bench.once(UNSTEADY), 1060)
-    yield beside_reduced(bench, title, UNSTEADY)
+    yield from beside_reduced(bench, title, UNSTEADY)
     yield on_two_ranks(bench, title, UNSTEADY)
 
 
@@ -94,7 +98,7 @@ def unsteady_large(bench: Bench) -> Iterator[str]:
     job, smaller = catalogue("unsteady_cavity", 3, steps=80), catalogue("unsteady_cavity", 1, steps=20)
     yield price(bench, title := "unsteady cavity, no constraints, 64² × 80", job, 10)
     yield memory_line(title, bench.once(job), 10_000)
-    yield beside_reduced(bench, title, job, smaller)
+    yield from beside_reduced(bench, title, job, smaller)
 
 
 def unsteady_3d(bench: Bench) -> Iterator[str]:
@@ -103,7 +107,7 @@ def unsteady_3d(bench: Bench) -> Iterator[str]:
     )
     yield price(bench, title := "unsteady cavity, no constraints, 8³ × 56", job, 15)
     yield memory_line(title, bench.once(job), 12_000)
-    yield beside_reduced(bench, title, job, smaller)
+    yield from beside_reduced(bench, title, job, smaller)
 
 
 def _wake(bench: Bench, refine: int, control: str, limit: float) -> Iterator[str]:
@@ -112,7 +116,7 @@ def _wake(bench: Bench, refine: int, control: str, limit: float) -> Iterator[str
         f"wake, {control}, no constraints, refine {refine}",
     )
     yield price(bench, title, job, limit, _FORWARD_KINDS if refine else ["lu"])
-    yield beside_reduced(bench, title, job, catalogue("wake", 0, steps=12, horizon=0.24, control=control))
+    yield from beside_reduced(bench, title, job, catalogue("wake", 0, steps=12, horizon=0.24, control=control))
 
 
 def wake(bench: Bench) -> Iterator[str]:
@@ -144,7 +148,7 @@ def own_mesh(bench: Bench) -> Iterator[str]:
         title = f"cavity, no constraints, no hierarchy, {title}"
         bench.once(job)
         yield compare(bench, title, job, "`direct`", job.by("kktsolve", preconditioner="direct"), faster(factor))
-        yield beside_reduced(bench, title, job, smaller)
+        yield from beside_reduced(bench, title, job, smaller)
 
 
 def step(bench: Bench) -> Iterator[str]:
@@ -155,7 +159,7 @@ def step(bench: Bench) -> Iterator[str]:
         )
         bench.once(job)
         yield compare(bench, title, job, "`direct`", job.by("kktsolve", preconditioner="direct"), faster(1))
-        yield beside_reduced(bench, title, job)
+        yield from beside_reduced(bench, title, job)
 
 
 def heat(bench: Bench) -> Iterator[str]:
@@ -205,6 +209,7 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(ROWS)} (default: all)")
     parser.add_argument("--time-limit", type=int, default=1500, metavar="SECONDS", help="for any run (default: 1500)")
     parser.add_argument("--repeats", type=int, default=3, metavar="N", help="runs of each short job (default: 3)")
+    parser.add_argument("--no-reduced", action="store_true", help="skip the reduced methods, which take longest")
     arguments = parser.parse_args()
     if set(arguments.rows) - set(ROWS):
         parser.error(f"the rows are: {', '.join(ROWS)}")
@@ -216,7 +221,7 @@ def main() -> None:
     for name in arguments.rows or ROWS:
         with tempfile.TemporaryDirectory() as folder:
             # A machine's speed drifts, so no group of rows reuses the runs of an earlier one.
-            bench = Bench(Path(folder), arguments.time_limit, arguments.repeats)
+            bench = Bench(Path(folder), arguments.time_limit, arguments.repeats, not arguments.no_reduced)
             for text in ROWS[name](bench):
                 print(text, flush=True)
 

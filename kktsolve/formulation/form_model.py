@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
+from weakref import ref
 
 import firedrake as fd
 import numpy as np
@@ -45,7 +46,7 @@ class FormModel(Model):
             [np.zeros(0), *(np.outer(c.weights, self._in_time(c.segment.slots)).ravel() for c in discrete.constraints)]
         )
         self.integral_names = list(discrete.problem.integrals)
-        self._operators: dict[str, tuple[Any, Operator]] = {}
+        self._operators: dict[str, tuple[Any, ref[Operator]]] = {}
         self.refresh()
 
     def _in_time(self, slots: range) -> Array:
@@ -223,12 +224,16 @@ class FormModel(Model):
         return FormSweep(self.stepper, u, rtol, direction, gauss_newton)
 
     def operator(self, name: str, rows: Layout, columns: Layout, blocks: Iterable[Block]) -> Operator:
-        """Return the operator of some blocks: the same object as last time, if they have not changed."""
+        """Return the operator of some blocks: the one from last time, if that is in use and they are the same."""
         kept = [block for block in blocks if block.row in rows.places and block.column in columns.places]
-        key = [(block.matrix, block.entries) for block in kept]
-        if name not in self._operators or self._operators[name][0] != key:
-            self._operators[name] = key, from_blocks(rows, columns, kept)
-        return self._operators[name][1]
+        # Weak references let the matrices of one Newton step go before those of the next are assembled.
+        key = [(ref(block.matrix), block.entries) for block in kept]
+        last_key, last = self._operators.get(name, (None, None))
+        operator = last() if last is not None and last_key == key else None
+        if operator is None:
+            operator = from_blocks(rows, columns, kept)
+            self._operators[name] = key, ref(operator)
+        return operator
 
     def describe_pointwise(self, values: Array) -> str:
         discrete = self.discrete

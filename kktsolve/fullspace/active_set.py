@@ -27,6 +27,7 @@ _JUMPS = 0.2
 # A rough solution may miss the subproblem's by this share of the step. After a long one that is only estimated.
 _ROUGHNESS, _LONG_STEP = 0.1, 1e-2
 # At this many times the allowed violation, γ has yet to rise twice, and its sets need not settle.
+# Those of bounds must, or they cycle once it has.
 _FAR_FROM_FEASIBLE = 30
 
 
@@ -64,7 +65,7 @@ class ActiveSets:
         """Iterate until the sets repeat, or if ``rough`` until the solution changes little."""
         model, forcing = self.model, problem.forcing
         z, fewest, waited = x, np.inf, 0
-        roughness = _ROUGHNESS if self.path.excess(problem.point) < _FAR_FROM_FEASIBLE else 1.0
+        roughness = _ROUGHNESS if self.path.excess(problem.point) < _FAR_FROM_FEASIBLE or model.has_bounds else 1.0
         self.projection = self._projection(problem)
         if self.is_unchecked and self.projection is not None:
             self._project(x.u, problem.control_residual(x))
@@ -97,11 +98,11 @@ class ActiveSets:
     def _is_nearly_settled(self, x: Iterate, z: Iterate) -> bool:
         """Return whether the projection shows that the next sets will change the solution little."""
         model = self.model
-        has_others = model.has_pointwise or len(model.integral_lower) > 0
-        return not has_others and self.next_change <= _ROUGHNESS * model.control_norm(z.u - x.u)
+        return not len(model.integral_lower) and self.next_change <= _ROUGHNESS * model.control_norm(z.u - x.u)
 
     def _projection(self, problem: Subproblem) -> Projection | None:
-        if not (self.model.has_bounds and self.model.has_matrices):
+        # Under a stiff penalty the adjoint answers strongly to any change of the control.
+        if self.model.has_pointwise or not (self.model.has_bounds and self.model.has_matrices):
             return None
         if self._cost is None or summands(self._cost.cost) != summands(problem.hessian.control):
             self._cost = Projection(self.model, problem.hessian.control)

@@ -108,6 +108,10 @@ class KKTSolver:
         self.is_stale = self.is_ready and keep_preconditioner
         self.is_pending = not self.is_stale
 
+    def release(self) -> None:
+        """Let go of the last system, whose matrices may be most of the memory."""
+        vars(self.matrix).pop("system", None)
+
     def _prepare(self, system: KKTSystem, rtol: float) -> None:
         system.is_rough = self.may_lag and rtol >= _ROUGH and not self.krylov.user_sets_tolerance
         self.is_stale = self.is_ready and hasattr(self.context, "follow") and self.context.follow(system)

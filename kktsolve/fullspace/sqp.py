@@ -131,7 +131,7 @@ class SQP:
         else:
             is_solved = step.size < 1e-4
         if is_solved and path.excess(self.point) > 1:
-            path.advance(self.point, was_easy=len(counts) <= 2)
+            path.advance(self.point, was_easy=len(counts) <= 2 and step.proposal.settled)
         return False
 
     def _is_rounding(self, step: Step) -> bool:
@@ -144,6 +144,7 @@ class SQP:
     def _find_step(self) -> Step:
         """Solve subproblems, each tamer than the last, until one gives an acceptable step."""
         failures, has_restored = 0, False
+        self.solver.release()
         is_near = self.model.linear_quadratic or (bool(self.sizes) and self.sizes[-1] < _NEAR)
         while True:
             regularisation = self.regularisation

@@ -38,8 +38,8 @@ class Job:
 
 
 class Bench:
-    def __init__(self, folder: Path, time_limit: int, repeats: int) -> None:
-        self.folder, self.time_limit, self.repeats = folder, time_limit, repeats
+    def __init__(self, folder: Path, time_limit: int, repeats: int, has_reduced: bool = True) -> None:
+        self.folder, self.time_limit, self.repeats, self.has_reduced = folder, time_limit, repeats, has_reduced
         self.runs: dict[str, list[Figures]] = defaultdict(list)
 
     def once(self, job: Job) -> Figures:
