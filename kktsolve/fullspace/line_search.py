@@ -15,7 +15,7 @@ from kktsolve.fullspace.watchdog import Watchdog
 from kktsolve.linalg.parallel import dot
 from kktsolve.model import Iterate, Model, Point
 
-_ARMIJO = 1e-2
+_ARMIJO = _NEARLY_FEASIBLE = 1e-2
 # Below this relative size a step is in Newton's own range, and rounding would spoil the tests.
 _ALWAYS_ACCEPTED = 1e-4
 
@@ -72,7 +72,9 @@ class LineSearch:
                 allowed = length * forcing_terms + 1e-9 * model.residual_norm(point.jacobian.control @ x.u)
                 if (descends or repairs) and nonlinearity <= allowed:
                     return length, trial
-                if descends and length == 1 and self.watchdog.admits(x, nonlinearity, allowed):
+                # From a point that is itself far from feasible, a long step can reach another basin.
+                is_safe = infeasibility <= _NEARLY_FEASIBLE * allowed
+                if descends and length == 1 and is_safe and self.watchdog.admits(x, nonlinearity, allowed):
                     return length, trial
             length /= 2
         return None
