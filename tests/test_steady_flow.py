@@ -58,7 +58,7 @@ def test_the_bounded_cavity_takes_few_solves_on_its_finest_mesh():
     [
         (1, 200, None),
         pytest.param(3, 200, 0.199889684, marks=pytest.mark.slow),
-        pytest.param(2, 400, 0.249250102, marks=pytest.mark.slow),
+        pytest.param(2, 400, 0.241427037, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.costly

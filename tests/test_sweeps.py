@@ -60,7 +60,7 @@ def channel(control="force", scheme="dG0", steps=16, alpha=1e-2, ensemble=None, 
         pytest.param({"scheme": "cG1"}, "sweeps", 20, marks=pytest.mark.costly),
         ({"control": "wall", "alpha": 1.0, "control_bounds": (-0.05, 0.05)}, "coupled-sweeps", 20),
         pytest.param({"control": "number", "scheme": "cG1", "alpha": 1.0}, "sweeps", 20, marks=pytest.mark.costly),
-        pytest.param({"state_bounds": (None, ((0.8, None), None))}, "coupled-sweeps", 30, marks=pytest.mark.slow),
+        pytest.param({"state_bounds": (None, ((None, 0.02), None))}, "coupled-sweeps", 30, marks=pytest.mark.slow),
     ],
     ids=str,
 )

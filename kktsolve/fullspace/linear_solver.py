@@ -81,6 +81,9 @@ class KKTSolver:
             "pc_type": "python",
             "pc_python_type": _PACKAGE + _CLASSES.get(self.name, ""),
         }
+        if self.name in ("reduced", "sweeps"):
+            # A flow that amplifies disturbances leaves a few huge eigenvalues, which ruin classical Gram–Schmidt.
+            defaults["ksp_orthogonalization_cgs_refinement_type"] = "refine_ifneeded"
         self.krylov = Krylov(self.model.comm, self.mat, self.prefix, defaults)
         with_lazy_duplicates(self.krylov.bridge.target)
         with default_options(self.prefix, defaults):
