@@ -53,7 +53,7 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
         seconds = time.perf_counter() - started
     signal.alarm(0)
     peak = resident_megabytes(peak=True)
-    if best is None and world.size == 1:
+    if best is None and control is not None and world.size == 1:
         np.save(reference, control)
     return {
         "seconds": seconds,
