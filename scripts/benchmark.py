@@ -140,7 +140,11 @@ def wake_steps(bench: Bench) -> Iterator[str]:
 
 
 def own_mesh(bench: Bench) -> Iterator[str]:
-    for title, cells, dimension, factor in (("64², 90k", 64, 2, None), ("8³, 36k", 8, 3, None), ("14³, 198k", 14, 3, 3)):
+    for title, cells, dimension, factor in (
+        ("64², 90k", 64, 2, None),
+        ("8³, 36k", 8, 3, None),
+        ("14³, 198k", 14, 3, 3),
+    ):
         job, smaller = (
             Job("cavity_without_hierarchy", {"refine": 1, "cells": n, "dimension": dimension})
             for n in (cells, cells // 2)
