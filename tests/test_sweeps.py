@@ -1,6 +1,7 @@
 """Sweeps in time: unsteady flow on any mesh, lasting fields, and time ranks."""
 
 import json
+from contextlib import nullcontext
 
 import firedrake as fd
 import numpy as np
@@ -136,6 +137,14 @@ def test_a_large_base_mesh_is_coarsened_further_in_time(factorised):
     result = kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8})
     assert result.preconditioner == "multigrid" and max(result.linear_iterations) <= 15
     assert max(factorised) <= 6000
+
+
+def test_a_reduced_functional_refuses_time_ranks():
+    problem = heat.build(0, steps=4, ensemble=fd.Ensemble(fd.COMM_WORLD, 1))
+    refusal = pytest.raises(kkt.ProblemError, match="time ranks") if fd.COMM_WORLD.size > 1 else nullcontext()
+    with refusal:
+        functional = kkt.ReducedFunctional(problem)
+        assert functional(functional.guess()) > 0
 
 
 def test_sweeps_refuse_a_stationary_problem():

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from kktsolve.errors import ProblemError
 from kktsolve.linalg.parallel import Array, dot, largest, offsets
 from kktsolve.model import Hessian, Iterate, Model, Pair, Point
 
@@ -97,6 +98,9 @@ class Evaluator:
 
     def __call__(self, u: Array) -> Evaluation:
         model = self.model
+        # The state passes from one time rank to the next, but tangent and adjoint solves do not.
+        if model.time_ranks > 1:
+            raise ProblemError("Time stepping needs all time steps on one rank. Use method='sqp' with time ranks.")
         self.guess = model.simulate(u, model.state_guess(None) if self.guess is None else self.guess, self.rtol)
         return Evaluation(model.at(self.guess, u), self.gamma, self.rtol)
 
