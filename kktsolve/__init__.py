@@ -4,47 +4,45 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
+from kktsolve.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from kktsolve.checking import check
-    from kktsolve.formulation.algebraic import AlgebraicProblem
-    from kktsolve.formulation.constraints import IntegralConstraint, PointwiseConstraint
-    from kktsolve.formulation.observations import Observations
-    from kktsolve.formulation.problem import Problem
-    from kktsolve.formulation.processes import OdeProblem, ProcessProblem
-    from kktsolve.formulation.transient import TransientProblem
-    from kktsolve.functional import ReducedFunctional
+    from kktsolve.algebraic.problem import AlgebraicProblem
+    from kktsolve.algebraic.processes import OdeProblem, ProcessProblem
+    from kktsolve.analysis.checking import check
+    from kktsolve.analysis.functional import ReducedFunctional
+    from kktsolve.analysis.studies import compare, study
     from kktsolve.io.folder import save
     from kktsolve.io.measurements import read_observations
     from kktsolve.io.storage import load, read_function
+    from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
+    from kktsolve.problem.observations import Observations
     from kktsolve.result import Result
     from kktsolve.solver import Solver, solve
-    from kktsolve.studies import compare, study
     from kktsolve.trajectory import Trajectory
-
-__version__ = "0.1.0"
+    from kktsolve.ufl_problems import Problem, TransientProblem
 
 # Names are imported on first use, so that `kktsolve --help` does not wait for Firedrake.
 _MODULES = {
-    "AlgebraicProblem": "formulation.algebraic",
-    "OdeProblem": "formulation.processes",
-    "ProcessProblem": "formulation.processes",
-    "ReducedFunctional": "functional",
-    "check": "checking",
+    "AlgebraicProblem": "algebraic.problem",
+    "OdeProblem": "algebraic.processes",
+    "ProcessProblem": "algebraic.processes",
+    "ReducedFunctional": "analysis.functional",
+    "check": "analysis.checking",
     "load": "io.storage",
     "read_function": "io.storage",
     "save": "io.folder",
     "read_observations": "io.measurements",
-    "study": "studies",
-    "compare": "studies",
-    "IntegralConstraint": "formulation.constraints",
-    "Observations": "formulation.observations",
-    "PointwiseConstraint": "formulation.constraints",
-    "Problem": "formulation.problem",
+    "study": "analysis.studies",
+    "compare": "analysis.studies",
+    "IntegralConstraint": "problem.constraints",
+    "Observations": "problem.observations",
+    "PointwiseConstraint": "problem.constraints",
+    "Problem": "ufl_problems",
     "Result": "result",
     "Solver": "solver",
     "Trajectory": "trajectory",
-    "TransientProblem": "formulation.transient",
+    "TransientProblem": "ufl_problems",
     "solve": "solver",
 }
 

@@ -25,11 +25,14 @@ from mpi4py import MPI
 from kktsolve.errors import ProblemError
 from kktsolve.linalg.heartbeat import Heartbeat
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.levels import Level
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator, Zero
 from kktsolve.linalg.parallel import Array, Comm, count, weighted_norm
 from kktsolve.linalg.spacetime import Layout
+from kktsolve.multigrid.levels import Level
+
+# Up to this many controls that are numbers are eliminated exactly, at the price of one solve each.
+BORDER_LIMIT = 40
 
 
 class Pair(NamedTuple):
@@ -204,16 +207,18 @@ class Point(ABC):
 
     def lagrangian_derivative(self, x: Iterate) -> Pair:
         """Return L_y and L_u for the multipliers of ``x``, without the bound multiplier."""
-        state, control = (
-            equation.add_transpose_times(x.adjoint, pointwise.add_transpose_times(x.pointwise, objective.copy()))
-            for objective, equation, pointwise in zip(
-                self.derivative, self.jacobian, self.pointwise_jacobian, strict=True
-            )
-        )
+        return Pair(self.model.nullspace.compatible(self._slope(x, 0)), self.control_slope(x))
+
+    def control_slope(self, x: Iterate) -> Array:
+        """Return L_u alone."""
+        return self._slope(x, 1)
+
+    def _slope(self, x: Iterate, part: int) -> Array:
+        slope = self.pointwise_jacobian[part].add_transpose_times(x.pointwise, self.derivative[part].copy())
+        self.jacobian[part].add_transpose_times(x.adjoint, slope)
         if len(x.integral):
-            state += x.integral @ self.integral_jacobian.state
-            control += x.integral @ self.integral_jacobian.control
-        return Pair(self.model.nullspace.compatible(state), control)
+            slope += x.integral @ self.integral_jacobian[part]
+        return slope
 
 
 class Model(ABC):
@@ -245,16 +250,12 @@ class Model(ABC):
     has_matrices = True
     is_transient = has_lasting_field = False
 
-    def __init__(self) -> None:
+    def __init__(self, prefix: str, heartbeat: Heartbeat) -> None:
         self.solves: Counter[str] = Counter()
-        self.prefix, self.heartbeat = "", Heartbeat()
+        self.prefix, self.heartbeat = prefix, heartbeat
         self.pointwise_weights = np.zeros(0)
         self.integral_lower = self.integral_upper = np.zeros(0)
         self.integral_names: list[str] = []
-
-    @abstractmethod
-    def refresh(self) -> None:
-        """Check the problem's data, and take in changes to it."""
 
     @abstractmethod
     def control_guess(self) -> Array:
@@ -264,20 +265,21 @@ class Model(ABC):
     def state_guess(self, u: Array | None) -> Array:
         """Return a state to start from, which may be improved for the control ``u`` if that is given."""
 
-    def restore_guess(self) -> None:  # noqa: B027
-        """Undo what evaluations have done to the user's own state and control."""
-
     @abstractmethod
     def at(self, y: Array, u: Array) -> Point:
         """Return the model evaluated at (y, u)."""
 
     def cheaply_at(self, y: Array, u: Array) -> Point:
-        """Return the same point, which may lean on what was evaluated elsewhere since ``refresh``."""
+        """Return the same point, which may lean on what was evaluated elsewhere."""
         return self.at(y, u)
 
     @abstractmethod
     def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
         """Return the state that solves c(y, u) = 0, or raise ``SolveFailure``."""
+
+    def solver_for(self, operator: Operator) -> LinearSolver:
+        """Return a solver for a linearised state equation."""
+        raise NotImplementedError
 
     def describe_pointwise(self, values: Array) -> str:
         """Say which pointwise constraint has the largest of ``values``, and where."""

@@ -10,6 +10,10 @@ from kktsolve.model import Model, Point
 
 # A feasible problem's violation falls with γ. One that has not, this far along, never will.
 _STAGNANT_DECADES, _LONGEST_PATH = 9, 18
+# The violation is stagnant if this factor in γ has left this share of it.
+_STAGNANT_FACTOR, _STAGNANT_SHARE = 999, 0.9
+# A state that the constraint forces to zero has no size of its own, so this share of its largest stands in.
+_VANISHING = 1e-3
 
 
 class PenaltyPath:
@@ -23,7 +27,6 @@ class PenaltyPath:
         self.is_fixed = fixed is not None or not model.has_pointwise
         self.gamma = self.natural = fixed or 1.0
         self.largest_scale = 0.0
-        self.has_just_moved = False
 
     def start(self, point: Point, gamma: float | None = None, decades: int = 1) -> None:
         """Start at ``gamma``, or ``decades`` above the γ at which the penalty matches the objective's curvature."""
@@ -59,8 +62,7 @@ class PenaltyPath:
         by_state, by_control = point.pointwise_jacobian
         scale = largest(self.model.comm, abs(by_state @ point.y) + abs(by_control @ point.u))
         self.largest_scale = max(self.largest_scale, scale)
-        # A state that the constraint forces to zero has no size of its own.
-        return self.violation(point) / (self.tolerance * max(scale, 1e-3 * self.largest_scale) or 1.0)
+        return self.violation(point) / (self.tolerance * max(scale, _VANISHING * self.largest_scale) or 1.0)
 
     def record(self, point: Point) -> None:
         if self.model.has_pointwise:
@@ -74,12 +76,11 @@ class PenaltyPath:
             raise self.infeasibility(point)
         # The violation falls no faster than 1/γ, so a double step cannot overshoot the tolerance.
         self.gamma *= 100 if was_easy and self.excess(point) > 10 else 10
-        self.has_just_moved = True
 
     def is_stagnant(self, point: Point) -> bool:
         """Return whether a thousandfold γ has failed to reduce the violation."""
-        earlier = [stage["violation"] for stage in self.stages if stage["gamma"] <= 1.001e-3 * self.gamma]
-        return bool(earlier) and self.violation(point) > 0.9 * earlier[-1]
+        earlier = [stage["violation"] for stage in self.stages if stage["gamma"] <= self.gamma / _STAGNANT_FACTOR]
+        return bool(earlier) and self.violation(point) > _STAGNANT_SHARE * earlier[-1]
 
     def infeasibility(self, point: Point) -> ConvergenceError:
         return ConvergenceError(

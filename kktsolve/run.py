@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 from kktsolve.errors import ConvergenceError
-from kktsolve.model import Iterate, Model
+from kktsolve.linalg.parallel import largest
+from kktsolve.methods import METHODS
+from kktsolve.model import FinalIterate, Iterate, Model
 
 
 class Stopped(Exception):
@@ -21,10 +24,12 @@ class Run:
     ``iterate`` is always the latest one, and ``gamma`` the penalty parameter that belongs to it.
     """
 
+    method: str
     options: dict[str, Any]
     start: Iterate | None = None
     iterate: Iterate = field(init=False)
     objective: float = float("nan")
+    violation: float = 0.0
     preconditioner: str | None = None
     gamma: float | None = None
     listeners: list[Callable[[Run], None]] = field(default_factory=list)
@@ -37,6 +42,18 @@ class Run:
         self.rtol: float = self.options["rtol"]
         self.max_iterations: int = self.options["max_iterations"]
         self.preconditioner = self.options["preconditioner"]
+
+    def optimise(self, model: Model) -> None:
+        """Return when the method has converged, or raise ``ConvergenceError`` or ``Stopped``."""
+        module, function = METHODS[self.method].driver.split(":")
+        getattr(import_module(f"kktsolve.{module}"), function)(model, self)
+
+    def measure(self, model: Model) -> None:
+        """Bring the objective and the violation up to the last iterate."""
+        x = self.iterate
+        if not isinstance(x, FinalIterate):
+            point = model.at(x.y, x.u)
+            self.objective, self.violation = point.objective + model.l1_cost(x.u), largest(model.comm, point.pointwise)
 
     def begin(self, model: Model) -> Iterate:
         """Return the first iterate."""

@@ -3,36 +3,44 @@
 from __future__ import annotations
 
 import time
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
-from importlib import import_module
+from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
-from kktsolve.formulation.base import BaseProblem
+from kktsolve.errors import ConvergenceError, ProblemError
+from kktsolve.instance import BaseProblem, Instance
 from kktsolve.io.progress import Progress
 from kktsolve.linalg.options import default_options, flattened, warn_of_unused
-from kktsolve.linalg.parallel import count, errors_shared, largest
-from kktsolve.methods import METHODS, checked_options
-from kktsolve.model import FinalIterate, Iterate
+from kktsolve.linalg.parallel import Array, errors_shared
+from kktsolve.methods import checked_options
+from kktsolve.model import Iterate
+from kktsolve.nesting import start_from_coarser_mesh
 from kktsolve.result import Result, Solution
 from kktsolve.run import Run, Stopped
 
 Callback = Callable[[dict[str, Any]], Any]
 
-# Nested iteration pays for setting up a coarser problem above this many unknowns, and a
-# linear-quadratic problem that is itself a coarse one, with many active sets to go through, sooner.
-_NESTED_FROM, _NESTED_AGAIN_FROM = 50_000, 20_000
-# Below this many unknowns in each time step, a nonlinear problem spends its time in the interpreter on any mesh.
-_NESTED_FROM_IN_SPACE = 10_000
-# The last Newton step of a coarse problem squares its error, and a finer mesh moves the optimum by more than that.
-_COARSE_RTOL, _COARSE_NONLINEAR_RTOL = 1e-3, 2e-2
+# New data moves the active set, which a very stiff penalty follows only slowly.
+_PENALTY_RELIEF = 1e4
+
+
+class _Optimum(NamedTuple):
+    """What a solve leaves for the next: its iterate, and how it left the user's state and controls."""
+
+    iterate: Iterate
+    gamma: float | None
+    numbering: Hashable
+    assigned: list[Array]
+
+    def suits(self, instance: Instance) -> bool:
+        is_untouched = all(map(np.array_equal, self.assigned, instance.guess))
+        return not instance.model.comm.allreduce(not (is_untouched and self.numbering == instance.numbering))
 
 
 class Solver:
@@ -67,8 +75,7 @@ class Solver:
         self._options = checked_options(method, given)
         self._parameters = flattened(solver_parameters or {})
         self._prefix = f"{options_prefix.rstrip('_')}_" if options_prefix else ""
-        self._last: Run | None = None
-        self._nested_from = _NESTED_FROM
+        self._last: _Optimum | None = None
 
     def solve(
         self,
@@ -81,121 +88,62 @@ class Solver:
     ) -> Result:
         """Solve the problem with its present data. The arguments are those of ``solve``."""
         started = time.perf_counter()
-        problem, model = self._problem, self._problem._model
-        model.prefix = self._prefix
-        model.solves.clear()
-        model.refresh()
-        folder = None
+        instance = self._problem._instance(self._prefix)
+        comm, folder = instance.model.comm, None
         if output is not None or plot or resume:
             # Imported here because it needs Firedrake's I/O, which most solves never touch.
             from kktsolve.io.folder import OutputFolder
 
-            folder = OutputFolder(output, problem, plot=plot, overwrite=overwrite, resume=resume)
+            folder = OutputFolder(output, instance, plot=plot, overwrite=overwrite, resume=resume)
 
-        with default_options(self._prefix, self._parameters) as names, Progress(model, self._verbose) as progress:
-            run = Run(self._options, listeners=[progress])
+        progress = Progress(instance.model, self._verbose)
+        with default_options(self._prefix, self._parameters) as names, progress:
+            run = Run(self._method, self._options, listeners=[progress])
             if folder is not None and folder.manifest is not None:
                 folder.restore(run)
             else:
-                self._choose_start(run, guess)
-            if self._callback is not None:
-                run.listeners.append(self._call_back)
+                self._choose_start(instance, run, guess)
             if folder is not None:
-                run.listeners.insert(1, folder.checkpoint)
+                run.listeners.append(folder.checkpoint)
+            if self._callback is not None:
+                run.listeners.append(partial(_call_back, self._callback, instance))
             with nullcontext() if folder is None else progress.deferring_signals(run):
                 progress.begin(self._method)
-                failure = self._optimise(run)
+                failure = _failure_of(instance, run)
             progress.signal *= isinstance(failure, Stopped)
             if failure is None:
                 warn_of_unused(names)
 
-            result = self._result(run, failure, model.comm.bcast(time.perf_counter() - started))
-            progress.end(result)
-        self._last = run if result.converged else None
+            result = self._result(instance, run, failure, comm.bcast(time.perf_counter() - started))
+            assigned = instance.assign(run.iterate)
+            progress.end(result.message, run)
+        self._last = _Optimum(run.iterate, run.gamma, instance.numbering, assigned) if result.converged else None
         if folder is not None and progress.signal:
             folder.checkpoint(run, forced=True)
         elif folder is not None:
             folder.finish(result)
-        PETSc.garbage_cleanup(model.comm)
+        PETSc.garbage_cleanup(comm)
         if isinstance(failure, ConvergenceError):
             raise ConvergenceError(str(failure), result) from None
         progress.deliver_signal()
         return result
 
-    def _optimise(self, run: Run) -> Exception | None:
-        module, function = METHODS[self._method].driver.split(":")
-        try:
-            getattr(import_module(f"kktsolve.{module}"), function)(self._problem._model, run)
-        except (ConvergenceError, Stopped) as failure:
-            return failure
-        except ProblemError:
-            self._problem._model.restore_guess()
-            raise
-        return None
-
-    def _choose_start(self, run: Run, guess: Solution | None) -> None:
-        problem, model, last = self._problem, self._problem._model, self._last
+    def _choose_start(self, instance: Instance, run: Run, guess: Solution | None) -> None:
+        model, last = instance.model, self._last
         if guess is not None:
-            run.start = problem._iterate(guess)
-        elif last is not None and problem._is_as_assigned():
+            run.start = instance.iterate(guess)
+        elif last is not None and last.suits(instance):
             run.start = replace(last.iterate, u=np.clip(last.iterate.u, model.lower, model.upper))
-            # New data moves the active set, which a very stiff penalty follows only slowly.
-            run.gamma = last.gamma and last.gamma / 1e4
-        elif self._is_nested() and (coarse := problem._coarsened()) is not None:
-            self._start_from(coarse, run)
+            run.gamma = last.gamma and last.gamma / _PENALTY_RELIEF
+        else:
+            start_from_coarser_mesh(instance, run, self._verbose)
 
-    def _is_nested(self) -> bool:
-        model, nested = self._problem._model, self._options["nested"]
-        if nested is not None or self._method not in ("sqp", "semismooth-newton"):
-            return bool(nested)
-        is_hard = model.has_bounds or model.has_pointwise
-        if not model.linear_quadratic:
-            is_hard = 3 * model.level.global_size > _NESTED_FROM_IN_SPACE
-        return is_hard and model.unknowns > self._nested_from and not count(model.comm, model.control_guess())
-
-    def _start_from(self, coarse: BaseProblem, run: Run) -> None:
-        """Solve the coarser problem roughly, and start from its iterate and its penalty parameter."""
-        rtol = _COARSE_RTOL if self._problem._model.linear_quadratic else _COARSE_NONLINEAR_RTOL
-        options = {**self._options, "rtol": max(self._options["rtol"], rtol), "max_iterations": None}
-        options["violation_tolerance"] = max(options["violation_tolerance"], _COARSE_RTOL)
-        solver = Solver(coarse, self._method, verbose=self._verbose, options_prefix=f"{self._prefix}coarse", **options)
-        if self._problem._model.linear_quadratic:
-            solver._nested_from = _NESTED_AGAIN_FROM
-        try:
-            with warnings.catch_warnings():
-                # How a first guess was found says nothing about the user's problem.
-                warnings.filterwarnings("ignore", ".*Moving to the interior point method", SolverWarning)
-                result = solver.solve()
-        except (ConvergenceError, ProblemError):
-            return  # A mesh can be too coarse for a problem that the fine one poses well.
-        assert solver._last is not None
-        run.start, run.gamma = self._problem._iterate(result), solver._last.gamma
-        run.coarse_solves = [
-            *result.coarse_solves,
-            {"unknowns": result.unknowns, "linear_iterations": result.linear_iterations},
-        ]
-
-    def _call_back(self, run: Run) -> None:
-        assert self._callback is not None
-        comm = self._problem._model.comm
-        self._problem._assign(run.iterate)
-        with errors_shared(comm):
-            answer = self._callback(dict(run.history[-1]))
-        if comm.allreduce(answer is True or answer is np.True_):
-            raise Stopped("Stopped by the callback.")
-
-    def _result(self, run: Run, failure: Exception | None, seconds: float) -> Result:
-        problem, model = self._problem, self._problem._model
-        x: Iterate = run.iterate
-        point = model.at(x.y, x.u) if not isinstance(x, FinalIterate) else None
-        objective = run.objective if point is None else point.objective + model.l1_cost(x.u)
-        violation = largest(model.comm, point.pointwise) if point is not None else 0.0
-        solution = problem._solution(x)
-        problem._assign(x)
-        options = {**self._options, "solver_parameters": self._parameters}
+    def _result(self, instance: Instance, run: Run, failure: Exception | None, seconds: float) -> Result:
+        model, options = instance.model, {**self._options, "solver_parameters": self._parameters}
+        run.measure(model)
         return Result(
-            **vars(solution),
-            objective=objective,
+            **vars(instance.solution(run.iterate)),
+            objective=run.objective,
             converged=failure is None,
             message="Converged." if failure is None else str(failure),
             method=self._method,
@@ -204,7 +152,7 @@ class Solver:
             iterations=len(run.history),
             linear_iterations=run.linear_iterations,
             pde_solves={kind: model.solves[kind] for kind in ("state", "tangent", "adjoint")},
-            violation=violation,
+            violation=run.violation,
             seconds=seconds,
             path=run.path,
             coarse_solves=run.coarse_solves,
@@ -214,6 +162,27 @@ class Solver:
                 for name, value in options.items()
             },
         )
+
+
+def _failure_of(instance: Instance, run: Run) -> Exception | None:
+    """Optimise, and return what kept the method from converging."""
+    try:
+        run.optimise(instance.model)
+    except (ConvergenceError, Stopped) as failure:
+        return failure
+    except ProblemError:
+        instance.restore_guess()
+        raise
+    return None
+
+
+def _call_back(callback: Callback, instance: Instance, run: Run) -> None:
+    comm = instance.model.comm
+    instance.assign(run.iterate)
+    with errors_shared(comm):
+        answer = callback(dict(run.history[-1]))
+    if comm.allreduce(answer is True or answer is np.True_):
+        raise Stopped("Stopped by the callback.")
 
 
 def solve(

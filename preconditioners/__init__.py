@@ -6,11 +6,12 @@ Choose one by name in ``solve``, or with ``-pc_python_type kktsolve.precondition
 from kktsolve.preconditioners.base import KKTPreconditioner
 from kktsolve.preconditioners.coupled_sweeps import CoupledSweepsPC
 from kktsolve.preconditioners.direct import DirectPC
-from kktsolve.preconditioners.multigrid import MultigridPC, StrongMultigridPC
+from kktsolve.preconditioners.multigrid import MultigridPC
 from kktsolve.preconditioners.paradiag import ParadiagPC
 from kktsolve.preconditioners.presb import PresbPC
 from kktsolve.preconditioners.reduced import ReducedPC
 from kktsolve.preconditioners.schur import SchurPC
+from kktsolve.preconditioners.strong_multigrid import StrongMultigridPC
 from kktsolve.preconditioners.sweeps import SweepsPC
 
 __all__ = [

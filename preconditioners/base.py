@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import SolveFailure
-from kktsolve.fullspace.system import KKTSystem, Triple
+from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import summands
 
@@ -64,15 +64,18 @@ class KKTPreconditioner:
 
     def control_solver(self, error: float, free: np.ndarray) -> MassSolver:
         """Return an approximate inverse of R on the free controls, whose options start with ``control_``."""
-        system = self.system
+        system = self._matrix.system
         cost = system.smooth.control
         spectrum = self.keep("control spectrum", summands(cost), lambda: scaled_spectrum(cost))
         return MassSolver(system.R, free, system.control_floor, spectrum, error, f"{self.prefix}control_")
 
+    def _take(self, system: KKTSystem) -> None:
+        self.system = system
+
     def setUp(self, pc: PETSc.PC) -> None:
         self.prefix = f"{pc.getOptionsPrefix() or ''}{self.name}_"
-        self.system, self.failure = pc.getOperators()[1].getPythonContext().system, None
-        self._matrix = pc.getOperators()[1].getPythonContext()
+        self._matrix, self.failure = pc.getOperators()[1].getPythonContext(), None
+        self._take(self._matrix.system)
         with PETSc.Log.Event(f"KKT{self.name.title()}SetUp"):
             try:
                 self.update()
@@ -97,9 +100,36 @@ class KKTPreconditioner:
             # This is how PETSc's own preconditioners make a Krylov method stop.
             y.set(np.inf)
 
-    def destroy(self, pc: PETSc.PC) -> None:
-        # Bound methods among the attributes form cycles, which would keep large matrices alive.
-        vars(self).clear()
-
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"{str(self.__doc__).splitlines()[0]}\n")
+
+
+class Cycle(Protocol):
+    """An approximate inverse of one KKT system. It never changes, and holds only what it needs."""
+
+    @property
+    def solve(self) -> Callable[[Triple], Triple]: ...
+
+
+class CyclePreconditioner(KKTPreconditioner):
+    """A subclass writes ``build``. Only the cycle is kept, so later Newton steps need not keep this one's matrices."""
+
+    cycle: Any = None
+
+    def build(self, system: KKTSystem) -> Cycle:
+        raise NotImplementedError
+
+    @property
+    def system(self) -> KKTSystem:  # type: ignore[override]
+        return self._matrix.system
+
+    def _take(self, system: KKTSystem) -> None:
+        """The matrix has it."""
+
+    def update(self) -> None:
+        # Two cycles at once would double the peak memory.
+        self.cycle = None
+        self.cycle = self.build(self.system)
+
+    def solve(self, load: Triple) -> Triple:
+        return self.cycle.solve(load)

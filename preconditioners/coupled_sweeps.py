@@ -2,21 +2,44 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from kktsolve.preconditioners.stepwise import StepSystem
-from kktsolve.preconditioners.sweeps import SweepsPC
-from petsc4py import PETSc
 
-from kktsolve.fullspace.system import Triple
+from kktsolve.kkt.stepwise import StepSystem
+from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.chain import StepMatrix
 from kktsolve.linalg.krylov import LinearSolver, factorise
+from kktsolve.linalg.mass_solver import MassSolver
+from kktsolve.linalg.nullspace import Nullspace
+from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.parallel import count
-from kktsolve.linalg.sweeps import SolverPool, backwards, forwards
+from kktsolve.linalg.sweeps import SolverPool, StepSolver, backwards, forwards
+from kktsolve.preconditioners.sweeps import COST_ERROR, SweepsPC
 
 # The share of all steps for which the objective of one step stands in for the cost to go.
 _FORESIGHT = 0.08
+
+
+@dataclass(frozen=True)
+class CoupledSweepsCycle:
+    steps: StepSystem
+    solvers: list[StepSolver]
+    lasting_solver: MassSolver | None
+    B: Operator
+    N: Operator
+    nullspace: Nullspace
+
+    def solve(self, load: Triple) -> Triple:
+        chain, compatible, normalised = self.steps.chain, self.nullspace.compatible, self.nullspace.normalised
+        loads = self.steps.by_step(Triple(compatible(load.y), load.u, compatible(load.p)))
+        x = backwards(chain, self.solvers, loads, transpose=False)
+        y, u, p = self.steps.by_field(forwards(chain, self.solvers, loads, x))
+        y, p = normalised(y), normalised(p)
+        if self.lasting_solver is not None:
+            u += self.lasting_solver.solve(load.u - self.B.transpose_times(p) - self.N.transpose_times(y))
+        return Triple(y, u, p)
 
 
 def _step_solver(prefix: str, matrix: StepMatrix) -> LinearSolver:
@@ -35,28 +58,11 @@ class CoupledSweepsPC(SweepsPC):
 
     name = "coupled_sweeps"
 
-    def update(self) -> None:
-        system, controls = self.system, self.system.model.layouts[1]
-        self.release()
-        vars(self).pop("steps", None)
-        self.steps = steps = StepSystem(system, _FORESIGHT)
-        make, sharing = (
-            partial(_step_solver, f"{self.prefix}step_"),
-            PETSc.Options(self.prefix).getReal("sharing", 0.25),
-        )
+    def build(self, system: KKTSystem) -> CoupledSweepsCycle:
+        steps, controls = StepSystem(system, _FORESIGHT), system.model.layouts[1]
+        make, sharing = partial(_step_solver, f"{self.prefix}step_"), self.sharing(0.25)
         pool = self.keep("pool", None, lambda: SolverPool(make, sharing))
-        self.solvers = pool.solvers(steps.pivots, steps.weights, steps.kinds)
+        solvers = pool.solvers(steps.pivots, steps.weights, steps.kinds)
         lasting = system.free & controls.spread({s: np.full(s.size, s.static) for s in controls.segments})
-        self.lasting_solver = self.control_solver(0.05, lasting) if count(system.comm, lasting) else None
-        self.nullspace, self.B, self.N = system.model.nullspace, system.B, system.N
-        del self.system
-
-    def solve(self, load: Triple) -> Triple:
-        chain, compatible, normalised = self.steps.chain, self.nullspace.compatible, self.nullspace.normalised
-        loads = self.steps.by_step(Triple(compatible(load.y), load.u, compatible(load.p)))
-        x = backwards(chain, self.solvers, loads, transpose=False)
-        y, u, p = self.steps.by_field(forwards(chain, self.solvers, loads, x))
-        y, p = normalised(y), normalised(p)
-        if self.lasting_solver is not None:
-            u += self.lasting_solver.solve(load.u - self.B.transpose_times(p) - self.N.transpose_times(y))
-        return Triple(y, u, p)
+        lasting_solver = self.control_solver(COST_ERROR, lasting) if count(system.comm, lasting) else None
+        return CoupledSweepsCycle(steps, solvers, lasting_solver, system.B, system.N, system.model.nullspace)

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
-from kktsolve.preconditioners.base import KKTPreconditioner
 
-from kktsolve.fullspace.system import Triple
-from kktsolve.linalg.krylov import factorise
-from kktsolve.linalg.operators import block_matrix
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.krylov import Krylov, factorise
+from kktsolve.preconditioners.base import CyclePreconditioner
 
 
-class DirectPC(KKTPreconditioner):
+@dataclass(frozen=True)
+class Factors:
+    solver: Krylov
+
+    def solve(self, load: Triple) -> Triple:
+        return Triple(*np.split(self.solver.solve(np.concatenate(load)), np.cumsum([len(load.y), len(load.u)])))
+
+
+class DirectPC(CyclePreconditioner):
     """The LDLᵀ factorisation of MUMPS. The Krylov method around it acts as iterative refinement.
 
     Options: ``direct_pc_type``, ``direct_mat_mumps_*`` and the other options of a KSP.
@@ -18,15 +27,5 @@ class DirectPC(KKTPreconditioner):
 
     name = "direct"
 
-    def update(self) -> None:
-        system, model = self.system, self.system.model
-        free = 1.0 * system.free
-        A = model.level.pinned(system.A.assembled(), model.slots)
-        B, N = (block.assembled().scaled(right=free) for block in (system.B, system.N))
-        R = system.with_fixed_rows(system.R).assembled()
-        blocks = [[system.H.assembled(), N, A.transposed()], [N.transposed(), R, B.transposed()], [A, B, None]]
-        self.__dict__.pop("factors", None)
-        self.factors = factorise(block_matrix(system.comm, blocks), self.prefix, symmetric=True)
-
-    def solve(self, load: Triple) -> Triple:
-        return self.system.split(self.factors.solve(np.concatenate(load)))
+    def build(self, system: KKTSystem) -> Factors:
+        return Factors(factorise(system.matrix(), self.prefix, symmetric=True))

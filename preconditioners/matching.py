@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
-from kktsolve.preconditioners.base import KKTPreconditioner
-from kktsolve.preconditioners.border import bordered_controls
 
-from kktsolve.fullspace.system import KKTSystem
+from kktsolve.kkt.system import KKTSystem
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Operator, summands
 from kktsolve.linalg.parallel import Array, count, largest, total
-from kktsolve.linalg.state_solvers import state_solver
+from kktsolve.multigrid.state_solvers import state_solver
+from kktsolve.preconditioners.base import CyclePreconditioner
+
+# C counts as a multiple of H if their mean ratio is this share of the largest.
+_UNIFORM = 0.8
 
 
-class MatchingPreconditioner(KKTPreconditioner):
+class MatchingPreconditioner(CyclePreconditioner):
     """Approximates A H⁻¹ Aᵀ + C by (A + D) H⁻¹ (A + D)ᵀ, with C = B R⁻¹ Bᵀ and D = √(H C) row by row.
 
     The idea is from Pearson and Wathen. In time, A + D is inverted by a forward and a backward
@@ -31,24 +33,21 @@ class MatchingPreconditioner(KKTPreconditioner):
         response = free * B.transpose_times(ones) / np.where(cost > 0, cost, system.control_floor)
         return absolute("H", system.H) @ ones, B @ response
 
-    def match(self, observation: Array, effect: Array) -> None:
-        """Set ``D``, and ``factor``, the solver of A + D."""
-        system, comm = self.system, self.system.comm
-        seen = effect > 0
-        ratio = np.sqrt(effect[seen] / observation[seen])
-        self.ratio = largest(comm, ratio)
+    def match(self, system: KKTSystem, observation: Array, effect: Array) -> Operator:
+        """Return D."""
+        comm, seen = system.comm, effect > 0
+        ratios = np.sqrt(effect[seen] / observation[seen])
+        ratio = largest(comm, ratios)
         is_uniform = not count(comm, ~seen & (system.H.diagonal() != 0)) and system.nodal.state.is_zero
-        if is_uniform and total(comm, ratio) > 0.8 * self.ratio * count(comm, seen):
+        if is_uniform and total(comm, ratios) > _UNIFORM * ratio * count(comm, seen):
             # A multiple of H keeps the consistent mass, and one matrix for all time steps.
-            self.D = self.ratio * system.H
-        else:
-            self.D = Diagonal(comm, np.sqrt(observation * effect))
-        self.factor = self.keep("factor", summands(system.A + self.D), lambda: self.invert(system.A + self.D))
+            return ratio * system.H
+        return Diagonal(comm, np.sqrt(observation * effect))
+
+    def factor(self, system: KKTSystem, D: Operator) -> LinearSolver:
+        """Return the solver of A + D."""
+        return self.keep("factor", summands(system.A + D), lambda: self.invert(system.A + D))
 
     def invert(self, operator: Operator) -> LinearSolver:
         model = self.system.model
         return state_solver(operator, model.level, model.nullspace, f"{self.prefix}factor_", cycles=2)
-
-    def field_controls(self) -> Array:
-        """Mark the free controls that are not eliminated one by one."""
-        return self.system.free & ~bordered_controls(self.system)

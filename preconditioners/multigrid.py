@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from kktsolve.preconditioners.base import KKTPreconditioner
-from kktsolve.preconditioners.border import Border, bordered_controls
-from kktsolve.preconditioners.coarsening import Coarsening
-from kktsolve.preconditioners.condensation import (
+from petsc4py import PETSc
+
+from kktsolve.kkt.border import Border, bordered_controls
+from kktsolve.kkt.condensation import (
     Condensed,
     Cost,
     Coupling,
@@ -19,17 +20,18 @@ from kktsolve.preconditioners.condensation import (
     couples_distant_steps,
     dominance,
 )
-from kktsolve.preconditioners.interface import InterfaceCorrection
-from petsc4py import PETSc
-
-from kktsolve.fullspace.system import KKTSystem, Triple
-from kktsolve.linalg.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
-from kktsolve.linalg.levels import Level
-from kktsolve.linalg.lines import LineMatrix, smooths_well
-from kktsolve.linalg.multigrid import cycle, has_own_smoother, is_convective, levels_for, skewness, smoother_options
+from kktsolve.kkt.condensed_cycle import CondensedCycle
+from kktsolve.kkt.interface import InterfaceCorrection
+from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.operators import Operator, Sparse, summands
-from kktsolve.linalg.parallel import Array, count, largest
-from kktsolve.linalg.state_solvers import step_matrix
+from kktsolve.linalg.parallel import Array, count
+from kktsolve.linalg.time_steps import step_matrix
+from kktsolve.multigrid.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
+from kktsolve.multigrid.cycles import cycle, has_own_smoother, is_convective, levels_for, skewness, smoother_options
+from kktsolve.multigrid.galerkin import Coarsening
+from kktsolve.multigrid.levels import Level
+from kktsolve.multigrid.lines import LineMatrix, smooths_well
+from kktsolve.preconditioners.base import CyclePreconditioner
 
 # The line smoother drops more fill than ILU(0). It is trusted up to this skewness, and next to fixed
 # controls up to this size of C·H over A².
@@ -40,6 +42,10 @@ _FILL_SKEWNESS = 1.0
 _FOLLOWED_SHARE, _FOLLOWED_EFFECT = 0.02, 2e-5
 # For a rough solve it outlasts this share, and a Newton step too.
 _LAGGED_SHARE = 0.15
+# The solver of R only corrects what G leaves, so it need not be better than this.
+_COST_ERROR = 0.05
+# Factorising a level of this size costs about as much as smoothing the finer ones.
+_COARSE_SIZE, _STRONG_COARSE_SIZE = 6_000, 48_000
 
 
 class _Built(NamedTuple):
@@ -57,11 +63,19 @@ class _Character(NamedTuple):
     fill: int = 0
 
 
+class MultigridCycle(NamedTuple):
+    """``solve`` is that of ``fields``, with any corrections. Only a cycle without them records ``built``."""
+
+    solve: Callable[[Triple], Triple]
+    fields: CondensedCycle
+    built: _Built | None
+
+
 def _blocks(system: KKTSystem) -> list[list[tuple[float, Operator]]]:
     return [summands(block) for block in (system.A, system.B, *system.hessian)]
 
 
-class MultigridPC(KKTPreconditioner):
+class MultigridPC(CyclePreconditioner):
     """One V-cycle on the state and the adjoint together, with the control eliminated.
 
     Coarse operators are Galerkin products, so they see active sets and penalties. Only space is
@@ -77,7 +91,6 @@ class MultigridPC(KKTPreconditioner):
 
     name = "multigrid"
     is_strong = False
-    built: _Built | None = None
 
     def refusal(self, system: KKTSystem) -> str | None:
         level = system.model.level
@@ -97,38 +110,33 @@ class MultigridPC(KKTPreconditioner):
             return smoother_options(level, 3, vanka=PETSc.Options(self.prefix).getBool("vanka", True))
         return smoother_options(level, 2, vanka=PETSc.Options(self.prefix).getBool("vanka", False))
 
-    def update(self) -> None:
-        system, model = self.system, self.system.model
-        for name in ("cycle", "apply_inverse", "G", "G_state"):
-            vars(self).pop(name, None)
-        self.built = None
+    def build(self, system: KKTSystem) -> MultigridCycle:
+        model, marked = system.model, bordered_controls(system)
         PETSc.garbage_cleanup(system.comm)
-        self.nullspace, self.N, self.free = model.nullspace, system.N, system.free
-        marked = bordered_controls(system)
-        self.cost_solver = self.control_solver(0.05, system.free & ~marked)
+        cost_solver = self.control_solver(_COST_ERROR, system.free & ~marked)
         observation, effect = system.sizes
-        self.balance = (effect / observation) ** 0.5
-        condensed = self._condense(system.free & ~marked)
-        self.G, self.G_state, uneven = condensed.G, condensed.G_state, condensed.uneven
+        balance = (effect / observation) ** 0.5
+        condensed, B, R = self._condense(system, system.free & ~marked)
+        G, G_state, uneven = condensed.G, condensed.G_state, condensed.uneven
         coarsening = self.keep("coarsening", None, lambda: Coarsening(self._levels(), model.slots))
-        matrices, As, smoothers = self._on_levels(condensed, coarsening)
+        matrices, As, smoothers = self._on_levels(condensed, coarsening, balance)
         strength = dominance(system.A, condensed.C, system.H) if count(system.comm, uneven) else np.inf
         del condensed
         if not (model.has_bounds or model.has_pointwise):
             # No other system with these matrices will follow, and the factors that come next need the memory.
             coarsening.forget()
             self.forget("smoothers", "characters", *(["coupling"] if model.linear_quadratic else []))
-        self.cycle = cycle(coarsening.levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
+        solver = cycle(coarsening.levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
+        fields = CondensedCycle(solver, balance, G, G_state, B, system.N, R, system.free, cost_solver, model.nullspace)
         interface = InterfaceCorrection(system, uneven, f"{self.prefix}interface_", self.is_strong)
-        inner = partial(interface.around, self._solve_fields) if interface.factors else self._solve_fields
-        self.apply_inverse = Border(system, marked, inner).solve if count(system.comm, marked) else inner
-        if model.has_bounds and self.apply_inverse == self._solve_fields:
-            self.built = _Built(_blocks(system), system.free, strength)
-        # Later Newton steps may reuse this cycle, which should not keep the matrices of this one alive.
-        del self.system
+        solve = partial(interface.around, fields.solve) if interface.factors else fields.solve
+        if count(system.comm, marked):
+            return MultigridCycle(Border(system, marked, solve).solve, fields, None)
+        can_follow = model.has_bounds and not interface.factors
+        return MultigridCycle(solve, fields, _Built(_blocks(system), system.free, strength) if can_follow else None)
 
     def follow(self, system: KKTSystem) -> bool:
-        built = self.built
+        built = self.cycle and self.cycle.built
         if built is None or count(system.comm, bordered_controls(system)):
             return False
         share = count(system.comm, system.free != built.free) / system.comm.allreduce(len(system.free))
@@ -136,25 +144,22 @@ class MultigridPC(KKTPreconditioner):
         may_lag = system.is_rough and share <= _LAGGED_SHARE and all(block.is_zero for block in system.nodal)
         if not (may_lag or (is_slight and built.blocks == _blocks(system))):
             return False
-        self.system = system
-        self.cost_solver, self.free = self.control_solver(0.05, system.free), system.free
-        del self.system
+        fields = replace(self.cycle.fields, cost_solver=self.control_solver(_COST_ERROR, system.free), free=system.free)
+        self.cycle = MultigridCycle(fields.solve, fields, built)
         return True
 
-    def _condense(self, free: Array) -> Condensed:
-        system = self.system
-        self.B, self.R = system.B, system.R
+    def _condense(self, system: KKTSystem, free: Array) -> tuple[Condensed, Operator, Operator]:
+        """Return the condensed blocks, and B and R in the form that is quickest to apply."""
         if condensed := condense_in_space(system, free, self._without_zeros):
-            return condensed
+            return condensed, system.B, system.R
         structure = system.model.structure
         B = self.keep("coupling", summands(system.B), lambda: Coupling(structure, self._without_zeros(system.B)))
         R = self.keep("R", summands(system.R), lambda: self._without_zeros(system.R))
-        if system.model.slots == 1:
-            self.B, self.R = B.matrix, R
-        return condense(system, B, Cost.of(system, R, free))
+        condensed = condense(system, B, Cost.of(system, R, free))
+        return (condensed, B.matrix, R) if system.model.slots == 1 else (condensed, system.B, system.R)
 
     def _on_levels(
-        self, condensed: Condensed, coarsening: Coarsening
+        self, condensed: Condensed, coarsening: Coarsening, balance: float
     ) -> tuple[list[PETSc.Mat], list[Operator], list[dict[str, Any]]]:
         """Return the coupled matrix, the state operator and the smoother's options on each level."""
         system, slots, key = self.system, self.system.model.slots, summands(condensed.A)
@@ -166,7 +171,7 @@ class MultigridPC(KKTPreconditioner):
         is_uneven = count(system.comm, condensed.uneven) > 0
 
         def parts(A: Operator, C: Operator, H: Operator) -> list[Part]:
-            couplings = Part(0, 1, -1 / self.balance, C), Part(1, 0, self.balance, H)
+            couplings = Part(0, 1, -1 / balance, C), Part(1, 0, balance, H)
             return [Part(0, 0, 1.0, A), *couplings, Part(1, 1, 1.0, A, is_transposed=True)]
 
         matrices, entries = [], coarsening.with_entries
@@ -207,48 +212,12 @@ class MultigridPC(KKTPreconditioner):
     def _levels(self) -> Sequence[Level]:
         model = self.system.model
         size = PETSc.Options(self.prefix).getInt(
-            "coarse_size", 48_000 if self.is_strong and not model.is_transient else 6_000
+            "coarse_size", _STRONG_COARSE_SIZE if self.is_strong and not model.is_transient else _COARSE_SIZE
         )
         if model.level.is_saddle and model.is_transient:
             return list(model.level.descend(2 * model.slots, size))
         return levels_for(model.level, step_matrix(self.system.A), 2 * model.slots, size, f"{self.prefix}amg_")
 
-    def solve(self, load: Triple) -> Triple:
-        return self.apply_inverse(load)
-
-    def _solve_fields(self, load: Triple) -> Triple:
-        G, G_state, compatible, normalised = self.G, self.G_state, self.nullspace.compatible, self.nullspace.normalised
-        loads = np.empty((len(load.y), 2))
-        loads[:, 0] = compatible(load.p - G.transpose_times(load.u))
-        adjoint_load = load.y if G_state is None else load.y - G_state.transpose_times(load.u)
-        np.multiply(compatible(adjoint_load), self.balance, out=loads[:, 1])
-        y, p = self.cycle.solve(loads.ravel()).reshape(-1, 2).T
-        y, p = normalised(y), normalised(p / self.balance)
-        u = G @ p if G_state is None else G_state.add_times(y, G @ p)
-        u *= -1.0 * self.free
-        excess = self.N.add_transpose_times(y, self.B.add_transpose_times(p, self.R.add_times(u, -load.u)))
-        # Where G is exact, and the load has no part in the control, only rounding errors are left.
-        if largest(self.B.comm, abs(excess)) > 1e-9 * largest(self.B.comm, abs(self.R.diagonal() * u)):
-            u -= self.cost_solver.solve(excess)
-        return Triple(y, u, p)
-
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         super().view(pc, viewer)
-        self.cycle.ksp.view(viewer)
-
-
-class StrongMultigridPC(MultigridPC):
-    """Coupled multigrid for when the standard cycle stalls: GMRES smoothing with Vanka or ILU(1), and fewer levels."""
-
-    is_strong = True
-
-    def smoother(self, level: Level, A: Operator) -> dict[str, Any]:
-        options = {
-            **smoother_options(level, vanka=True),
-            "ksp_type": "gmres",
-            "ksp_max_it": 4,
-            "ksp_convergence_test": "skip",
-        }
-        if level.is_saddle:
-            return {**options, "ksp_type": "fgmres"}
-        return {**options, "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
+        self.cycle.fields.solver.ksp.view(viewer)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from kktsolve.preconditioners.presb import PresbPC
 from petsc4py import PETSc
 
-from kktsolve.fullspace.system import KKTSystem
+from kktsolve.kkt.system import KKTSystem
 from kktsolve.linalg.circulant import CirculantSolver
 from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.nullspace import GaugedSolver
 from kktsolve.linalg.operators import Operator
-from kktsolve.linalg.state_solvers import GaugedSolver, is_stepped
+from kktsolve.linalg.time_steps import is_stepped
+from kktsolve.preconditioners.presb import PresbPC
 
 
 class ParadiagPC(PresbPC):
@@ -34,4 +35,6 @@ class ParadiagPC(PresbPC):
 
     def invert(self, operator: Operator) -> LinearSolver:
         model, alpha = self.system.model, PETSc.Options(self.prefix).getReal("alpha", 1e-4)
-        return GaugedSolver(CirculantSolver(operator, model.level, f"{self.prefix}factor_", alpha), model.nullspace)
+        return GaugedSolver(
+            CirculantSolver(operator, model.level.pinned, f"{self.prefix}factor_", alpha), model.nullspace
+        )

@@ -2,13 +2,43 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
-from kktsolve.preconditioners.border import Border, bordered_controls
+
+from kktsolve.kkt.border import Border, bordered_controls
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.mass_solver import MassSolver
+from kktsolve.linalg.operators import Operator
+from kktsolve.linalg.parallel import count, total
 from kktsolve.preconditioners.matching import MatchingPreconditioner
 
-from kktsolve.fullspace.system import KKTSystem, Triple
-from kktsolve.linalg.operators import summands
-from kktsolve.linalg.parallel import count, total
+# R is eliminated, so its solver must be nearly exact.
+_COST_ERROR = 1e-3
+# Boundary nodes alone make control and observation differ in up to this share of the unknowns.
+_MISMATCH = 0.05
+
+
+@dataclass(frozen=True)
+class PresbCycle:
+    system: KKTSystem
+    cost_solver: MassSolver
+    ratio: float
+    D: Operator
+    factor: LinearSolver
+
+    def solve(self, load: Triple) -> Triple:
+        system, ratio = self.system, self.ratio
+        equation_load = load.p - system.B @ self.cost_solver.solve(load.u)
+        if ratio:
+            difference = self.factor.solve(ratio * load.y - equation_load, transpose=True)
+            y = self.factor.solve(equation_load + self.D @ difference)
+            p = (difference - y) / ratio
+        else:
+            y = self.factor.solve(equation_load)
+            p = self.factor.solve(load.y - system.H @ y, transpose=True)
+        return Triple(y, self.cost_solver.solve(load.u - system.B.transpose_times(p)), p)
 
 
 class PresbPC(MatchingPreconditioner):
@@ -25,7 +55,7 @@ class PresbPC(MatchingPreconditioner):
         """Return whether control and observation cover different parts of the domain or of time."""
         _, effect = self.row_sizes(system, ~system.model.structure.global_controls)
         is_observed = self.keep("observed", None, lambda: system.smooth.state.diagonal() != 0)
-        return count(system.comm, is_observed != (effect > 0)) > 0.05 * count(system.comm, is_observed)
+        return count(system.comm, is_observed != (effect > 0)) > _MISMATCH * count(system.comm, is_observed)
 
     def refusal(self, system: KKTSystem) -> str | None:
         if self.keep("mismatch", None, lambda: self.mismatch(system)):
@@ -35,29 +65,13 @@ class PresbPC(MatchingPreconditioner):
             )
         return super().refusal(system)
 
-    def update(self) -> None:
-        system, comm = self.system, self.system.comm
-        self.cost_solver = self.control_solver(1e-3, self.field_controls())
-        observation, effect = self.row_sizes(system, self.field_controls())
+    def build(self, system: KKTSystem) -> Border:
+        comm, marked = system.comm, bordered_controls(system)
+        cost_solver = self.control_solver(_COST_ERROR, system.free & ~marked)
+        observation, effect = self.row_sizes(system, system.free & ~marked)
         smooth = (
             system.smooth.state.absolute() @ np.ones(len(effect)) if not system.nodal.state.is_zero else observation
         )
-        self.ratio = (total(comm, effect) / total(comm, smooth * (effect > 0))) ** 0.5 if count(comm, effect) else 0.0
-        self.D = self.ratio * system.H
-        self.factor = self.keep("factor", summands(system.A + self.D), lambda: self.invert(system.A + self.D))
-        self.border = Border(system, bordered_controls(system), self._solve_fields)
-
-    def _solve_fields(self, load: Triple) -> Triple:
-        system, ratio = self.system, self.ratio
-        equation_load = load.p - system.B @ self.cost_solver.solve(load.u)
-        if ratio:
-            difference = self.factor.solve(ratio * load.y - equation_load, transpose=True)
-            y = self.factor.solve(equation_load + self.D @ difference)
-            p = (difference - y) / ratio
-        else:
-            y = self.factor.solve(equation_load)
-            p = self.factor.solve(load.y - system.H @ y, transpose=True)
-        return Triple(y, self.cost_solver.solve(load.u - system.B.transpose_times(p)), p)
-
-    def solve(self, load: Triple) -> Triple:
-        return self.border.solve(load)
+        ratio = (total(comm, effect) / total(comm, smooth * (effect > 0))) ** 0.5 if count(comm, effect) else 0.0
+        D = ratio * system.H
+        return Border(system, marked, PresbCycle(system, cost_solver, ratio, D, self.factor(system, D)).solve)

@@ -2,16 +2,36 @@
 
 from __future__ import annotations
 
-from kktsolve.preconditioners.base import KKTPreconditioner
-from kktsolve.preconditioners.border import Border, bordered_controls
+from dataclasses import dataclass
 
-from kktsolve.fullspace.system import Triple
+from kktsolve.kkt.border import Border, bordered_controls
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.parallel import count
+from kktsolve.preconditioners.base import CyclePreconditioner
 
-_RTOL = 1e-10
+# The factorisation is exact only with accurate solves. R is itself an approximation.
+_RTOL, _COST_ERROR = 1e-10, 1e-3
 
 
-class ReducedPC(KKTPreconditioner):
+@dataclass(frozen=True)
+class ReducedCycle:
+    system: KKTSystem
+    cost_solver: MassSolver
+    has_fields: bool
+
+    def solve(self, load: Triple) -> Triple:
+        system, solve = self.system, self.system.point.solve
+        y = solve(load.p, _RTOL)
+        p = solve(load.y - system.H @ y, _RTOL, transpose=True)
+        u = self.cost_solver.solve(load.u - system.B.transpose_times(p) - system.N.transpose_times(y))
+        if self.has_fields:
+            y = y - solve(system.B @ u, _RTOL)
+            p = solve(load.y - system.H @ y - system.N @ u, _RTOL, transpose=True)
+        return Triple(y, u, p)
+
+
+class ReducedPC(CyclePreconditioner):
     """The exact block factorisation, with R in place of the reduced Hessian.
 
     It needs only the problem's own linearised solver, four times an iteration, and takes as many
@@ -22,21 +42,8 @@ class ReducedPC(KKTPreconditioner):
 
     name = "reduced"
 
-    def update(self) -> None:
-        system, marked = self.system, bordered_controls(self.system)
-        self.has_fields = count(system.comm, system.free & ~marked) > 0
-        self.cost_solver = self.control_solver(1e-3, system.free & ~marked)
-        self.border = Border(system, marked, self._solve_fields)
-
-    def _solve_fields(self, load: Triple) -> Triple:
-        system, solve = self.system, self.system.point.solve
-        y = solve(load.p, _RTOL)
-        p = solve(load.y - system.H @ y, _RTOL, transpose=True)
-        u = self.cost_solver.solve(load.u - system.B.transpose_times(p) - system.N.transpose_times(y))
-        if self.has_fields:
-            y = y - solve(system.B @ u, _RTOL)
-            p = solve(load.y - system.H @ y - system.N @ u, _RTOL, transpose=True)
-        return Triple(y, u, p)
-
-    def solve(self, load: Triple) -> Triple:
-        return self.border.solve(load)
+    def build(self, system: KKTSystem) -> Border:
+        marked = bordered_controls(system)
+        fields = system.free & ~marked
+        cycle = ReducedCycle(system, self.control_solver(_COST_ERROR, fields), count(system.comm, fields) > 0)
+        return Border(system, marked, cycle.solve)

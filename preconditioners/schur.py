@@ -2,14 +2,46 @@
 
 from __future__ import annotations
 
-import numpy as np
-from kktsolve.preconditioners.border import Border, bordered_controls
-from kktsolve.preconditioners.matching import MatchingPreconditioner
+from dataclasses import dataclass
 
-from kktsolve.fullspace.system import Triple
+import numpy as np
+
+from kktsolve.kkt.border import Border, bordered_controls
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import Diagonal, Operator, summands
 from kktsolve.linalg.parallel import Array
+from kktsolve.preconditioners.base import Cycle
+from kktsolve.preconditioners.matching import MatchingPreconditioner
+
+# The error of the solvers for H and R, and the least scaled eigenvalue of an H that needs no lumping.
+_MASS_ERROR, _LIKE_MASS = 1e-2, 0.05
+# The stand-in for an H that vanishes is small beside H elsewhere, and not large beside the inverse of C.
+_SMALL, _LARGE = 1e-2, 10
+
+
+@dataclass(frozen=True)
+class SchurCycle:
+    system: KKTSystem
+    H: Operator
+    observation_solver: MassSolver
+    cost_solver: MassSolver
+    factor: LinearSolver
+
+    def _complement(self, load: Array) -> Array:
+        return self.factor.solve(self.H @ self.factor.solve(load), transpose=True)
+
+    def solve(self, load: Triple) -> Triple:
+        state_load = self.system.model.nullspace.compatible(load.y)
+        return Triple(
+            self.observation_solver.solve(state_load), self.cost_solver.solve(load.u), self._complement(load.p)
+        )
+
+    def solve_triangular(self, load: Triple) -> Triple:
+        system = self.system
+        y, u = self.observation_solver.solve(load.y), self.cost_solver.solve(load.u)
+        return Triple(y, u, self._complement(system.A @ y + system.B @ u - load.p))
 
 
 class SchurPC(MatchingPreconditioner):
@@ -25,43 +57,27 @@ class SchurPC(MatchingPreconditioner):
     name = "schur"
     is_definite = True
 
-    def update(self) -> None:
-        system, model = self.system, self.system.model
+    def build(self, system: KKTSystem) -> Cycle:
+        model, marked = system.model, bordered_controls(system)
         is_diagonal = system.needs_definite_preconditioner
-        free = system.free if is_diagonal else self.field_controls()
-        self.cost_solver = self.control_solver(1e-2, free)
+        free = system.free if is_diagonal else system.free & ~marked
+        cost_solver = self.control_solver(_MASS_ERROR, free)
 
         observation, effect = self.row_sizes(system, free)
         # Where nothing is observed H needs a stand-in, small enough to leave the rest unchanged.
         size, control_size = system.sizes
         is_pressure = np.repeat(model.level.multipliers, model.slots)
-        floor = model.state_weights * np.where(is_pressure, 1e-2 / control_size, min(1e-2 * size, 10 / control_size))
+        floor = model.state_weights * np.where(
+            is_pressure, _SMALL / control_size, min(_SMALL * size, _LARGE / control_size)
+        )
         unobserved = system.H.diagonal() == 0
         spectrum = self.keep("spectrum", summands(system.smooth.state), lambda: scaled_spectrum(system.smooth.state))
         lumped = np.where(unobserved, floor, observation)
-        self.H: Operator = system.H + Diagonal(system.comm, floor * unobserved)
-        if spectrum[0] < 0.05:
-            self.H, spectrum = Diagonal(system.comm, lumped), (1.0, 1.0)
+        H: Operator = system.H + Diagonal(system.comm, floor * unobserved)
+        if spectrum[0] < _LIKE_MASS:
+            H, spectrum = Diagonal(system.comm, lumped), (1.0, 1.0)
         everywhere = np.ones(len(floor), bool)
-        self.observation_solver = MassSolver(self.H, everywhere, floor, spectrum, 1e-2, f"{self.prefix}state_")
-        self.match(lumped, effect)
-        self.apply_inverse = self._diagonal
-        if not is_diagonal:
-            self.apply_inverse = Border(system, bordered_controls(system), self._triangular).solve
-
-    def _complement(self, load: Array) -> Array:
-        return self.factor.solve(self.H @ self.factor.solve(load), transpose=True)
-
-    def _diagonal(self, load: Triple) -> Triple:
-        state_load = self.system.model.nullspace.compatible(load.y)
-        return Triple(
-            self.observation_solver.solve(state_load), self.cost_solver.solve(load.u), self._complement(load.p)
-        )
-
-    def _triangular(self, load: Triple) -> Triple:
-        system = self.system
-        y, u = self.observation_solver.solve(load.y), self.cost_solver.solve(load.u)
-        return Triple(y, u, self._complement(system.A @ y + system.B @ u - load.p))
-
-    def solve(self, load: Triple) -> Triple:
-        return self.apply_inverse(load)
+        observation_solver = MassSolver(H, everywhere, floor, spectrum, _MASS_ERROR, f"{self.prefix}state_")
+        factor = self.factor(system, self.match(system, lumped, effect))
+        cycle = SchurCycle(system, H, observation_solver, cost_solver, factor)
+        return cycle if is_diagonal else Border(system, marked, cycle.solve_triangular)

@@ -2,29 +2,61 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from kktsolve.preconditioners.base import KKTPreconditioner
-from kktsolve.preconditioners.feedback import Feedback
-from kktsolve.preconditioners.stepwise import blocks_of
 from petsc4py import PETSc
 
-from kktsolve.fullspace.system import KKTSystem, Triple
-from kktsolve.linalg.chain import Chain, Fields, Piece, StepMatrix
+from kktsolve.kkt.feedback import Feedback
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.chain import Chain, StepMatrix
+from kktsolve.linalg.kronecker import from_blocks
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.levels import Level
+from kktsolve.linalg.mass_solver import MassSolver
+from kktsolve.linalg.nullspace import Nullspace
+from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.state_solvers import SpatialSolver, is_stepped
-from kktsolve.linalg.sweeps import SolverPool, backwards, forwards
+from kktsolve.linalg.sweeps import SolverPool, StepSolver, backwards, forwards
+from kktsolve.linalg.time_steps import TimeSteps, is_stepped
+from kktsolve.multigrid.levels import Level
+from kktsolve.multigrid.state_solvers import SpatialSolver
+from kktsolve.preconditioners.base import Cycle, CyclePreconditioner
+
+# R stands in for the reduced Hessian, so its solver need not be better than this.
+COST_ERROR = 0.05
+
+
+@dataclass(frozen=True)
+class SweepsCycle:
+    chain: Chain
+    solvers: list[StepSolver]
+    K: Operator
+    gains: Array
+    B: Operator
+    nullspace: Nullspace
+    cost_solver: MassSolver
+
+    def _by_step(self, load: Array) -> Array:
+        return np.ascontiguousarray(self.nullspace.compatible(load).reshape(-1, len(self.gains)).T)
+
+    def _times_gains(self, x: Array) -> Array:
+        return (x.reshape(-1, len(self.gains)) * self.gains).ravel()
+
+    def solve(self, load: Triple) -> Triple:
+        steps = self._by_step(self.K.add_transpose_times(load.u, load.y - self._times_gains(load.p)))
+        p = backwards(self.chain, self.solvers, steps, transpose=True).T.ravel()
+        u = self.cost_solver.solve(load.u - self.B.transpose_times(p))
+        steps = self._by_step(load.p - self.B @ u)
+        y = forwards(self.chain, self.solvers, steps, np.zeros_like(steps)).T.ravel()
+        return Triple(y, self.K.add_times(y, u), p - self._times_gains(y))
 
 
 def _step_solver(level: Level, prefix: str, matrix: StepMatrix) -> LinearSolver:
     return SpatialSolver(matrix.assembled(), level, prefix)
 
 
-class SweepsPC(KKTPreconditioner):
+class SweepsPC(CyclePreconditioner):
     """The block factorisation of the KKT matrix for the control u − Ky, with R in place of the reduced Hessian.
 
     It takes one sweep backwards in time and one forwards, both with A + BK. If K were the optimal
@@ -40,45 +72,18 @@ class SweepsPC(KKTPreconditioner):
     def refusal(self, system: KKTSystem) -> str | None:
         return super().refusal(system) if is_stepped(system.A) else "the problem does not depend on time."
 
-    def update(self) -> None:
-        system, model = self.system, self.system.model
-        self.release()
-        states, level = model.layouts[0], model.level
-        (state,), feedback = states.segments, Feedback(system)
-        own: dict[int, list[Piece]] = defaultdict(list)
-        onward: dict[int, list[Piece]] = defaultdict(list)
-        for block in (*blocks_of(system.A, states), *feedback.closed):
-            for row, column, weight in block.entries:
-                (own if row == column else onward)[column].append(Piece(0, 0, weight, block.matrix))
-        fields = Fields(level.comm, [state.size])
-        self.chain = Chain(model.time_comm, fields, [StepMatrix(fields, onward[slot]) for slot in state.slots])
-        make, sharing = (
-            partial(_step_solver, level, f"{self.prefix}step_"),
-            PETSc.Options(self.prefix).getReal("sharing", 0.2),
-        )
-        self.solvers = self.keep("pool", None, lambda: SolverPool(make, sharing)).solvers(
-            [StepMatrix(fields, own[slot]) for slot in state.slots],
-            model.state_weights[:: model.slots] * ~level.multipliers,
+    def build(self, system: KKTSystem) -> Cycle:
+        model, feedback = system.model, Feedback(system)
+        states, _, adjoints = model.layouts
+        steps = TimeSteps(system.A + from_blocks(adjoints, states, feedback.closed))
+        make, sharing = partial(_step_solver, model.level, f"{self.prefix}step_"), self.sharing(0.2)
+        solvers = self.keep("pool", None, lambda: SolverPool(make, sharing)).solvers(
+            steps.matrices(steps.own),
+            model.state_weights[:: model.slots] * ~model.level.multipliers,
             [None] * model.slots,
         )
-        self.K, self.gains, self.B = feedback.K, feedback.gains[state.window], system.B
-        self.nullspace, self.cost_solver = model.nullspace, self.control_solver(0.05, system.free)
-        del self.system
+        gains, cost_solver = feedback.gains[steps.segment.window], self.control_solver(COST_ERROR, system.free)
+        return SweepsCycle(steps.chain(), solvers, feedback.K, gains, system.B, model.nullspace, cost_solver)
 
-    def release(self) -> None:
-        for name in ("chain", "solvers", "K", "B"):
-            vars(self).pop(name, None)
-
-    def _by_step(self, load: Array) -> Array:
-        return np.ascontiguousarray(self.nullspace.compatible(load).reshape(-1, len(self.gains)).T)
-
-    def _times_gains(self, x: Array) -> Array:
-        return (x.reshape(-1, len(self.gains)) * self.gains).ravel()
-
-    def solve(self, load: Triple) -> Triple:
-        steps = self._by_step(self.K.add_transpose_times(load.u, load.y - self._times_gains(load.p)))
-        p = backwards(self.chain, self.solvers, steps, transpose=True).T.ravel()
-        u = self.cost_solver.solve(load.u - self.B.transpose_times(p))
-        steps = self._by_step(load.p - self.B @ u)
-        y = forwards(self.chain, self.solvers, steps, np.zeros_like(steps)).T.ravel()
-        return Triple(y, self.K.add_times(y, u), p - self._times_gains(y))
+    def sharing(self, default: float) -> float:
+        return PETSc.Options(self.prefix).getReal("sharing", default)

@@ -16,6 +16,7 @@ from firedrake import (
     FunctionSpace,
     Mesh,
     MeshHierarchy,
+    PETSc,
     RelabeledMesh,
     SpatialCoordinate,
     TestFunctions,
@@ -31,7 +32,6 @@ from firedrake import (
     split,
     sqrt,
 )
-from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import Delaunay
 
 import kktsolve as kkt
@@ -67,10 +67,10 @@ def channel(refine: int, comm: Any = COMM_WORLD) -> Any:
     """Return a hierarchy of meshes, each with its vertices on the cylinder."""
     meshes = MeshHierarchy(_base_mesh(comm), refine)
     for mesh in meshes[1:]:
-        on_cylinder = DirichletBC(mesh.coordinates.function_space(), 0, CYLINDER).nodes
-        points = mesh.coordinates.dat.data_with_halos
-        offsets = points[on_cylinder] - CENTRE
-        points[on_cylinder] = CENTRE + RADIUS * offsets / np.linalg.norm(offsets, axis=1)[:, None]
+        points = mesh.coordinates
+        offset = points - as_vector(CENTRE)
+        on_circle = as_vector(CENTRE) + RADIUS * offset / sqrt(dot(offset, offset))
+        DirichletBC(points.function_space(), on_circle, CYLINDER).apply(points)
     return meshes
 
 
@@ -85,7 +85,10 @@ def _base_mesh(comm: Any) -> Any:
     points = np.vstack([*rings, grid[np.linalg.norm(grid - CENTRE, axis=1) > 0.14]])
     cells = Delaunay(points).simplices
     cells = cells[np.linalg.norm(points[cells].mean(axis=1) - CENTRE, axis=1) > RADIUS]
-    mesh = Mesh(plex_from_cell_list(2, cells, points, comm), comm=comm)
+    given = slice(None if comm.rank == 0 else 0)
+    mesh = Mesh(
+        PETSc.DMPlex().createFromCellList(2, cells[given].astype(PETSc.IntType), points[given], comm=comm), comm=comm
+    )
 
     x, facets = SpatialCoordinate(mesh), FunctionSpace(mesh, "HDiv Trace", 0)
     offset = x - as_vector(CENTRE)

@@ -5,7 +5,6 @@ The optimum is y = u = 4, with the value 29/96π and a multiplier of mass 1.
 
 from typing import Any
 
-import numpy as np
 from firedrake import (
     Constant,
     Function,
@@ -14,12 +13,15 @@ from firedrake import (
     SpatialCoordinate,
     SquareMesh,
     TestFunction,
+    as_vector,
     dot,
     dx,
     grad,
     inner,
     ln,
+    max_value,
     pi,
+    sqrt,
 )
 
 import kktsolve as kkt
@@ -29,9 +31,8 @@ def build(refine: int = 3) -> kkt.Problem:
     meshes = MeshHierarchy(SquareMesh(4, 4, 2, diagonal="crossed"), refine)
     for mesh in meshes:
         # Concentric squares become concentric circles.
-        points = mesh.coordinates.dat.data
-        points -= 1
-        points *= (abs(points).max(axis=1) / np.maximum(np.linalg.norm(points, axis=1), 1e-300))[:, None]
+        x = mesh.coordinates.copy(deepcopy=True) - as_vector([1, 1])
+        mesh.coordinates.interpolate(x * max_value(abs(x[0]), abs(x[1])) / max_value(sqrt(dot(x, x)), 1e-300))
     V = FunctionSpace(mesh, "P", 1)
     y, u, v = Function(V, name="state"), Function(V, name="source"), TestFunction(V)
     x = SpatialCoordinate(mesh)

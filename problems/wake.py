@@ -29,9 +29,9 @@ from firedrake import (
     prolong,
     split,
 )
-from kktsolve.problems.cylinder import CENTRE, CYLINDER, HEIGHT, INLET, NEAR_WAKE, RADIUS, WALLS, channel
 
 import kktsolve as kkt
+from kktsolve.problems.cylinder import CENTRE, CYLINDER, HEIGHT, INLET, NEAR_WAKE, RADIUS, WALLS, channel
 
 NU, SPIN_UP_STEP = 1e-3, 0.02
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}

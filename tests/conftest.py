@@ -38,8 +38,17 @@ def petsc_options():
 
     # PETSc takes pytest's arguments for its own, and would list them at the end as unused.
     PETSc.Options()["options_left"] = 0
-    # Tests compare coefficients between meshes that are built alike, which Scotch would partition differently.
-    PETSc.Options()["petscpartitioner_type"] = "simple"
+
+
+@pytest.fixture(autouse=True)
+def partitioner(request):
+    """Most tests compare coefficients between meshes that are built alike, which Scotch would partition differently."""
+    from firedrake import PETSc
+
+    if request.node.get_closest_marker("default_partitioner"):
+        del PETSc.Options()["petscpartitioner_type"]
+    else:
+        PETSc.Options()["petscpartitioner_type"] = "simple"
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from firedrake import dx, grad, inner
+from firedrake import ds, dx, grad, inner, sin
 
 import kktsolve as kkt
 
@@ -74,3 +74,50 @@ def run(*words, ranks=1, python=False, timeout=600, **options):
         stdin=subprocess.DEVNULL,
         **options,
     )
+
+
+def rich_problem(scheme, observed=True):
+    """Everything varies in time; there is a boundary control, a Dirichlet control and two kinds of parameter."""
+    mesh = square(1, 3)
+    V, R = fd.FunctionSpace(mesh, "P", 1), fd.FunctionSpace(mesh, "R", 0)
+    y, flux, level, start, decay, target = (fd.Function(space) for space in (V, V, R, V, R, V))
+    v, t, x = fd.TestFunction(V), fd.Constant(0.0), fd.SpatialCoordinate(mesh)
+    return kkt.TransientProblem(
+        objective=((y - target) ** 2 + 0.01 * (level**2 + start**2 + (decay - 1) ** 2)) * dx + 0.01 * flux**2 * ds(2),
+        terminal_objective=y**4 * dx,
+        equation=((1 + t) * inner(grad(y), grad(v)) + decay * y * v + y**3 * v) * dx - flux * v * ds(2),
+        mass=(y + y**3 / 10) * v * dx,
+        state=y,
+        control=[flux, level],
+        parameters=[start, decay],
+        bcs=[fd.DirichletBC(V, sin(t) * x[1], 1), fd.DirichletBC(V, level, 3)],
+        times=[0, 0.1, 0.25, 0.3, 0.5],
+        time=t,
+        data={target: lambda time: fd.Function(V).interpolate(fd.Constant(time) + x[0])},
+        initial=start + x[0] * start**2 / 10,
+        scheme=scheme,
+        control_bounds=[(None, 0.5 + t), None],
+        parameter_bounds=(None, [0.6, None]),
+        observations=None if not observed else kkt.Observations([(0.5, 0.5), (0.2, 0.7)], [0.3, 0.4], times=[0.2, 0.5]),
+    )
+
+
+CASES = {
+    "poisson": {"refine": 1, "bound": 0.5},
+    "semilinear": {"refine": 1},
+    "convection_diffusion": {"refine": 1},
+    "boundary_heating": {"refine": 1},
+    "stokes": {"refine": 1},
+    "cavity": {"refine": 0},
+    "heat": {"refine": 1, "steps": 6, "limit": 0.6},
+    "burgers": {"cells": 20, "steps": 10},
+    "wave": {"refine": 0, "steps": 16},
+    "advection_estimation": {"refine": 0, "steps": 20},
+    "unsteady_flow": {"refine": 1, "steps": 3},
+    "state_bound": {"refine": 2},
+    "sparse": {"refine": 1},
+    "dirichlet_control": {"refine": 1},
+    "cylinder": {"refine": 0},
+    "unsteady_cavity": {"refine": 0, "steps": 6, "bound": 0.5},
+    "wake": {"steps": 3, "horizon": 0.06, "spin_up": 0.2},
+}

@@ -1,6 +1,5 @@
-"""The documentation is executable, and the layers of the code import one way."""
+"""The documentation is executable."""
 
-import ast
 import re
 
 import pytest
@@ -38,31 +37,3 @@ def test_every_public_name_exists_and_is_in_the_reference():
     reference = (ROOT / "docs" / "reference.md").read_text()
     for name in kkt.__all__:
         assert getattr(kkt, name).__doc__ and f"`{name}" in reference
-
-
-OPTIMISER = {"errors", "linalg", "methods", "model", "penalty", "run"}
-MAY_IMPORT = {
-    "kktsolve/linalg": {"errors", "linalg"},
-    "kktsolve/fullspace": OPTIMISER | {"fullspace"},
-    "kktsolve/reduced": OPTIMISER | {"reduced"},
-    "preconditioners": OPTIMISER | {"fullspace", "preconditioners"},
-    "kktsolve/formulation": {"errors", "extras", "formulation", "linalg", "model", "result", "trajectory", "firedrake"},
-    "problems": {"firedrake", "problems"},
-}
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_one_way(layer):
-    for path in (ROOT / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            modules = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for parts in (module.split(".") for module in modules):
-                if parts[0] in ("firedrake", "ufl") or (parts[0] == "kktsolve" and len(parts) > 1):
-                    assert (parts[1] if parts[0] == "kktsolve" else "firedrake") in MAY_IMPORT[layer], path

@@ -19,7 +19,7 @@ import kktsolve as kkt
 from kktsolve.cli import catalogue
 from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.extras import require
-from kktsolve.formulation.base import BaseProblem
+from kktsolve.instance import BaseProblem
 from kktsolve.io import plots
 from kktsolve.io.folder import make_writable_folder
 from kktsolve.io.storage import FORMAT_VERSION, plain, write_json
@@ -80,9 +80,9 @@ class Command:
         preconditioner = arguments.preconditioner
         options = self.options(preconditioner)
         problem = self.single(**self._ensemble())
-        comm = problem._model.comm
+        comm, space_comm = problem._comms
         if arguments.guess:
-            options["guess"] = kkt.load(arguments.guess, problem._model.level.comm)
+            options["guess"] = kkt.load(arguments.guess, space_comm)
         # Of the copies of a serial problem, one speaks and writes.
         if comm.size == WORLD.size or WORLD.rank == 0:
             options |= {key: getattr(arguments, key) for key in ("output", "plot", "overwrite", "resume")}

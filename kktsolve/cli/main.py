@@ -10,10 +10,10 @@ import time
 import traceback
 from collections.abc import Sequence
 
-from kktsolve import __version__
 from kktsolve.cli import catalogue
 from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.methods import METHODS, PRECONDITIONERS
+from kktsolve.version import __version__
 
 NOT_CONVERGED, BAD_INPUT, CRASHED = 1, 2, 3
 _SECONDS_FOR_OTHER_RANKS = 10

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktsolve.fullspace.forcing import WHILE_BOUNDS_SWING, WHILE_SETS_CHANGE
+from kktsolve.fullspace.forcing import MARGIN, WHILE_BOUNDS_SWING, WHILE_SETS_CHANGE
+from kktsolve.fullspace.inequalities import Headway, Inequalities, Rejection
 from kktsolve.fullspace.integrals import IntegralWatch
 from kktsolve.fullspace.projection import Projection
 from kktsolve.fullspace.subproblem import Proposal, Response, Subproblem
@@ -29,22 +30,35 @@ _ROUGHNESS, _LONG_STEP = 0.1, 1e-2
 # At this many times the allowed violation, γ has yet to rise twice, and its sets need not settle.
 # Those of bounds must, or they cycle once it has.
 _FAR_FROM_FEASIBLE = 30
+# The changes of the sets count as fewer when they fall to this share.
+_FEWER = 0.9
+# A single-loop iteration gets its inner loop back after any trouble, or this many steps that do not shrink.
+_SINGLE_LOOP_PATIENCE = 6
+# Barriers take over after this many cycles, or after more than this many proximal steps, which converge only slowly.
+_CYCLES_ALLOWED, _PROXIMAL_STEPS_ALLOWED = 4, 4
+# After a relative step below this, the next penalty parameter would move the iterate further than Newton's method.
+_SOLVED_STEP = 0.05
 
 
-class ActiveSets:
+class ActiveSets(Inequalities):
     """Keeps the sets from one subproblem to the next.
 
     A control is ``fixed`` at a ``value`` (a bound, or zero under an L1 cost), or free with the
     ``sign`` that its L1 cost has. ``sides`` says which limit of each integral constraint holds.
     """
 
-    def __init__(self, model: Model, path: PenaltyPath, integrals: IntegralWatch, single_step: bool) -> None:
-        self.model, self.path, self.integrals, self.single_step = model, path, integrals, single_step
+    penalty_decades = 1
+
+    def __init__(self, model: Model, path: PenaltyPath, integrals: IntegralWatch, is_single_loop: bool) -> None:
+        self.model, self.path, self.integrals = model, path, integrals
+        self.is_single_loop = self.single_step = is_single_loop
+        self.stiffened = np.zeros(len(model.lower), bool)
+        self.cycles = self.proximal_steps = self.stages_seen = 0
         self.expects_trouble = model.has_bounds
         self._cost: Projection | None = None
         self.has_inequalities = model.has_bounds or model.has_pointwise or len(model.integral_lower) > 0
 
-    def start(self, x: Iterate) -> Iterate:
+    def start(self, x: Iterate) -> None:
         model = self.model
         self.value, self.sign = x.u, np.sign(x.u)
         self.fixed = self._rests(x.u)
@@ -53,10 +67,28 @@ class ActiveSets:
         # Sets that come with an adjoint may have been interpolated from a coarser mesh.
         self.is_unchecked = bool(count(model.comm, x.adjoint))
         self.is_settled = not self.has_inequalities or self.is_unchecked
-        return x
 
     def accept(self, length: float) -> None:
         """The sets do not depend on how far the optimiser went."""
+
+    def note(self, outcome: Headway | Rejection | None) -> None:
+        self.cycles += outcome is Rejection.CYCLING
+        self.single_step = False
+        if isinstance(outcome, Headway):
+            self.proximal_steps += outcome.is_proximal
+            is_slow = outcome.steps_since_smallest >= _SINGLE_LOOP_PATIENCE
+            self.single_step = self.is_single_loop and outcome.length == 1 and not (is_slow or self.cycles)
+
+    def has_solved(self, step_size: float) -> bool:
+        return step_size < _SOLVED_STEP or (self.model.linear_quadratic and not self.single_step)
+
+    @property
+    def defeat(self) -> str | None:
+        if self.cycles >= _CYCLES_ALLOWED:
+            return "The active sets cycle despite continuation"
+        if self.proximal_steps > _PROXIMAL_STEPS_ALLOWED and self.model.has_bounds:
+            return "The control costs nothing and is not bang-bang"
+        return None
 
     def finish(self, x: Iterate) -> Iterate:
         return replace(x, pointwise=np.maximum(x.pointwise, 0))
@@ -87,10 +119,10 @@ class ActiveSets:
             distance = forcing.distance(x, z) if rough else 0.0
             if distance > max(forcing.rtol, _LONG_STEP) and self._is_nearly_settled(x, z):
                 return proposal
-            enough = max(roughness * distance, 0.1 * forcing.rtol)
+            enough = max(roughness * distance, MARGIN * forcing.rtol)
             if previous is not x and forcing.distance(previous, z) <= enough:
                 return proposal
-            fewest, waited = (changes, 0) if changes < 0.9 * fewest else (fewest, waited + 1)
+            fewest, waited = (changes, 0) if changes < _FEWER * fewest else (fewest, waited + 1)
             self.projection = None if waited else self.projection
             if waited >= _PATIENCE:
                 return replace(proposal, cycling=True)
@@ -134,20 +166,19 @@ class ActiveSets:
 
     def _newton(self, problem: Subproblem, z: Iterate, centre: Array) -> Iterate:
         model = self.model
-        if self.integrals.response is None:
-            self.integrals.response = problem.integral_responses()
+        compliance = self.integrals.compliance(problem.integral_responses)
         z = replace(z, u=np.where(self.fixed, self.value, z.u))
         stiffness = self.path.gamma * model.pointwise_weights * self.penalised
         problem.linearise(~self.fixed, np.zeros(len(z.u)), stiffness)
         limits = np.where(self.sides > 0, model.integral_upper, model.integral_lower)
-        slope = (self.sides != 0) / self.integrals.compliance
+        slope = (self.sides != 0) / compliance
         integral = Response(
             (self.sides != 0) * centre + slope * np.where(self.sides, problem.integrals(z) - limits, 0), slope
         )
         l1_slope = model.sparsity * self.sign
         while_changing = WHILE_BOUNDS_SWING if model.has_bounds and self.projection is None else WHILE_SETS_CHANGE
-        rtol = None if self.is_settled and not self.path.has_just_moved else while_changing
-        self.path.has_just_moved = False
+        rtol = None if self.is_settled and len(self.path.stages) == self.stages_seen else while_changing
+        self.stages_seen = len(self.path.stages)
         z = problem.newton(z, l1_slope, Response(stiffness * problem.pointwise(z), stiffness), integral, rtol)
         if not model.has_bounds:
             return z

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-import numpy as np
+import warnings
+from typing import Any
 
+import numpy as np
+from petsc4py import PETSc
+
+from kktsolve.errors import SolverWarning
 from kktsolve.fullspace import memory
-from kktsolve.fullspace.system import KKTSystem
+from kktsolve.kkt.system import KKTSystem
 from kktsolve.linalg.parallel import count, total
-from kktsolve.linalg.state_solvers import is_factorised
+from kktsolve.methods import PRECONDITIONERS
 from kktsolve.model import Model
+from kktsolve.multigrid.state_solvers import is_factorised
 
 # The most unknowns, over all time steps, that a default factorises.
 _TINY = 6_000
@@ -18,6 +24,14 @@ _FEW = 10
 _DENSE_STEPS = 8
 # The entries of a mass matrix add up to more than its trace, and those of a stiffness matrix to far less.
 _LIKE_MASS = 0.5
+_CLASSES = {
+    name: f"kktsolve.preconditioners.{name.title().replace('-', '')}PC"
+    for name in (*PRECONDITIONERS, "strong-multigrid")
+}
+# Iterations after which a preconditioner is given up: if there is a stronger one, and if not.
+_PATIENCE, _ITERATION_LIMIT = {"multigrid": 50, "strong-multigrid": 50, "sweeps": 150, "coupled-sweeps": 300}, 1000
+# Around a factorisation the Krylov method only refines. Otherwise it keeps this many vectors.
+_REFINEMENTS, _RESTART = 30, 100
 _STRONGER = {
     "multigrid": "strong-multigrid",
     "strong-multigrid": "direct",
@@ -28,7 +42,56 @@ _STRONGER = {
 }
 
 
-def suitable_preconditioner(model: Model) -> str:
+class Choice:
+    """The ``name`` of the preconditioner in use: from PETSc's options, as ``requested``, or else what suits."""
+
+    def __init__(self, model: Model, requested: str | None) -> None:
+        self.model, options = model, PETSc.Options(model.prefix)
+        self.is_set_by_options = "pc_python_type" in options or options.getString("pc_type", "python") != "python"
+        self.is_default = requested is None and not self.is_set_by_options
+        self.name = requested or _suitable(model)
+        if self.is_set_by_options:
+            python_type = options.getString("pc_python_type", "") or options.getString("pc_type")
+            self.name = {path: name for name, path in _CLASSES.items()}.get(python_type, python_type)
+        memory.require(model, self.name)
+
+    def options(self) -> dict[str, Any]:
+        """Return the default options of the Krylov method."""
+        limit = _PATIENCE.get(self.name, _ITERATION_LIMIT) if self.stronger() else _ITERATION_LIMIT
+        options: dict[str, Any] = {
+            "ksp_type": "fgmres",
+            "ksp_max_it": _REFINEMENTS if self.name == "direct" else limit,
+            "ksp_gmres_restart": memory.RESTART.get(self.name, _RESTART),
+            "ksp_atol": 1e-300,
+            "pc_type": "python",
+            "pc_python_type": _CLASSES.get(self.name, self.name),
+        }
+        if self.name in ("reduced", "sweeps"):
+            # A flow that amplifies disturbances leaves a few huge eigenvalues, which ruin classical Gram–Schmidt.
+            options["ksp_orthogonalization_cgs_refinement_type"] = "refine_ifneeded"
+        return options
+
+    def reconsider(self, system: KKTSystem) -> bool:
+        """Look at the first system, and return whether that changes the choice."""
+        if self.is_default and self.name == "sweeps" and _needs_coupled_steps(system):
+            self.name = "coupled-sweeps"
+            return True
+        return False
+
+    def stronger(self) -> str | None:
+        return None if self.is_set_by_options else _stronger(self.model, self.name, self.is_default)
+
+    def strengthen(self, cause: str) -> bool:
+        """Move to a stronger preconditioner with a warning, and return whether there was one."""
+        stronger = self.stronger()
+        if stronger is not None:
+            message = f"The preconditioner '{self.name}' stalled: {cause}. Moving to '{stronger}'."
+            warnings.warn(message, SolverWarning, stacklevel=1)
+            self.name = stronger
+        return stronger is not None
+
+
+def _suitable(model: Model) -> str:
     """Return the name of the preconditioner that suits a problem best."""
     if not model.has_matrices:
         return "reduced"
@@ -65,7 +128,7 @@ def _in_time(model: Model) -> str:
     return "multigrid"
 
 
-def needs_coupled_steps(system: KKTSystem) -> bool:
+def _needs_coupled_steps(system: KKTSystem) -> bool:
     """Return whether the objective sees derivatives of the state, which no feedback from node to node can match."""
     model = system.model
     if model.level.dimension == 3 or not memory.fits(model, "coupled-sweeps"):
@@ -85,7 +148,7 @@ def _is_tiny(model: Model) -> bool:
     return model.unknowns <= _TINY
 
 
-def stronger_preconditioner(model: Model, name: str, may_factorise: bool) -> str | None:
+def _stronger(model: Model, name: str, may_factorise: bool) -> str | None:
     """Return what to try after ``name``. Only if it ``may_factorise`` can that be a direct solver for KKT matrices."""
     stronger = _STRONGER.get(name) if model.has_matrices else None
     if stronger == "direct" and model.is_transient and name != "coupled-sweeps" and not _is_tiny(model):

@@ -13,6 +13,8 @@ _SHARES = 0.0, 0.65, 0.88, 0.96, 1.0
 _LONG_STEP, _SHORT_STEP = 0.3, 0.01
 # Ratios of a step to the one before: convergence that is fast, that is slow, that has all but stopped, and divergence.
 _FAST, _SLOW, _STALLED, _GROWING = 0.35, 0.65, 0.9, 1.5
+# Long Gauss–Newton steps that have stalled are given curvature at every so many.
+_RETRY = 3
 
 
 class CurvatureShare:
@@ -46,7 +48,7 @@ class CurvatureShare:
         elif step <= _SHORT_STEP or (ratio <= _FAST and not self.long_steps):
             self.stage = last
         elif self.stage == 0:
-            self.stage = int(not self.long_steps or (self.long_steps % 3 == 0 and ratio > _STALLED))
+            self.stage = int(not self.long_steps or (self.long_steps % _RETRY == 0 and ratio > _STALLED))
         elif _SLOW < ratio < 1:
             self.stage = min(self.stage + 1, last)
         elif ratio > _GROWING and self.stage < last:

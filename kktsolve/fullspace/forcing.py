@@ -12,6 +12,10 @@ WHILE_SETS_CHANGE, WHILE_BOUNDS_SWING = 1e-2, 1e-4
 FIRST_NONLINEAR = 1e-2
 # Once a solve has taken more iterations than this, another Newton step is cheaper than another digit.
 _DEAR = 10
+# A solve aims at this share of the error that it is meant to leave, but rounding lets none get below the second.
+MARGIN, _TIGHTEST = 0.1, 1e-11
+# A part that vanishes at the optimum is measured against this share of what it once was, or of its counterpart.
+_VANISHING = 1e-3
 
 
 class Forcing:
@@ -26,7 +30,6 @@ class Forcing:
         self.largest_norms = np.zeros(3)
         self.step_per_residual: float | None = None
         self.adjoint_per_state = 0.0
-        self.is_linear = False
 
     def _norms(self, y: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         return np.array([self.model.state_norm(y), self.model.control_norm(u), self.model.state_norm(p)])
@@ -34,9 +37,8 @@ class Forcing:
     def distance(self, x: Iterate, z: Iterate) -> float:
         """Return the largest of the relative changes in state, control and adjoint."""
         norms = np.maximum(self._norms(x.y, x.u, x.adjoint), self._norms(z.y, z.u, z.adjoint))
-        # A part that vanishes at the optimum is measured against what it once was.
-        scales = np.maximum(norms, 1e-3 * self.largest_norms)
-        scales[2] = max(scales[2], 1e-3 * self.adjoint_per_state * scales[0])
+        scales = np.maximum(norms, _VANISHING * self.largest_norms)
+        scales[2] = max(scales[2], _VANISHING * self.adjoint_per_state * scales[0])
         changes = self._norms(z.y - x.y, z.u - x.u, z.adjoint - x.adjoint)
         return float(np.max(changes / np.where(scales > 0, scales, 1)))
 
@@ -45,10 +47,13 @@ class Forcing:
         self.largest_norms = np.maximum(self.largest_norms, self._norms(x.y, x.u, x.adjoint))
         self.step_per_residual = step / residual if residual > 0 and step > 0 else None
 
+    def observe_scaling(self, adjoint_per_state: float) -> None:
+        self.adjoint_per_state = adjoint_per_state
+
     def tolerance(self, residual: float, most_iterations: int) -> float:
         """Return the forcing term: small enough for quadratic convergence, but no smaller than ``rtol`` needs."""
         error = 1.0 if self.step_per_residual is None else min(self.step_per_residual * residual, 1.0)
-        sufficient = 0.1 * self.rtol / max(error, 1e-300)
-        quadratic = min(LOOSEST, error) if most_iterations > _DEAR else min(FIRST_NONLINEAR, 0.1 * error)
-        wanted = sufficient if self.is_linear else max(sufficient, quadratic)
-        return float(np.clip(wanted, 1e-11, LOOSEST))
+        sufficient = MARGIN * self.rtol / max(error, 1e-300)
+        quadratic = min(LOOSEST, error) if most_iterations > _DEAR else min(FIRST_NONLINEAR, MARGIN * error)
+        wanted = sufficient if self.model.linear_quadratic else max(sufficient, quadratic)
+        return float(np.clip(wanted, _TIGHTEST, LOOSEST))

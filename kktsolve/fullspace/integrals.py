@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kktsolve.errors import ConvergenceError
@@ -10,6 +12,12 @@ from kktsolve.model import Iterate, Model, Point
 
 # Iterations in which a multiplier grows and its constraint comes no closer, after which it is infeasible.
 _PATIENCE = 12
+# In that time the excess must fall to this share, unless the multiplier grows by less than this factor.
+_CLOSER, _GROWTH = 0.9, 10
+# The share of the response that a constraint yields at first, the factor by which it falls each step, and its end.
+_FIRST_SHARE, _HARDENING, _LAST_SHARE = 1e-2, 10, 1e-12
+# A converged step leaves far less than this relative excess: a multiple of ``rtol``, or else a floor.
+_EXCESS_PER_RTOL, _LEAST_EXCESS = 100, 1e-6
 
 
 class IntegralWatch:
@@ -21,14 +29,14 @@ class IntegralWatch:
     """
 
     def __init__(self, model: Model, rtol: float) -> None:
-        self.model, self.tolerance = model, max(100 * rtol, 1e-6)
+        self.model, self.tolerance = model, max(_EXCESS_PER_RTOL * rtol, _LEAST_EXCESS)
         self.response: Array | None = None
-        self.fraction = 1e-2 if model.has_bounds or not model.linear_quadratic else 1e-12
+        self.fraction = _FIRST_SHARE if model.has_bounds or not model.linear_quadratic else _LAST_SHARE
         self.records: list[tuple[Array, Array]] = []
 
-    @property
-    def compliance(self) -> Array:
-        assert self.response is not None
+    def compliance(self, measure_response: Callable[[], Array]) -> Array:
+        if self.response is None:
+            self.response = measure_response()
         return self.fraction * np.where(self.response > 0, self.response, 1.0)
 
     def excess(self, point: Point) -> Array:
@@ -43,12 +51,12 @@ class IntegralWatch:
         """Note an accepted step. Raise ``ConvergenceError`` if a constraint has long come no closer."""
         if not len(x.integral):
             return
-        self.fraction = max(self.fraction / 10, 1e-12)
+        self.fraction = max(self.fraction / _HARDENING, _LAST_SHARE)
         self.records.append((self.excess(point), abs(x.integral)))
         if len(self.records) > _PATIENCE:
             recent, (excess, multiplier) = self.records[-_PATIENCE - 1 :], self.records[-1]
-            is_stuck = np.min([old for old, _ in recent], axis=0) > 0.9 * excess
-            if (is_stuck & (excess > 0) & (multiplier > 10 * recent[0][1])).any():
+            is_stuck = np.min([old for old, _ in recent], axis=0) > _CLOSER * excess
+            if (is_stuck & (excess > 0) & (multiplier > _GROWTH * recent[0][1])).any():
                 self.require_met(point)
 
     def require_met(self, point: Point) -> None:

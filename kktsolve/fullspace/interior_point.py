@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kktsolve.fullspace.inequalities import Headway, Inequalities, Rejection
 from kktsolve.fullspace.regularisation import reduced_curvature
 from kktsolve.fullspace.subproblem import Proposal, Response, Subproblem
 from kktsolve.linalg.parallel import Array, largest, total
@@ -13,7 +14,18 @@ from kktsolve.model import Iterate, Model
 from kktsolve.penalty import PenaltyPath
 
 _FRACTION_TO_BOUNDARY = 0.995
+# Slacks near zero need accurate steps.
 _LINEAR_TOLERANCE = 1e-6
+# A first guess is moved at most this share of the way across its bounds; a first slack has this share of its integral.
+_FIRST_MARGIN, _FIRST_SLACK = 0.25, 0.1
+# The L1 cost's auxiliary variable stays this factor above |u|, so that its slack is positive.
+_ABOVE = 1.01
+# One step lowers μ by at most the first factor. It is settled if it aims below the second and gets this far.
+_LEAST_CENTRING, _SETTLED_CENTRING, _SETTLED_REACH = 1e-4, 0.1, 0.5
+# At the end, a control this close to a bound is on it, and a constraint whose slack has shrunk this much holds.
+_ON_BOUND, _HELD = 1e-7, 1e-6
+# Barriers move the iterate at every step, so a penalty parameter is solved for only after one this small.
+_SOLVED_STEP = 1e-4
 
 
 class Barrier:
@@ -48,13 +60,18 @@ class Barrier:
         self.slack_step = self.dual_step = np.zeros(len(self.slack))
 
 
-class InteriorPoint:
+class InteriorPoint(Inequalities):
     """Barriers for the bounds, for ±u ≤ t (the L1 cost is then linear in t), and for g and h."""
+
+    # Barriers need no path in γ; it only bounds their stiffness.
+    penalty_decades = 9
+    defeat = None
 
     def __init__(self, model: Model, path: PenaltyPath) -> None:
         self.model, self.path, self.comm = model, path, model.comm
         self.free = model.lower < model.upper
         self.has_lower, self.has_upper = self.free & np.isfinite(model.lower), self.free & np.isfinite(model.upper)
+        self.stiffened = np.isfinite(model.lower) | np.isfinite(model.upper)
         self.is_sparse = self.free & (model.sparsity > 0)
         self.is_equation = model.integral_lower == model.integral_upper
         self.integral_sides = [
@@ -63,9 +80,14 @@ class InteriorPoint:
         self.barriers: list[Barrier] = []
         self.may_have_strayed = False
 
-    def start(self, x: Iterate) -> Iterate:
+    def start(self, x: Iterate) -> None:
         self.barriers, self.may_have_strayed = [], False
-        return x
+
+    def note(self, outcome: Headway | Rejection | None) -> None:
+        """Barriers proceed in the same way whatever happens."""
+
+    def has_solved(self, step_size: float) -> bool:
+        return step_size < _SOLVED_STEP
 
     def _first_proposal(self, problem: Subproblem, x: Iterate) -> Proposal:
         """Solve with the control fixed, to learn the scales from which the barriers start."""
@@ -77,7 +99,7 @@ class InteriorPoint:
         width = model.upper - model.lower
         curvature = reduced_curvature(problem.point)
         reach = max(largest(comm, abs(x.u)), slope / curvature) or largest(comm, width[np.isfinite(width)]) or 1.0
-        margin = np.minimum(reach, width / 4)
+        margin = np.minimum(reach, _FIRST_MARGIN * width)
         u = np.where(self.free, np.clip(x.u, model.lower + margin, model.upper - margin), x.u)
         self.scale = largest(comm, margin)
         mu = self.scale * (slope or curvature * reach)
@@ -89,7 +111,9 @@ class InteriorPoint:
         ]
         self.pointwise = Barrier(model.pointwise_weights, np.full(len(g), largest(comm, abs(g)) or 1.0), mu)
         self.integrals = [
-            Barrier(np.full(len(values), size), np.maximum(abs(values), 0.1 * abs(h[mask])) + (values == 0), mu)
+            Barrier(
+                np.full(len(values), size), np.maximum(abs(values), _FIRST_SLACK * abs(h[mask])) + (values == 0), mu
+            )
             for mask, _, values in self._integral_sides(h)
         ]
         self.barriers = [*self.controls, self.pointwise, *self.integrals]
@@ -114,7 +138,7 @@ class InteriorPoint:
         for barrier in self.barriers:
             barrier.move(0.0)
         if self.may_have_strayed:
-            self.magnitude, self.may_have_strayed = np.maximum(self.magnitude, 1.01 * abs(x.u[self.is_sparse])), False
+            self.magnitude, self.may_have_strayed = np.maximum(self.magnitude, _ABOVE * abs(x.u[self.is_sparse])), False
             for barrier, (_, _, values) in zip(self.controls, self._control_sides(x.u), strict=True):
                 barrier.slack = -values
         self.pointwise.compliance = 1 / (self.path.gamma * self.model.pointwise_weights)
@@ -128,11 +152,11 @@ class InteriorPoint:
         mu, centring = self._mean_gap(0.0), 0.0
         z = self._newton(problem, x, 0.0, slope, _LINEAR_TOLERANCE if mu else None)
         if mu:
-            centring = float(np.clip((self._mean_gap(self._reach(1.0)) / mu) ** 3, 1e-4, 1))
+            centring = float(np.clip((self._mean_gap(self._reach(1.0)) / mu) ** 3, _LEAST_CENTRING, 1))
             z = self._newton(problem, x, centring * mu, slope, _LINEAR_TOLERANCE)
         reach = self._reach(_FRACTION_TO_BOUNDARY)
         if origin is None:
-            return Proposal(z, settled=centring < 0.1 and reach > 0.5, reach=reach)
+            return Proposal(z, settled=centring < _SETTLED_CENTRING and reach > _SETTLED_REACH, reach=reach)
         # The barriers started from x, but a line search starts from the optimiser's own iterate.
         self.accept(reach)
         self.may_have_strayed = True
@@ -189,14 +213,14 @@ class InteriorPoint:
     def finish(self, x: Iterate) -> Iterate:
         """Put the controls that the barriers all but hold onto their bounds, and clear idle multipliers."""
         model, u, bound = self.model, x.u.copy(), x.bound.copy()
-        near = 1e-7 * self.scale
+        near = _ON_BOUND * self.scale
         u[self.is_sparse & (abs(u) < near)] = 0
         at_lower, at_upper = u - model.lower < near, model.upper - u < near
         u = np.where(at_lower, model.lower, np.where(at_upper, model.upper, u))
         bound[~(at_lower | at_upper | self.is_sparse)] = 0
 
         def is_held(barrier: Barrier) -> Array:
-            return barrier.slack < 1e-6 * barrier.first_slack
+            return barrier.slack < _HELD * barrier.first_slack
 
         held = self.is_equation.copy()
         for barrier, mask in zip(self.integrals, self.integral_sides, strict=True):

@@ -18,6 +18,12 @@ from kktsolve.model import Iterate, Model, Point
 _ARMIJO = _NEARLY_FEASIBLE = 1e-2
 # Below this relative size a step is in Newton's own range, and rounding would spoil the tests.
 _ALWAYS_ACCEPTED = 1e-4
+# A step is mostly about a constraint unless its curvature term is this many times the constraint's worth.
+_DOMINANCE = 10
+# The share of its promised gain in feasibility that a step must deliver, and the margin of the filter.
+_FEASIBILITY_GAIN, _FILTER_MARGIN = 0.1, 0.99
+# Relative noise in the Lagrangian, and in a residual.
+_VALUE_NOISE, _RESIDUAL_NOISE = 1e-13, 1e-9
 
 
 class LineSearch:
@@ -53,7 +59,7 @@ class LineSearch:
         gradient = point.lagrangian_derivative(z)
         slope = dot(comm, gradient.state, dy) + dot(comm, gradient.control, du)
         curvature = problem.curvature(dy, du)
-        is_about_feasibility = curvature <= 10 * model.state_norm(z.adjoint) * infeasibility
+        is_about_feasibility = curvature <= _DOMINANCE * model.state_norm(z.adjoint) * infeasibility
         violation = self._violation(point, z)
         while length >= shortest * proposal.reach:
             trial = trial_at(length)
@@ -63,13 +69,16 @@ class LineSearch:
                 nonlinearity = model.residual_norm(trial.residual - point.residual - length * linear_change)
             if np.isfinite(remainder) and self._passes_filter(new_infeasibility, trial):
                 # Armijo's rule, since the slope along an exact step is minus the curvature.
-                descends = remainder <= (1 - _ARMIJO) * length * curvature + 1e-13 * abs(start)
-                if is_about_feasibility and new_infeasibility <= (1 - 0.1 * length) * infeasibility:
+                descends = remainder <= (1 - _ARMIJO) * length * curvature + _VALUE_NOISE * abs(start)
+                if is_about_feasibility and new_infeasibility <= (1 - _FEASIBILITY_GAIN * length) * infeasibility:
                     if not descends and not (model.has_pointwise or len(z.integral) or proposal.reach < 1):
                         self.filter.append((infeasibility, self._objective(point)))
                     return length, trial
-                repairs = curvature <= 10 * violation and self._violation(trial, z) <= (1 - 0.1 * length) * violation
-                allowed = length * forcing_terms + 1e-9 * model.residual_norm(point.jacobian.control @ x.u)
+                repairs = (
+                    curvature <= _DOMINANCE * violation
+                    and self._violation(trial, z) <= (1 - _FEASIBILITY_GAIN * length) * violation
+                )
+                allowed = length * forcing_terms + _RESIDUAL_NOISE * model.residual_norm(point.jacobian.control @ x.u)
                 if (descends or repairs) and nonlinearity <= allowed:
                     return length, trial
                 # From a point that is itself far from feasible, a long step can reach another basin.
@@ -89,4 +98,6 @@ class LineSearch:
         return point.objective + self.model.l1_cost(point.u)
 
     def _passes_filter(self, infeasibility: float, trial: Point) -> bool:
-        return all(infeasibility < 0.99 * old or self._objective(trial) < objective for old, objective in self.filter)
+        return all(
+            infeasibility < _FILTER_MARGIN * old or self._objective(trial) < objective for old, objective in self.filter
+        )

@@ -6,12 +6,15 @@ import numpy as np
 
 from kktsolve.fullspace.curvature import CurvatureShare
 from kktsolve.linalg.parallel import Array, count, dot, largest
-from kktsolve.model import Hessian, Iterate, Model, Point
+from kktsolve.model import BORDER_LIMIT, Hessian, Iterate, Model, Point
 
 # The proximal weight, relative to the reduced curvature: where it starts, and where it stops
 # for a control that costs nothing.
 _FIRST, _SMALLEST, _LARGEST = 1e-2, 1e-10, 1e8
-BORDER_LIMIT = 40
+# It rises more slowly than it falls, so that it settles near the least value that works. At rest it has no effect left.
+_RISE, _FALL, _FALL_AT_REST = 4, 10, 1e4
+# Only the order of magnitude of the reduced curvature matters.
+_RTOL = 1e-3
 
 
 def reduced_curvature(point: Point) -> float:
@@ -27,11 +30,12 @@ def reduced_curvature(point: Point) -> float:
         size = model.control_norm(du)
         if not size:
             break
-        dy = -point.solve(coupling @ (du / size), 1e-3)
+        dy = -point.solve(coupling @ (du / size), _RTOL)
         by_state, by_control = hessian.times(dy, du / size)
         estimate = max(estimate, abs(dot(model.comm, by_state, dy)) + abs(dot(model.comm, by_control, du / size)))
         du = (
-            coupling.transpose_times(point.solve(by_state + point.derivative.state, 1e-3, True)) / model.control_weights
+            coupling.transpose_times(point.solve(by_state + point.derivative.state, _RTOL, True))
+            / model.control_weights
         )
     # An objective that is linear has no curvature; its slope then sets a step of the size of the bounds.
     width = largest(model.comm, np.nan_to_num(model.upper - model.lower, posinf=0.0)) or 1.0
@@ -45,12 +49,11 @@ class Regularisation:
     continuation in the cost of the control, and so also solves problems where that cost is zero.
     """
 
-    def __init__(self, model: Model, has_barriers: bool) -> None:
+    def __init__(self, model: Model, stiffened: Array) -> None:
         self.model, self.shift, self.curvature = model, 0.0, CurvatureShare()
         self.scale = self.floor = self.cost = 0.0
         is_global = model.structure.global_controls
-        has_barrier = has_barriers & (np.isfinite(model.lower) | np.isfinite(model.upper))
-        self.needs_cost = ~has_barrier & ~(is_global & (count(model.comm, is_global) <= BORDER_LIMIT))
+        self.needs_cost = ~stiffened & ~(is_global & (count(model.comm, is_global) <= BORDER_LIMIT))
 
     def hessian(self, point: Point, x: Iterate) -> Hessian:
         model = self.model
@@ -80,12 +83,12 @@ class Regularisation:
             self.curvature.drop()
             return True
         self._measure(point)
-        self.shift = 4 * self.shift if self.shift else _FIRST * self.scale
+        self.shift = _RISE * self.shift if self.shift else _FIRST * self.scale
         return self.shift <= _LARGEST * self.scale
 
-    def relax(self, step: float, factor: float) -> None:
+    def relax(self, step: float, is_stationary: bool) -> None:
         """Take in a good step of a relative size."""
         self.curvature.observe(step)
-        self.shift = max(self.shift / factor, self.floor)
+        self.shift = max(self.shift / (_FALL_AT_REST if is_stationary else _FALL), self.floor)
         if (self.shift < self.cost and not self.floor) or self.shift < _SMALLEST * self.scale:
             self.shift = self.floor

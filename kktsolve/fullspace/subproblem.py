@@ -8,11 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kktsolve.fullspace.forcing import WHILE_BOUNDS_SWING, Forcing
-from kktsolve.fullspace.linear_solver import KKTSolver
-from kktsolve.fullspace.system import KKTSystem, Triple
+from kktsolve.fullspace.linear_solver import Circumstances, KKTSolver
+from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.operators import Diagonal, Zero, weighted_product
 from kktsolve.linalg.parallel import Array, count, dot
 from kktsolve.model import Hessian, Iterate, Point
+
+# Tolerances: of a solve whose order of magnitude matters, of one whose sign does, and of an eliminated constraint.
+_MAGNITUDE_RTOL, _SIGN_RTOL, _ELIMINATION_RTOL = 1e-3, 1e-2, 1e-6
+# Integral constraints whose scaled couplings are this close to dependent count as one.
+_DEPENDENT = 1e-13
 
 
 class Response(NamedTuple):
@@ -22,7 +27,7 @@ class Response(NamedTuple):
     slope: Array
 
 
-@dataclass
+@dataclass(frozen=True)
 class Proposal:
     """An approximate solution of a subproblem.
 
@@ -36,17 +41,34 @@ class Proposal:
     reach: float = 1.0
 
 
+@dataclass(frozen=True)
+class Step:
+    """A share ``length`` of the way from ``origin`` to a proposal, which leads to ``point``.
+
+    ``size`` is the relative size of the whole way.
+    """
+
+    origin: Iterate
+    problem: Subproblem
+    proposal: Proposal
+    size: float
+    length: float
+    point: Point
+    is_regularised: bool
+
+
 class Subproblem:
     """The problem with its constraints linearised at ``point``, and ``hessian`` for its curvature.
 
     Active sets and barriers both solve it through ``linearise`` and ``newton``; they differ only in
-    how their multipliers respond. ``is_near_last`` says that the point has hardly moved since the last
-    subproblem, so that its preconditioner may still serve.
+    how their multipliers respond.
     """
 
-    def __init__(self, point: Point, hessian: Hessian, solver: KKTSolver, forcing: Forcing, is_near_last: bool) -> None:
+    def __init__(
+        self, point: Point, hessian: Hessian, solver: KKTSolver, forcing: Forcing, circumstances: Circumstances
+    ) -> None:
         self.point, self.hessian, self.solver, self.forcing = point, hessian, solver, forcing
-        self.model, self.comm, self.is_near_last = point.model, point.model.comm, is_near_last
+        self.model, self.comm, self.circumstances = point.model, point.model.comm, circumstances
         self.residual_norms: list[float] = []
         self.idle = self._idle_controls()
 
@@ -79,10 +101,7 @@ class Subproblem:
     def control_residual(self, z: Iterate) -> Array:
         """Return the control's part of ``residual``, for a fraction of its cost."""
         point, hessian = self.point, self.hessian
-        slope = point.jacobian.control.add_transpose_times(z.adjoint, point.derivative.control.copy())
-        point.pointwise_jacobian.control.add_transpose_times(z.pointwise, slope)
-        if len(z.integral):
-            slope += z.integral @ point.integral_jacobian.control
+        slope = point.control_slope(z)
         return hessian.mixed.add_transpose_times(z.y - point.y, hessian.control.add_times(z.u - point.u, slope))
 
     def linearise(self, free: Array, bound_slope: Array, pointwise_slope: Array) -> None:
@@ -96,11 +115,8 @@ class Subproblem:
         if count(comm, bound_slope):
             nodal = nodal._replace(control=nodal.control + Diagonal(comm, bound_slope))
         self.system = KKTSystem(self.point, self.hessian, nodal, free & ~self.idle)
-        self.forcing.adjoint_per_state = self.system.adjoint_per_state
-        inequalities = self.system.free, bound_slope, pointwise_slope
-        previous, self.solver.inequalities = self.solver.inequalities, inequalities
-        unchanged = bool(previous) and not comm.allreduce(not all(map(np.array_equal, previous, inequalities)))
-        self.solver.use(self.system, keep_preconditioner=unchanged and self.is_near_last)
+        self.forcing.observe_scaling(self.system.adjoint_per_state)
+        self.solver.use(self.system, (self.system.free, bound_slope, pointwise_slope), self.circumstances)
         self._responses: dict[int, Triple] = {}
 
     def newton(
@@ -129,7 +145,7 @@ class Subproblem:
             excess = offset + self.integral_change(step.y, step.u)[active]
             matrix = coupling + np.diag(1 / slope)
             scale = 1 / np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
-            change[active] = scale * np.linalg.lstsq(scale[:, None] * matrix * scale, scale * excess, rcond=1e-13)[0]
+            change[active] = scale * np.linalg.lstsq(scale[:, None] * matrix * scale, scale * excess, _DEPENDENT)[0]
             for amount, response in zip(change[active], responses, strict=True):
                 step = Triple(*(part - amount * other for part, other in zip(step, response, strict=True)))
 
@@ -143,7 +159,7 @@ class Subproblem:
         if while_sets_change is None:
             return needed
         # The first solve for a new linearisation carries Newton's fast convergence, whatever the sets do.
-        if len(self.residual_norms) == 1 and not self.forcing.is_linear:
+        if len(self.residual_norms) == 1 and not self.model.linear_quadratic:
             return min(while_sets_change, max(needed, WHILE_BOUNDS_SWING))
         return while_sets_change
 
@@ -152,13 +168,15 @@ class Subproblem:
         number, free = len(self.point.integrals), self.model.lower < self.model.upper
         if number:
             self.linearise(free, np.zeros(len(free)), np.zeros(len(self.point.pointwise)))
-        return np.array([self.integral_change(*self._response(index, 1e-3)[:2])[index] for index in range(number)])
+        return np.array(
+            [self.integral_change(*self._response(index, _MAGNITUDE_RTOL)[:2])[index] for index in range(number)]
+        )
 
     def _response(self, index: int, rtol: float) -> Triple:
         if index not in self._responses:
             by_state, by_control = self.point.integral_jacobian
             load = Triple(by_state[index], by_control[index] * self.system.free, np.zeros(len(self.point.y)))
-            self._responses[index] = self.solver.solve(load, min(rtol, 1e-6))
+            self._responses[index] = self.solver.solve(load, min(rtol, _ELIMINATION_RTOL))
         return self._responses[index]
 
     def curvature(self, dy: Array, du: Array) -> float:
@@ -173,5 +191,5 @@ class Subproblem:
             return True
         # The part that restores feasibility may have any curvature, so solve again without it.
         slope = self.system.times(Triple(dy, du, np.zeros(len(dy))))
-        tangent = self.solver.solve(Triple(slope.y, slope.u, np.zeros(len(dy))), 1e-2)
+        tangent = self.solver.solve(Triple(slope.y, slope.u, np.zeros(len(dy))), _SIGN_RTOL)
         return self.curvature(tangent.y, tangent.u) >= 0

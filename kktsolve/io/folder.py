@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from kktsolve import __version__
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.extras import require
-from kktsolve.formulation.base import BaseProblem
+from kktsolve.instance import BaseProblem, Instance
 from kktsolve.io import paraview, plots, storage
 from kktsolve.io.storage import SUMMARY, PathLike
 from kktsolve.io.time_ranks import on_first_time_rank
 from kktsolve.linalg.parallel import on_root
 from kktsolve.result import Result, Solution
 from kktsolve.run import Run
+from kktsolve.version import __version__
 
 CHECKPOINT = "checkpoint.json"
 # A checkpoint waits until the work since the last one has taken this many times as long as writing it.
@@ -41,20 +41,20 @@ def make_writable_folder(path: Path) -> None:
 class OutputFolder:
     """Checks the folder and the optional extras when it is made, which is before the solve."""
 
-    def __init__(self, path: PathLike | None, problem: BaseProblem, plot: bool, overwrite: bool, resume: bool) -> None:
+    def __init__(self, path: PathLike | None, instance: Instance, plot: bool, overwrite: bool, resume: bool) -> None:
         if path is None:
             raise ProblemError("plot and resume need an output folder.")
-        self.path, self.problem, self.plot, self.comm = Path(path), problem, plot, problem._model.comm
+        self.path, self.instance, self.plot, self.comm = Path(path), instance, plot, instance.model.comm
         if plot:
             require("matplotlib", "plot")
-        self.has_paraview = problem._has_mesh
+        self.has_paraview = instance.has_mesh
         try:
             if self.has_paraview:
                 require("vtkmodules", "vtk")
         except ProblemError as missing:
             self.has_paraview = False
             warnings.warn(f"No files for ParaView will be written. {missing}", SolverWarning, stacklevel=4)
-        self.fingerprint = storage.plain(problem._fingerprint())
+        self.fingerprint = storage.plain(instance.fingerprint())
         self.manifest = on_root(self.comm, lambda: self._open(overwrite, resume))
         self.next_checkpoint = 0.0
 
@@ -79,8 +79,8 @@ class OutputFolder:
 
     def restore(self, run: Run) -> None:
         assert self.manifest is not None
-        stored = storage.read_fields(self.path, self.manifest, self.problem._model.level.comm)
-        run.start, run.gamma = self.problem._iterate(stored), self.manifest["gamma"]
+        stored = storage.read_fields(self.path, self.manifest, self.instance.model.level.comm)
+        run.start, run.gamma = self.instance.iterate(stored), self.manifest["gamma"]
         run.history += self.manifest["history"]
         run.linear_iterations += self.manifest["linear_iterations"]
         run.max_iterations += len(run.history)
@@ -89,15 +89,15 @@ class OutputFolder:
         started = time.perf_counter()
         if forced or self.comm.bcast(started >= self.next_checkpoint):
             progress = {"history": run.history, "linear_iterations": run.linear_iterations, "gamma": run.gamma}
-            self._write_checkpoint(self.problem._solution(run.iterate), progress)
+            self._write_checkpoint(self.instance.solution(run.iterate), progress)
             self.next_checkpoint = time.perf_counter() + _WORK_PER_WRITE * (time.perf_counter() - started)
 
     def _write(self, writer: Callable[[Path, Solution], Any], path: Path, solution: Solution) -> Any:
-        return on_first_time_rank(self.problem._model.time_comm, solution, lambda whole: writer(path, whole))
+        return on_first_time_rank(self.instance.model.time_comm, solution, lambda whole: writer(path, whole))
 
     def _write_checkpoint(self, solution: Solution, progress: dict[str, Any]) -> dict[str, Any]:
         """Write the fields under a new name, and only then the manifest that points to them."""
-        suffix = ".h5" if self.problem._has_mesh else ".npz"
+        suffix = ".h5" if self.instance.has_mesh else ".npz"
         file = self.path / self.comm.bcast(f"checkpoint-{time.time_ns()}{suffix}")
         index = self._write(storage.write_fields, file, solution)
         self.comm.barrier()
@@ -159,4 +159,4 @@ def save(
     problem: BaseProblem, result: Result, folder: PathLike, *, plot: bool = False, overwrite: bool = False
 ) -> None:
     """Write a result as ``solve(..., output=folder)`` would have."""
-    OutputFolder(folder, problem, plot, overwrite, resume=False).finish(result)
+    OutputFolder(folder, problem._instance(), plot, overwrite, resume=False).finish(result)

@@ -14,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 
 from kktsolve.errors import ProblemError
-from kktsolve.formulation.observations import Observations
 from kktsolve.linalg.parallel import Comm, on_root
+from kktsolve.problem.observations import Observations
 
 _SYNONYMS = {"time": "t", "values": "value", "w": "weight", "weights": "weight"}
 _DELIMITERS = ",;\t| "

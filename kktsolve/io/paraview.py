@@ -6,8 +6,10 @@ from pathlib import Path
 
 import firedrake as fd
 
-from kktsolve.formulation import spaces
+from kktsolve import firedrake_internals as internals
 from kktsolve.io.series import flatten
+from kktsolve.problem import spaces
+from kktsolve.problem.expressions import components_of
 from kktsolve.result import Solution
 from kktsolve.trajectory import Trajectory
 
@@ -32,9 +34,7 @@ def _drawable(function: fd.Function) -> list[fd.Function]:
     for field in function.subfunctions:
         space = field.function_space()
         if len(field.ufl_shape) == 1 and field.ufl_shape[0] > 3:
-            parts += [
-                fd.Function(spaces.scalar_space(space)).interpolate(entry) for entry in spaces.components_of(field)
-            ]
+            parts += [fd.Function(spaces.scalar_space(space)).interpolate(entry) for entry in components_of(field)]
         else:
-            parts.append(fd.Function(space.collapse(), val=field.dat.data_ro_with_halos.copy()))
+            parts.append(fd.Function(space.collapse(), val=internals.read_with_ghosts(field)))
     return parts

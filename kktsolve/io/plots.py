@@ -9,11 +9,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from kktsolve import firedrake_internals as internals
 from kktsolve.extras import require
-from kktsolve.formulation import spaces
 from kktsolve.io.series import flatten
 from kktsolve.io.table import Table
 from kktsolve.linalg.parallel import Array
+from kktsolve.problem import spaces
 from kktsolve.result import Solution
 from kktsolve.trajectory import Trajectory
 
@@ -82,7 +83,7 @@ def draw_fields(path: Path, solution: Solution) -> None:
 def _panel(title: str, series: Any, index: int, field: fd.Function) -> tuple[str, Drawing]:
     is_series, mesh = isinstance(series, Trajectory), spaces.mesh_of(field)
     if spaces.is_real(field):
-        values = np.array([spaces.read(f) for f in series]) if is_series else spaces.read(field)[:, None]
+        values = np.array([internals.read(f) for f in series]) if is_series else internals.read(field)[:, None]
         x = series.times if is_series else np.arange(len(values))
         return title, lines(
             {str(i): (x, column) for i, column in enumerate(values.T)}, xlabel="t" if is_series else "index"
@@ -111,8 +112,8 @@ def _scalar(expression: Any) -> Any:
 def _at_corners(expression: Any, mesh: Any) -> Array:
     """Return the values at the corners of all cells, from all ranks."""
     space = fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 1, variant="equispaced")
-    values = spaces.read(fd.Function(space).interpolate(_scalar(expression)))
-    return np.concatenate(mesh.comm.allgather(values)).reshape(-1, space.finat_element.space_dimension())
+    values = internals.read(fd.Function(space).interpolate(_scalar(expression)))
+    return np.concatenate(mesh.comm.allgather(values)).reshape(-1, internals.nodes_per_cell(space))
 
 
 def _middle_plane(field: fd.Function, mesh: Any) -> Drawing:

@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from kktsolve.model import Model
-from kktsolve.result import Result
 from kktsolve.run import Run, Stopped
 
 HEARTBEAT_SECONDS = 20.0
@@ -69,11 +68,11 @@ class Progress:
         counts = " ".join(map(str, record.get("linear_iterations", ()))) or "-"
         self.say(f"{figures}{time.perf_counter() - self.started:9.1f}  {counts}")
 
-    def end(self, result: Result) -> None:
-        solver = f", preconditioner {result.preconditioner}" if result.preconditioner else ""
+    def end(self, message: str, run: Run) -> None:
+        solver = f", preconditioner {run.preconditioner}" if run.preconditioner else ""
         self.say(
-            f"{result.message} Objective {result.objective:.10e} after {result.iterations} iteration(s) "
-            f"and {result.seconds:.1f} s{solver}."
+            f"{message} Objective {run.objective:.10e} after {len(run.history)} iteration(s) "
+            f"and {time.perf_counter() - self.started:.1f} s{solver}."
         )
 
     @contextmanager

@@ -13,11 +13,12 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
-from kktsolve.formulation import spaces
-from kktsolve.formulation.transfer import Transfer
+from kktsolve.fem.transfer import Transfer
 from kktsolve.io.series import flatten, unflatten
 from kktsolve.linalg.parallel import Array, Comm, on_root
+from kktsolve.problem import spaces
 from kktsolve.result import Result, Solution
 from kktsolve.trajectory import Trajectory
 
@@ -79,7 +80,7 @@ def _write_series(file: Any, name: str, value: Any) -> dict[str, Any]:
         entry = {"times": value.times, "piecewise_constant": value.piecewise_constant}
     for position, function in enumerate(value) if isinstance(value, Trajectory) else [(None, value)]:
         if spaces.is_real(function):
-            entry.setdefault("real_values", []).append(function.dat.data_ro.reshape(function.ufl_shape).tolist())
+            entry.setdefault("real_values", []).append(internals.read(function).reshape(function.ufl_shape).tolist())
         else:
             file.save_function(function, name=name, idx=position)
     return entry
@@ -131,7 +132,7 @@ def _read_series(file: Any, mesh: Any, name: str, entry: dict[str, Any]) -> Any:
                 else fd.TensorElement(element, values.shape)
             )
         function = fd.Function(fd.FunctionSpace(mesh, element), name=name)
-        spaces.write(function, values.ravel())
+        internals.write(function, values.ravel())
         return function
 
     if "times" not in entry:
@@ -140,10 +141,10 @@ def _read_series(file: Any, mesh: Any, name: str, entry: dict[str, Any]) -> Any:
 
     def make(values: Array) -> fd.Function:
         function = fd.Function(space, name=name)
-        spaces.write(function, values)
+        internals.write(function, values)
         return function
 
-    coefficients = [spaces.read(read(position)) for position in range(len(entry["times"]))]
+    coefficients = [internals.read(read(position)) for position in range(len(entry["times"]))]
     return Trajectory(np.array(entry["times"]), coefficients, make, entry["piecewise_constant"])
 
 
@@ -177,7 +178,7 @@ def read_function(
         except (AssertionError, RuntimeError) as error:
             raise ProblemError(f"Cannot read '{name}' with index={index} from {path}: {error}") from None
     function = fd.Function(space, name=name)
-    spaces.write(function, Transfer()(stored, space))
+    internals.write(function, Transfer()(stored, space))
     return function
 
 

@@ -1,1 +1,1 @@
-"""Distributed linear algebra on PETSc. A vector is a NumPy array of the entries that a rank owns."""
+"""Operators, space-time layouts, Krylov methods and sweeps in time, on PETSc."""

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.linalg.native import call
+from kktsolve.linalg.options import default_options
 from kktsolve.linalg.parallel import Array, Comm
 
 
@@ -17,8 +18,11 @@ def as_vec(comm: Comm, values: Array) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(np.ascontiguousarray(values, float), (len(values), None), comm=comm)
 
 
-def with_lazy_duplicates(vec: PETSc.Vec) -> PETSc.Vec:
-    """Make the Krylov vectors that are modelled on ``vec`` free until used. GMRES reserves ten or twenty at a time."""
+def lazily_duplicated(comm: Comm, values: Array) -> PETSc.Vec:
+    """Return a vector whose duplicates are free until used. GMRES reserves ten or twenty at a time."""
+    # With these options PETSc asks for duplicates one by one, and not for one block that it clears.
+    with default_options("", {"vec_mdot_use_gemv": False, "vec_maxpy_use_gemv": False}):
+        vec = as_vec(comm, values)
     call("linalg/vectors", "make_duplicates_lazy", vec)
     return vec
 
@@ -42,10 +46,12 @@ def gather(comm: Comm, values: Array, indices: Array) -> Array:
 class Bridge:
     """Applies a PETSc function ``f(x, y)`` to arrays without copying them or creating vectors."""
 
-    def __init__(self, comm: Comm, source_size: int, target_size: int, target_comm: Comm = None) -> None:
+    def __init__(
+        self, comm: Comm, source_size: int, target_size: int, target_comm: Comm = None, is_lazy: bool = False
+    ) -> None:
         # These arrays are never touched, so they take no memory.
         self.source = as_vec(comm, np.empty(source_size))
-        self.target = as_vec(target_comm or comm, np.empty(target_size))
+        self.target = (lazily_duplicated if is_lazy else as_vec)(target_comm or comm, np.empty(target_size))
         self.size = target_size
 
     def __call__(

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.fft
 
 from kktsolve.linalg.krylov import factorise
-from kktsolve.linalg.levels import Level
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, block_matrix
 from kktsolve.linalg.parallel import Array, offsets
-from kktsolve.linalg.state_solvers import TimeSteps
+from kktsolve.linalg.time_steps import TimeSteps
 
 
 class CirculantSolver:
@@ -19,7 +20,7 @@ class CirculantSolver:
     share the frequencies as they share the steps, and trade steps for nodes around each FFT.
     """
 
-    def __init__(self, operator: Operator, level: Level, prefix: str, alpha: float) -> None:
+    def __init__(self, operator: Operator, pinned: Callable[[Sparse], Sparse], prefix: str, alpha: float) -> None:
         steps = TimeSteps(operator)
         self.time, self.size = steps.segment.partition.time, steps.segment.size
         self.step_starts = offsets(self.time, len(steps.segment.slots))
@@ -31,25 +32,26 @@ class CirculantSolver:
 
         slots = steps.segment.slots
         typical = slots[len(slots) // 2]
-        own = Sum(steps.on_diagonal[typical])
+        own = Sum(steps.own[typical])
         if steps.extra is not None:
             mean = self.time.allreduce(steps.extra.reshape(self.size, -1).sum(axis=1)) / self.count
-            own = Sum([(1.0, own), (1.0, Diagonal(level.comm, mean))])
+            own = Sum([(1.0, own), (1.0, Diagonal(steps.fields.comm, mean))])
         self.solvers = []
-        diagonal, below = level.pinned(own.assembled()), self._coupling(steps, typical)
+        diagonal, below = pinned(own.assembled()), self._coupling(steps, typical)
         for frequency in range(*self.frequency_starts[self.time.rank : self.time.rank + 2]):
             root = alpha ** (1 / self.count) * np.exp(-2j * np.pi * frequency / self.count)
             real = Sum([(1.0, diagonal), (root.real, below)]).assembled()
             imaginary, opposite = (Sum([(sign * root.imag, below)]).assembled() for sign in (1, -1))
-            self.solvers.append(factorise(block_matrix(level.comm, [[real, opposite], [imaginary, real]]), prefix))
+            self.solvers.append(
+                factorise(block_matrix(steps.fields.comm, [[real, opposite], [imaginary, real]]), prefix)
+            )
 
     @staticmethod
     def _coupling(steps: TimeSteps, slot: int) -> Sparse:
         """Return the matrix that couples a slot to the one before, or this rank's nearest such matrix."""
-        nearest = min(
-            (row for row, terms in steps.below.items() if terms), key=lambda row: abs(row - slot), default=None
-        )
-        return Sum([(0.0, steps.on_diagonal[slot][0][1])] if nearest is None else steps.below[nearest]).assembled()
+        columns = [column for column, terms in steps.onward.items() if terms]
+        nearest = min(columns, key=lambda column: abs(column + 1 - slot), default=None)
+        return Sum([(0.0, steps.own[slot][0][1])] if nearest is None else steps.onward[nearest]).assembled()
 
     def _trade(self, values: Array, split: Array, axis: int) -> Array:
         """Hand each time rank its range of ``axis``, and join what arrives along the other axis."""

@@ -41,14 +41,20 @@ def failure_in_words(reason: int) -> str:
 
 
 class Krylov:
-    """A KSP whose ``defaults`` the user can override through options that start with ``prefix``."""
+    """A KSP whose ``defaults`` the user can override through options that start with ``prefix``.
 
-    def __init__(self, comm: Comm, mat: PETSc.Mat, prefix: str, defaults: Mapping[str, Any]) -> None:
+    If it ``is_lazy``, its work vectors take memory only once they are used.
+    """
+
+    def __init__(
+        self, comm: Comm, mat: PETSc.Mat, prefix: str, defaults: Mapping[str, Any], is_lazy: bool = False
+    ) -> None:
         self.comm, self.prefix, self.defaults = comm, prefix, dict(defaults)
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(mat)
-        self.bridge = Bridge(comm, *mat.getLocalSize())
+        rows, columns = mat.getLocalSize()
+        self.bridge = Bridge(comm, rows, columns, is_lazy=is_lazy)
         self.user_sets_tolerance = f"{prefix}ksp_rtol" in PETSc.Options()
 
     def set_up(self) -> Krylov:

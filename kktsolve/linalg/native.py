@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 import petsctools
-from mpi4py import MPI
 from petsc4py import PETSc
-from pyop2.compilation import load
+
+from kktsolve.firedrake_internals import compile_c
 
 
 @cache
@@ -20,8 +20,7 @@ def _library(name: str) -> ctypes.CDLL:
     linked = petsctools.get_petsc_dirs(prefix="-L", subdir="lib")
     loaded = petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib")
     source = (Path(__file__).parents[1] / f"{name}.c").read_text()
-    # Not collective, because some ranks may get here before others, or never.
-    return load(source, "c", cppargs=tuple(includes), ldargs=(*linked, *loaded, "-lpetsc"), comm=MPI.COMM_SELF)
+    return compile_c(source, includes, (*linked, *loaded, "-lpetsc"))
 
 
 def _converted(value: Any) -> Any:

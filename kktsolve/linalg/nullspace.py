@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.parallel import Array, Comm, first_found, locate_largest
 
 
@@ -50,3 +51,13 @@ def pins(comm: Comm, basis: Array) -> Array:
             marked[index] = True
         remaining -= np.outer(column / column[row], remaining[row])
     return marked
+
+
+class GaugedSolver:
+    """Applies a solver to the compatible part of a load, and normalises the solution."""
+
+    def __init__(self, solver: LinearSolver, nullspace: Nullspace) -> None:
+        self.solver, self.nullspace = solver, nullspace
+
+    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+        return self.nullspace.normalised(self.solver.solve(self.nullspace.compatible(load), rtol, transpose))

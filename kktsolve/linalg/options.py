@@ -7,34 +7,25 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import petsctools
 from petsc4py import PETSc
 
 from kktsolve.errors import SolverWarning
 
 
-def flattened(parameters: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """Join the keys of nested dictionaries with underscores, as Firedrake does."""
-    flat: dict[str, Any] = {}
-    for key, value in parameters.items():
-        if isinstance(value, Mapping):
-            flat |= flattened(value, f"{prefix}{key.rstrip('_')}_")
-        else:
-            flat[prefix + key] = value
-    return flat
+    flat = petsctools.flatten_parameters(dict(parameters))
+    return {name: value for name, value in flat.items() if not isinstance(value, Mapping)}
 
 
 @contextmanager
 def default_options(prefix: str, parameters: Mapping[str, Any]) -> Iterator[list[str]]:
     """Set options for the length of the block, and yield their names. Options already set take priority."""
-    database = PETSc.Options()
-    added = {name: value for name, value in flattened(parameters, prefix).items() if name not in database}
-    for name, value in added.items():
-        database[name] = value
-    try:
-        yield list(added)
-    finally:
-        for name in added:
-            del database[name]
+    flat, database = flattened(parameters), PETSc.Options()
+    names = [prefix + name for name in flat if prefix + name not in database]
+    with petsctools.inserted_options(parameters=flat, options_prefix=prefix):
+        yield names
 
 
 def warn_of_unused(names: list[str]) -> None:

@@ -25,12 +25,13 @@ class StepSolver(NamedTuple):
     matrix: StepMatrix
     solver: LinearSolver
     is_exact: bool
+    rtol: float = _STEP_RTOL
 
     def solve(self, load: Array, guess: Array, transpose: bool = False) -> Array:
         """Overwrites ``load``."""
         if self.is_exact:
-            return self.solver.solve(load, _STEP_RTOL, transpose)
-        return guess + self.solver.solve(self.matrix.subtract_times(guess, load, transpose), _STEP_RTOL, transpose)
+            return self.solver.solve(load, self.rtol, transpose)
+        return guess + self.solver.solve(self.matrix.subtract_times(guess, load, transpose), self.rtol, transpose)
 
 
 class SolverPool:

@@ -1,5 +1,5 @@
 /* Work vectors that take memory only once they are written to. */
-#include <petsc/private/vecimpl.h>
+#include <petscvec.h>
 #include <stdlib.h>
 
 static PetscErrorCode release(void *address)
@@ -8,30 +8,28 @@ static PetscErrorCode release(void *address)
     return PETSC_SUCCESS;
 }
 
-static PetscErrorCode duplicate_lazily(Vec model, PetscInt count, Vec **copies)
+static PetscErrorCode duplicate_lazily(Vec model, Vec *copy)
 {
     MPI_Comm comm = PetscObjectComm((PetscObject)model);
-    PetscInt size = model->map->n;
+    PetscInt size, global_size;
     PetscMPIInt ranks;
     PetscFunctionBeginUser;
     PetscCallMPI(MPI_Comm_size(comm, &ranks));
-    PetscCall(PetscMalloc1(count, copies));
-    for (Vec *copy = *copies; copy < *copies + count; copy++) {
-        /* Unlike PETSc's allocator, this leaves it to the system to clear fresh pages on first use. */
-        PetscScalar *values = calloc(size + 1, sizeof(*values));
-        PetscCheck(values, PETSC_COMM_SELF, PETSC_ERR_MEM, "There is no memory for another Krylov vector");
-        if (ranks == 1)
-            PetscCall(VecCreateSeqWithArray(comm, 1, size, values, copy));
-        else
-            PetscCall(VecCreateMPIWithArray(comm, 1, size, model->map->N, values, copy));
-        PetscCall(PetscObjectContainerCompose((PetscObject)*copy, "values", values, (PetscCtxDestroyFn *)release));
-    }
+    PetscCall(VecGetLocalSize(model, &size));
+    PetscCall(VecGetSize(model, &global_size));
+    /* Unlike PETSc's allocator, this leaves it to the system to clear fresh pages on first use. */
+    PetscScalar *values = calloc(size + 1, sizeof(*values));
+    PetscCheck(values, PETSC_COMM_SELF, PETSC_ERR_MEM, "There is no memory for another Krylov vector");
+    if (ranks == 1)
+        PetscCall(VecCreateSeqWithArray(comm, 1, size, values, copy));
+    else
+        PetscCall(VecCreateMPIWithArray(comm, 1, size, global_size, values, copy));
+    PetscCall(PetscObjectContainerCompose((PetscObject)*copy, "values", values, (PetscCtxDestroyFn *)release));
     PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* Change how a Krylov method gets its work vectors from `model`. */
 PetscErrorCode make_duplicates_lazy(Vec model)
 {
-    model->ops->duplicatevecs = duplicate_lazily;
-    return PETSC_SUCCESS;
+    return VecSetOperation(model, VECOP_DUPLICATE, (PetscErrorCodeFn *)duplicate_lazily);
 }

@@ -8,7 +8,7 @@ and out of memory; ``reverse`` takes the backward step at the point, whose state
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from math import ceil, log2
 
 import checkpoint_schedules as revolve
@@ -48,9 +48,14 @@ def windowing(steps: int, factors: Sequence[int]) -> Schedule:
     yield from (("reverse", 0), ("drop", 0))
 
 
+@lru_cache(maxsize=4)
 def binomial(steps: int, states: int) -> Schedule:
-    """Yield Griewank and Walther's binomial checkpointing, as ``checkpoint_schedules`` works it out."""
-    for action in revolve.Revolve(steps, states - 1):
+    """Return Griewank and Walther's binomial checkpointing, as ``checkpoint_schedules`` works it out."""
+    return tuple(_translated(revolve.MultistageCheckpointSchedule(steps, states - 1, 0)))
+
+
+def _translated(actions: Iterable[object]) -> Iterator[tuple[str, int]]:
+    for action in actions:
         if isinstance(action, revolve.Forward):
             if action.write_ics:
                 yield "store", action.n0

@@ -45,7 +45,7 @@ def poisson(refine: int, alpha: float, bound: float | None = None, limit: float 
 
 
 def _arguments(problem: Any) -> Case:
-    return {name: value for name, value in problem._arguments.items() if value is not None}
+    return {name: value for name, value in vars(problem._arguments).items() if value is not None}
 
 
 def catalogue(name: str, **parameters: Any) -> Case:

@@ -17,7 +17,7 @@ import kktsolve as kkt
 from benchmarks import cases, solvers
 from benchmarks.forward import controls_of
 from benchmarks.runner import ACCURACY
-from kktsolve.studies import reset_peak_memory, resident_megabytes
+from kktsolve.analysis.studies import reset_peak_memory, resident_megabytes
 
 
 def measure(task: dict[str, Any]) -> dict[str, Any]:

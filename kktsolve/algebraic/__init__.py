@@ -1,0 +1,1 @@
+"""Problems without a mesh, given through NumPy or CasADi."""

@@ -1,0 +1,1 @@
+"""Checks, studies and the reduced functional: tools around a solve."""

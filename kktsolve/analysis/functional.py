@@ -1,0 +1,149 @@
+"""The reduced functional, for users who bring their own optimiser."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from kktsolve.errors import ProblemError, unknown_choice
+from kktsolve.instance import BaseProblem
+from kktsolve.linalg.bridge import as_vec, shell_matrix
+from kktsolve.linalg.parallel import Array, count, offsets
+from kktsolve.methods import checked_options
+from kktsolve.reduced.descent import evaluator_for
+from kktsolve.reduced.evaluation import Evaluation
+from kktsolve.reduced.geometry import InnerProduct
+from kktsolve.result import Solution
+
+
+class ReducedFunctional:
+    """j(u) = J(y(u), u), without the L1 cost, with the problem's data as they are when it is made.
+
+    A control is a NumPy array of the unknowns that this rank owns: see ``guess``, ``vector`` and
+    ``solution``. State, adjoint and factorisations at the latest control are reused in any order of
+    calls. Pointwise constraints count as a penalty with weight ``gamma``. The other options are
+    those of the reduced methods.
+    """
+
+    def __init__(
+        self,
+        problem: BaseProblem,
+        *,
+        inner_product: str = "L2",
+        gamma: float | None = None,
+        memory_budget: float | None = None,
+        checkpointing: str = "windowing",
+    ) -> None:
+        options = {"inner_product": inner_product, "gamma": gamma, "memory_budget": memory_budget}
+        checked_options("newton", {**options, "checkpointing": checkpointing})
+        self._instance = problem._instance()
+        self._model = self._instance.model
+        if self._model.has_pointwise and gamma is None:
+            raise ProblemError("The problem has pointwise constraints, so its reduced functional needs a gamma.")
+        self._evaluate = evaluator_for(self._model, None, memory_budget, checkpointing)
+        self._evaluate.gamma = gamma or 0.0
+        self._product = InnerProduct(self._model, inner_product)
+        self._guess, self._latest = self._model.control_guess(), None
+
+    def _at(self, u: Array) -> Any:
+        u, comm = np.array(u, float), self._model.comm
+        if comm.allreduce(u.shape != self._guess.shape):
+            raise ProblemError("A control must be an array of the shape of ReducedFunctional.guess().")
+        if self._latest is None or count(comm, u != self._latest.u):
+            self._latest = self._evaluate(u)
+        return self._latest
+
+    def _stored(self, u: Array) -> Evaluation:
+        if not isinstance(self._at(u), Evaluation):
+            raise ProblemError("Sensitivities need the whole state in memory; leave out memory_budget.")
+        return self._at(u)
+
+    def guess(self) -> Array:
+        """Return the problem's first guess of the control."""
+        return self._guess.copy()
+
+    def vector(self, control: Any = None, parameters: Any = None) -> Array:
+        """Return the array of given Functions or Trajectories, moved within the bounds."""
+        return self._instance.iterate(Solution(control=control, parameters=parameters)).u
+
+    def solution(self, u: Array) -> Solution:
+        """Return the state, control and adjoint at ``u`` as Functions or Trajectories."""
+        return self._instance.solution(self._at(u).iterate)
+
+    def __call__(self, u: Array) -> float:
+        return self._at(u).value
+
+    def derivative(self, u: Array, by: str = "adjoint") -> Array:
+        """Return the partial derivatives, ``by`` one ``"adjoint"`` solve or by ``"sensitivities"``."""
+        if by not in ("adjoint", "sensitivities"):
+            raise unknown_choice("way to differentiate", by, ("adjoint", "sensitivities"))
+        return self._at(u).derivative.copy() if by == "adjoint" else self._stored(u).derivative_by_sensitivities()
+
+    def gradient(self, u: Array) -> Array:
+        """Return the derivative's Riesz representative in the inner product."""
+        return self._product.riesz(self._at(u).derivative)
+
+    def hessian_product(self, u: Array, direction: Array, gauss_newton: bool = False) -> Array:
+        """Return the derivative of ``derivative`` along a direction."""
+        return self._at(u).hessian_times(np.asarray(direction, float), gauss_newton)
+
+    def hessian(self, u: Array, gauss_newton: bool = False) -> Array:
+        """Return the whole dense Hessian, for one tangent solve per control."""
+        return self._stored(u).full_hessian(gauss_newton)
+
+    def _refuse_l1(self) -> None:
+        if count(self._model.comm, self._model.sparsity):
+            raise ProblemError("This optimiser needs a smooth functional, but the problem has an L1 cost.")
+
+    def for_scipy(self) -> dict[str, Any]:
+        """Return ``fun``, ``x0``, ``jac``, ``hessp`` and, if any, ``bounds`` for ``scipy.optimize.minimize``.
+
+        SciPy works in the Euclidean inner product. Under MPI every rank runs it on the whole vector.
+        """
+        self._refuse_l1()
+        model, comm = self._model, self._model.comm
+        owned = slice(*offsets(comm, len(self._guess))[comm.rank : comm.rank + 2])
+
+        def whole(part: Array) -> Array:
+            return np.concatenate(comm.allgather(part))
+
+        arguments = {
+            "fun": lambda x: self(x[owned]),
+            "x0": whole(self._guess),
+            "jac": lambda x: whole(self.derivative(x[owned])),
+            "hessp": lambda x, direction: whole(self.hessian_product(x[owned], direction[owned])),
+        }
+        return (
+            {**arguments, "bounds": np.column_stack([whole(model.lower), whole(model.upper)])}
+            if model.has_bounds
+            else arguments
+        )
+
+    def for_tao(self, tao_type: str | None = None) -> PETSc.TAO:
+        """Return a TAO that is ready to solve. Its ``getSolution().array`` is a control."""
+        self._refuse_l1()
+        model, comm = self._model, self._model.comm
+        tao = PETSc.TAO().create(comm)
+        tao.setType(tao_type or ("bntr" if model.has_bounds else "nls"))
+        tao.setSolution(as_vec(comm, self.guess()).copy())
+        centre = self.guess()
+
+        def value_and_derivative(_: PETSc.TAO, x: PETSc.Vec, derivative: PETSc.Vec) -> float:
+            derivative.array_w[:] = self.derivative(x.array_r)
+            return self(x.array_r)
+
+        def move_hessian(_: PETSc.TAO, x: PETSc.Vec, matrix: PETSc.Mat, __: PETSc.Mat) -> None:
+            centre[:] = x.array_r
+            matrix.assemble()
+
+        tao.setObjectiveGradient(value_and_derivative)
+        tao.setHessian(move_hessian, shell_matrix(comm, len(centre), lambda step: self.hessian_product(centre, step)))
+        if tao.getKSP():
+            tao.getKSP().pc.setType("none")
+        if model.has_bounds:
+            tao.setVariableBounds(
+                [as_vec(comm, np.clip(side, -1e300, 1e300)).copy() for side in (model.lower, model.upper)]
+            )
+        return tao

@@ -1,0 +1,153 @@
+"""Solving one problem many times: over meshes and parameters, or with every method."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from kktsolve.errors import ConvergenceError, ProblemError
+from kktsolve.io.table import Table
+from kktsolve.methods import METHODS, checked_options
+from kktsolve.result import Result, Solution
+from kktsolve.solver import solve
+from kktsolve.trajectory import Trajectory
+
+Report = Callable[[dict[str, Any]], None]
+
+
+def _attempt(problem: Any, method: str, options: Mapping[str, Any]) -> tuple[Result | None, dict[str, Any]]:
+    """Return the result if there is one, and the columns that say how the solve ended."""
+    try:
+        return solve(problem, method, **options), {"converged": True}
+    except ConvergenceError as error:
+        return error.result, {"converged": False, "note": str(error)}
+    except ProblemError as error:
+        return None, {"note": str(error)}
+
+
+def _l2_error(problem: Any, computed: Any, exact: Any) -> float:
+    """Return the L2 error over the first components, those that ``exact`` has, and over time if there is any."""
+
+    def squared(function: Any) -> float:
+        shown = function if function.ufl_shape == exact.ufl_shape else fd.split(function)[0]
+        return fd.assemble(fd.inner(shown - exact, shown - exact) * fd.dx(domain=problem.mesh, degree=8))
+
+    if not isinstance(computed, Trajectory):
+        return squared(computed) ** 0.5
+    squares, clock = [], problem._instance().discrete.clock
+    for time, function in zip(computed.times, computed, strict=True):
+        clock.set(int(np.searchsorted(problem.times, time)))
+        squares.append(squared(function))
+    return float(np.trapezoid(squares, computed.times)) ** 0.5
+
+
+def study(
+    build: Callable[..., Any],
+    refinements: Iterable[int],
+    *,
+    parameters: Mapping[str, Sequence[Any]] | None = None,
+    preconditioners: Sequence[str | None] = (None,),
+    exact: Callable[..., Mapping[str, Any]] | None = None,
+    method: str = "sqp",
+    report: Report | None = None,
+    **options: Any,
+) -> Table:
+    """Solve ``build(refine, **values)`` for every refinement, combination of ``parameters`` and preconditioner.
+
+    Each row has the Newton and Krylov counts. ``exact(problem, **values)`` may return UFL expressions
+    for ``"state"``, ``"control"`` and ``"adjoint"``; rows then have their L2 errors and orders, on the
+    assumption that a refinement halves the mesh size. ``report`` gets each row when it is done.
+    Other ``options`` go to ``solve``; nested iteration is off unless asked for.
+    """
+    table, parameters, refinements = Table(), parameters or {}, sorted(refinements)
+    for preconditioner, *combination in product(preconditioners, *parameters.values()):
+        values = dict(zip(parameters, combination, strict=True))
+        settings = {"nested": False, **options, "preconditioner": preconditioner}
+        previous: dict[str, Any] = {}
+        for refine in refinements:
+            problem = build(refine, **values)
+            result, outcome = _attempt(problem, method, settings)
+            row = {**values, "preconditioner": (result and result.preconditioner) or preconditioner, "refine": refine}
+            if result is not None:
+                counts = result.linear_iterations
+                row |= {"unknowns": result.unknowns, "newton": result.iterations, "kkt_solves": len(counts)}
+                row |= {"krylov_max": max(counts, default=0), "objective": result.objective, "seconds": result.seconds}
+                for name, expression in (exact(problem, **values) if exact else {}).items():
+                    error = row[f"{name}_error"] = _l2_error(problem, getattr(result, name), expression)
+                    if previous.get(f"{name}_error") and error:
+                        row[f"{name}_order"] = float(
+                            np.log2(previous[f"{name}_error"] / error) / (refine - previous["refine"])
+                        )
+            table.append(previous := row | outcome)
+            if report is not None:
+                report(previous)
+    return table
+
+
+def resident_megabytes(peak: bool) -> float:
+    """Return this process's present or peak memory, or NaN where Linux's /proc does not tell."""
+    with suppress(OSError, IndexError):
+        return int(Path("/proc/self/status").read_text().split("VmHWM:" if peak else "VmRSS:")[1].split()[0]) / 1e3
+    return float("nan")
+
+
+def reset_peak_memory() -> float:
+    """Hand freed memory back to the system, start the peak afresh, and return the present use."""
+    gc.collect()
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    return resident_megabytes(peak=False)
+
+
+def compare(
+    build: Callable[[], Any],
+    methods: Sequence[str] = tuple(METHODS),
+    *,
+    rtol: float = 1e-6,
+    report: Report | None = None,
+) -> Table:
+    """Solve a fresh ``build()`` with each method to the same estimated accuracy.
+
+    ``distance`` is the relative L2 distance of the control from a tighter SQP solve, which also warms
+    the kernel cache. ``megabytes`` is the growth of the peak memory. A method that does not apply
+    gets a row with the reason.
+    """
+    for method in methods:
+        checked_options(method, {"rtol": rtol})
+    reference_problem = build()
+    optimum = solve(reference_problem, rtol=max(1e-3 * rtol, 1e-10))
+    reference = reference_problem._instance()
+    model, best = reference.model, reference.iterate(optimum).u
+    table = Table()
+    for method in methods:
+        problem = build()
+        before = reset_peak_memory()
+        result, outcome = _attempt(problem, method, {"rtol": rtol})
+        row: dict[str, Any] = {"method": method}
+        if result is not None:
+            peak = resident_megabytes(peak=True)
+            # The fresh mesh may be partitioned differently.
+            controls = Solution(state=result.state, control=result.control, parameters=result.parameters)
+            row |= {
+                "objective": result.objective,
+                "distance": model.control_norm(reference.iterate(controls).u - best)
+                / (model.control_norm(best) or 1.0),
+                "iterations": result.iterations,
+                "kkt_solves": len(result.linear_iterations) * METHODS[method].is_full_space,
+                "pde_solves": sum(result.pde_solves.values()),
+                "seconds": result.seconds,
+                "megabytes": model.comm.allreduce(peak - before),
+            }
+        table.append(row | outcome)
+        if report is not None:
+            report(table[-1])
+    return table

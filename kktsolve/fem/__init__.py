@@ -1,0 +1,1 @@
+"""A ``Statement`` discretised on Firedrake, as a ``Model``."""

@@ -1,0 +1,169 @@
+"""The unknowns and the terms of the Lagrangian that a statement gives rise to, with its present data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from kktsolve import firedrake_internals as internals
+from kktsolve.fem.clock import Clock
+from kktsolve.fem.controls import Control, grouped, measures_of
+from kktsolve.fem.derivatives import Assembly
+from kktsolve.fem.dirichlet import Dirichlet
+from kktsolve.fem.memo import Memo
+from kktsolve.fem.misfit import Misfit
+from kktsolve.fem.nodal_constraints import NodalConstraint
+from kktsolve.fem.schemes import SCHEMES, Stationary
+from kktsolve.fem.terms import Equation, Integral
+from kktsolve.fem.variables import Field, Link, Variable
+from kktsolve.fem.weights import weights_of
+from kktsolve.linalg.heartbeat import Heartbeat
+from kktsolve.linalg.limits import check_ordered
+from kktsolve.linalg.parallel import Array
+from kktsolve.linalg.spacetime import Layout, Partition, Segment
+from kktsolve.problem import bounds, spaces
+from kktsolve.problem.expressions import terminals
+from kktsolve.problem.statement import Statement
+
+
+def multiplier_fields(state: fd.Function, form: ufl.Form) -> list[int]:
+    """Return the fields that are absent from their own equation, as a pressure is."""
+    if len(state.subfunctions) == 1:
+        return []
+    jacobian = ufl.algorithms.expand_derivatives(fd.derivative(form, state))
+    return [i for i in range(len(state.subfunctions)) if internals.form_block(jacobian, (i, i)).empty()]
+
+
+def _partition(statement: Statement, points: int) -> Partition:
+    comm, ensemble = statement.mesh.comm, statement.evolution and statement.evolution.ensemble
+    return (
+        Partition(comm, points, ensemble.ensemble_comm, ensemble.global_comm) if ensemble else Partition(comm, points)
+    )
+
+
+class Discretisation:
+    """Sets up variables, layouts and terms. It evaluates none of them: that is the job of a ``FormPoint``."""
+
+    def __init__(self, statement: Statement, memo: Memo) -> None:
+        self.statement, self.memo, evolution = statement, memo, statement.evolution
+        self.clock = Clock(evolution)
+        self.scheme = SCHEMES[evolution.scheme](evolution.times) if evolution else Stationary()
+        self.partition = _partition(statement, len(self.scheme.times))
+        self.dirichlet = Dirichlet(statement.state, statement.conditions, self.clock)
+        self.free = self.dirichlet.owner < 0
+        self.controls = self._controls()
+        self.initial = self._initial()
+        self.state, self.adjoint = self._state_and_adjoint()
+        self.unknowns: list[Variable] = [self.state, *(control.variable for control in self.controls)]
+        self.assembly = Assembly(self.clock, Heartbeat(), self.unknowns)
+        whole = statement.equation + (evolution.mass if evolution else 0)
+        self.multiplier_fields = memo(("multipliers", whole), lambda: multiplier_fields(statement.state, whole))
+        self._make_terms()
+        self.states = Layout(self.partition, [self.state.segment])
+        self.adjoints = Layout(self.partition, [self.adjoint.segment])
+        self.control_layout = Layout(self.partition, [control.segment for control in self.controls])
+        self.constraint_layout = Layout(self.partition, [constraint.segment for constraint in self.constraints])
+        self._check_state_bounds()
+
+    def _controls(self) -> list[Control]:
+        statement, controls = self.statement, []
+        for group in grouped(statement.declared):
+            functions = [entry.function for entry in group]
+            measures = measures_of(functions[0], statement.dynamics + statement.costs)
+            measures += self.dirichlet.measures(functions)
+            in_time = self.scheme.weights if group[0].role == "control" else {0: 1.0}
+            controls.append(
+                Control(group, measures, statement.control_conditions, in_time, self.partition, self.clock, self.memo)
+            )
+        return controls
+
+    def _initial(self) -> Array:
+        evolution = self.statement.evolution
+        if evolution is None or evolution.initial_condition is not None:
+            return np.zeros(len(self.free))
+        self.clock.set(0)
+        value = fd.Function(self.statement.state.function_space())
+        if isinstance(evolution.initial, fd.Function) and not spaces.is_real(evolution.initial):
+            value.assign(evolution.initial)
+        elif not isinstance(evolution.initial, ufl.classes.Zero):
+            value.interpolate(evolution.initial)
+        return internals.read(value)
+
+    def _state_and_adjoint(self) -> tuple[Field, Field]:
+        statement, dirichlet, initial = self.statement, self.dirichlet, self.initial
+        state, evolution = statement.state, statement.evolution
+        first = int(evolution is not None and evolution.initial_condition is None)
+        variables = [control.variable for control in self.controls]
+        lifts = [
+            Link(v.segment, lift=dirichlet.lift(v, statement.unknowns).submatrix(None, v.links[0].kept), first=first)
+            for v in variables
+            if dirichlet.controlled_by(v.functions)
+        ]
+        self.boundary_values = dirichlet.values(range(self.partition.points), variables)
+        on_boundary = dirichlet.background(self.boundary_values)
+        own, dual = (Link.keeping(self.free, Segment(self.partition, int(self.free.sum()), first)) for _ in range(2))
+        adjoint = self.memo(("adjoint", state), lambda: fd.Function(state.function_space()))
+        return (
+            Field(state, [own, *lifts], lambda point: initial.copy() if point < first else on_boundary(point)),
+            Field(adjoint, [dual]),
+        )
+
+    def _make_terms(self) -> None:
+        statement, scheme, assembly, memo = self.statement, self.scheme, self.assembly, self.memo
+        evolution = statement.evolution
+        mass, terminal = (evolution.mass, evolution.terminal_objective) if evolution else (None, None)
+        given = statement.equation, mass, statement.state, tuple(self.multiplier_fields)
+        forms = memo(("equations", type(scheme), *given), lambda: scheme.forms(*given))
+        pieces = list(zip(forms, scheme.rows(), strict=False))
+        if evolution and evolution.initial_condition is not None:
+            pieces.append((evolution.initial_condition, {0: [(0, 1.0)]}))
+        self.equations = [Equation(assembly, memo, form, self.adjoint, rows) for form, rows in pieces]
+
+        at_end = {len(scheme.times) - 1: 1.0}
+        costs = ((statement.objective, scheme.weights), (terminal, at_end))
+        self.misfits = [Misfit(observations, self.state, scheme, memo) for observations in statement.observations]
+        self.costs: list[Any] = [Integral(assembly, memo, form, weights) for form, weights in costs if form is not None]
+        self.costs += self.misfits
+        self.constraints = [NodalConstraint(assembly, memo, inequality) for inequality in statement.inequalities]
+        self.integrals = [
+            Integral(assembly, memo, integral.form, at_end if integral.is_terminal else scheme.weights)
+            for integral in statement.integrals.values()
+        ]
+
+    def _check_state_bounds(self) -> None:
+        statement = self.statement
+        if any(entry is not None for side in statement.state_sides for entry in side):
+            self.clock.set(self.partition.points - 1)
+            pairs = zip(statement.state_sides, (-np.inf, np.inf), strict=True)
+            lower, upper = (bounds.nodal_values(side, statement.state, missing) for side, missing in pairs)
+            check_ordered("state_bounds", self.partition.world, lower, upper)
+
+    @property
+    def state_weights(self) -> Array:
+        """The lumped mass of the state's unknowns in one time slot."""
+        return weights_of(self.memo, self.state.space).lumped[self.free]
+
+    def is_lasting_field(self, control: Control) -> bool:
+        """Return whether a control is a field that is constant in time, and enters more than the initial value."""
+        variable, statement = control.variable, self.statement
+        if not (statement.evolution and control.segment.static and isinstance(variable, Field)):
+            return False
+        is_in_forms = variable.function in terminals(statement.equation + statement.evolution.mass)
+        return is_in_forms or bool(self.dirichlet.controlled_by(variable.functions))
+
+    def null_vectors(self) -> Array:
+        """Return the null vectors that the user gave, as rows over all coefficients of the state."""
+        fields = spaces.field_numbers(self.state.space)
+        bases = list(self.statement.nullspace or ())
+        vectors = []
+        for index, basis in enumerate(bases):
+            if isinstance(basis, fd.VectorSpaceBasis):
+                inside = fields == index if len(bases) > 1 else fields >= 0
+                functions, has_constant = internals.basis_vectors(basis)
+                for values in [*map(internals.read, functions), *([np.ones(1)] if has_constant else [])]:
+                    vectors.append(np.zeros(self.state.size))
+                    vectors[-1][inside] = values
+        return np.reshape(vectors, (len(vectors), self.state.size))

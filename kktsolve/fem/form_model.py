@@ -1,0 +1,229 @@
+"""The ``Model`` of a problem that is written in UFL, stationary or time-dependent."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+from weakref import proxy
+
+import numpy as np
+
+from kktsolve.errors import ProblemError, SolveFailure
+from kktsolve.fem.discretisation import Discretisation
+from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
+from kktsolve.fem.hierarchy import level_of
+from kktsolve.fem.matrix_point import MatrixPoint
+from kktsolve.fem.stepping import Stepper, step_matrices
+from kktsolve.fem.terms import Term
+from kktsolve.fem.variables import Field
+from kktsolve.fem.windowed_sweep import FormSweep
+from kktsolve.linalg.kronecker import from_blocks
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
+from kktsolve.linalg.operators import Operator, Sum
+from kktsolve.linalg.parallel import Array, first_found, largest, locate_largest
+from kktsolve.linalg.time_steps import stepwise_solver
+from kktsolve.model import Model, Structure, Sweep
+from kktsolve.multigrid.levels import Level
+from kktsolve.multigrid.state_solvers import SpatialSolver
+from kktsolve.problem import spaces
+
+
+class FormModel(Model):
+    def __init__(self, discrete: Discretisation, prefix: str) -> None:
+        super().__init__(prefix, discrete.assembly.heartbeat)
+        self.discrete, self.comm = discrete, discrete.partition.world
+        self.mesh = spaces.mesh_of(discrete.state.function)
+        self.state_size = discrete.states.size
+        self.slots, self.time_comm = len(discrete.state.segment.slots), discrete.partition.time
+        self.layouts = discrete.states, discrete.control_layout, discrete.adjoints
+        self.is_transient = discrete.partition.points > 1
+        self.has_lasting_field = any(map(discrete.is_lasting_field, discrete.controls))
+        self.control_weights = np.concatenate([control.in_time(control.weights) for control in discrete.controls])
+        self.pointwise_weights = np.concatenate(
+            [np.zeros(0), *(np.outer(c.weights, self._in_time(c.segment.slots)).ravel() for c in discrete.constraints)]
+        )
+        integrals = discrete.statement.integrals
+        self.integral_names = list(integrals)
+        self.integral_lower = np.array([integral.lower for integral in integrals.values()])
+        self.integral_upper = np.array([integral.upper for integral in integrals.values()])
+        self.guess = [unknown.read() for unknown in discrete.unknowns]
+        sides = zip(*(control.bounds() for control in discrete.controls), strict=True)
+        self.lower, self.upper = map(np.concatenate, sides)
+        self.sparsity = np.concatenate([control.sparsity() for control in discrete.controls])
+        self._forms = Forms(discrete, OperatorCache())
+
+    def _in_time(self, slots: range) -> Array:
+        return self.discrete.scheme.interval_lengths[slots.start : slots.stop]
+
+    @property
+    def unknowns(self) -> int:
+        return 2 * self.discrete.states.global_size + self.discrete.control_layout.global_size
+
+    def control_guess(self) -> Array:
+        discrete = self.discrete
+        pairs = zip(discrete.controls, self.guess[1:], strict=True)
+        u = discrete.control_layout.spread({control.segment: control.unknowns_of(values) for control, values in pairs})
+        return np.clip(u, self.lower, self.upper)
+
+    def state_guess(self, u: Array | None) -> Array:
+        discrete, is_stationary = self.discrete, self.discrete.partition.points == 1
+        values = self.guess[0] if is_stationary else discrete.initial
+        y = self.nullspace.normalised(discrete.states.spread({discrete.state.segment: values[discrete.free]}))
+        if u is not None and not (is_stationary or self.linear_quadratic):
+            # A trajectory that is constant in time is a poor place to linearise.
+            with suppress(SolveFailure):
+                return self.simulate(u, y, 1e-4)
+        return y
+
+    @cached_property
+    def spatial_weights(self) -> Array:
+        return self.discrete.state_weights
+
+    @cached_property
+    def state_weights(self) -> Array:  # type: ignore[override]
+        return np.outer(self.spatial_weights, self._in_time(self.discrete.state.segment.slots)).ravel()
+
+    @cached_property
+    def control_mass(self) -> Operator:  # type: ignore[override]
+        return self.control_product("L2")
+
+    def control_product(self, name: str) -> Operator:
+        layout = self.discrete.control_layout
+        blocks = [control.product(with_gradient=name == "H1") for control in self.discrete.controls]
+        return from_blocks(layout, layout, [block for block in blocks if block.entries])
+
+    @cached_property
+    def linear_quadratic(self) -> bool:  # type: ignore[override]
+        discrete = self.discrete
+        constraints = [
+            *discrete.equations,
+            *(constraint.term for constraint in discrete.constraints),
+            *discrete.integrals,
+        ]
+        return all(cost.is_quadratic for cost in discrete.costs) and not any(
+            any(c.second_derivatives()) for c in constraints
+        )
+
+    @cached_property
+    def nullspace(self) -> Nullspace:  # type: ignore[override]
+        """The null space that the user gave, or else that of a constant pressure in an enclosed flow."""
+        discrete, comm = self.discrete, self.mesh.comm
+        given = discrete.null_vectors()[:, discrete.free]
+        fields = spaces.field_numbers(discrete.state.space)[discrete.free]
+        candidates = given if len(given) else [(fields == field) * 1.0 for field in discrete.multiplier_fields]
+        basis = []
+        if len(candidates):
+            parts = discrete.states.zeros() | discrete.control_layout.unpack(self.control_guess())
+            matrix = Sum(step_matrices(discrete, discrete.state.segment.slots[-1], parts)).assembled()
+            sizes = [largest(comm, matrix.absolute() @ abs(z)) for z in candidates]
+            basis = [
+                z for z, size in zip(candidates, sizes, strict=True) if largest(comm, abs(matrix @ z)) < 1e-7 * size
+            ]
+        if len(basis) < len(given):
+            raise ProblemError(
+                "The given nullspace is not a null space of the linearised state equation with its boundary "
+                "conditions. A flow with an open boundary has none."
+            )
+        return Nullspace(comm, np.reshape(basis, (len(basis), len(fields))), self.spatial_weights)
+
+    @cached_property
+    def level(self) -> Level:  # type: ignore[override]
+        discrete = self.discrete
+        return level_of(discrete.state.space, discrete.free, discrete.multiplier_fields, self.nullspace.basis)
+
+    @cached_property
+    def structure(self) -> Structure:  # type: ignore[override]
+        discrete = self.discrete
+        first_sites: dict[Any, int] = {}
+        state_sites = spaces.site_numbers(discrete.state.space, first_sites)[discrete.free]
+        control_sites, is_global = {}, {}
+        for control in discrete.controls:
+            variable, segment = control.variable, control.segment
+            control_sites[segment] = np.full(segment.size, -1)
+            is_global[segment] = np.full(segment.size, not isinstance(variable, Field))
+            if isinstance(variable, Field) and not discrete.dirichlet.controlled_by(variable.functions):
+                sites = variable.links[0].restrict(spaces.site_numbers(variable.space, dict(first_sites)))
+                control_sites[segment] = np.where(sites >> 32 < len(first_sites), sites, -1)
+        return Structure(
+            discrete.states.spread({discrete.state.segment: state_sites}),
+            discrete.control_layout.spread(control_sites),
+            discrete.control_layout.spread(is_global),
+            discrete.control_layout.spread({control.segment: control.diagonal_share for control in discrete.controls}),
+        )
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        level, prefix = self.level, f"{self.prefix}state_"
+        return Stepper(self.discrete, self.spatial_weights, self.nullspace, lambda A: SpatialSolver(A, level, prefix))
+
+    def solver_for(self, operator: Operator) -> LinearSolver:
+        return GaugedSolver(stepwise_solver(operator, self.stepper.cache()), self.nullspace)
+
+    def at(self, y: Array, u: Array) -> FormPoint:
+        return FormPoint(self, self._forms, y, u)
+
+    def cheaply_at(self, y: Array, u: Array) -> FormPoint:
+        return MatrixPoint(self, self._origin, y, u) if self._is_polynomial else self.at(y, u)
+
+    @cached_property
+    def _origin(self) -> FormPoint:
+        # A strong reference would form a cycle, and keep all matrices until the next garbage collection.
+        return FormPoint(proxy(self), self._forms, np.zeros(self.state_size), np.zeros(len(self.control_weights)))
+
+    @cached_property
+    def _is_polynomial(self) -> bool:
+        discrete = self.discrete
+        terms = [*discrete.equations, *discrete.costs, *(constraint.term for constraint in discrete.constraints)]
+        return self.linear_quadratic and not any(isinstance(term, Term) and term.is_piecewise for term in terms)
+
+    def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
+        discrete, segment = self.discrete, self.discrete.state.segment
+        self.solves["state"] += 1
+        parts = discrete.states.unpack(guess) | discrete.control_layout.unpack(u)
+        states, time = parts[segment], self.time_comm
+        correction = time.recv(source=time.rank - 1) if time.rank else np.zeros(segment.size)
+        failure = correction if isinstance(correction, SolveFailure) else None
+        if failure is None:
+            if time.rank:
+                states[segment.slots[0] - 1] += correction
+            try:
+                for slot in segment.slots:
+                    # The guess is wrong here by about as much as it was one step earlier.
+                    guessed = states[slot].copy()
+                    self.heartbeat("time step", slot, segment.slots[-1])
+                    self.stepper.advance(slot, parts, guessed + correction, rtol)
+                    correction = states[slot] - guessed
+            except SolveFailure as error:
+                failure = error
+            self.stepper.last_solver = None
+        if time.rank + 1 < time.size:
+            time.send(failure or correction, time.rank + 1)
+        if failure := first_found(time, failure):
+            raise failure
+        return discrete.states.pack(parts, summed=False)
+
+    def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
+        if self.discrete.partition.points == 1:
+            return super().sweep(u, rtol)
+        if self.discrete.constraints or self.discrete.misfits:
+            raise ProblemError("memory_budget cannot be combined with pointwise constraints or observations.")
+        return FormSweep(self.stepper, u, rtol, direction, gauss_newton)
+
+    def describe_pointwise(self, values: Array) -> str:
+        discrete = self.discrete
+        positions = {c.segment: (c, spaces.node_coordinates(c.inequality.space)) for c in discrete.constraints}
+        index, text = locate_largest(self.comm, values), None
+        if index is not None:
+            segment, node, slot = discrete.constraint_layout.locate(index)
+            constraint, coordinates = positions[segment]
+            inequality = constraint.inequality
+            what = f"the constraint '{inequality.name}'"
+            if inequality.name == "state":
+                what = f"the {'upper' if inequality.sign > 0 else 'lower'} state bound"
+            place = ", ".join(f"{x:.4g}" for x in coordinates[constraint.nodes[node]])
+            text = f"{what} (component {inequality.component}) at x = ({place})"
+            if discrete.partition.points > 1:
+                text += f", t = {discrete.scheme.times[slot]:.6g}"
+        return str(first_found(self.comm, text))

@@ -1,0 +1,73 @@
+"""Multigrid levels from a ``MeshHierarchy``."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from kktsolve import firedrake_internals as internals
+from kktsolve.fem.prolongation import coarser_mesh, interpolation, prolongation
+from kktsolve.linalg.operators import Sparse, Zero, block_matrix
+from kktsolve.linalg.parallel import Array
+from kktsolve.multigrid.levels import Level, restricted
+from kktsolve.problem import spaces
+
+
+def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_vectors: Array) -> Level:
+    """Return the level of the ``free`` coefficients of ``space``."""
+    mesh = space[0].mesh()
+    coarse_mesh = coarser_mesh(mesh) if spaces.is_nodal(space) else None
+
+    def level_below(fields: Sequence[Any], blocks: Sequence[Sparse]) -> tuple[Sparse, Level, Array]:
+        whole = _block_diagonal(blocks)
+        # A coarse basis function that reaches a Dirichlet node is not in the fine space.
+        coarse_free = whole.transpose_times(~free * np.random.default_rng(0).uniform(1, 2, len(free))) == 0
+        kept = np.flatnonzero(coarse_free)
+        matrix = whole.submatrix(np.flatnonzero(free), kept)
+        coarse_space = fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)
+        return matrix, level_of(coarse_space, coarse_free, multiplier_fields, restricted(matrix, null_vectors)), kept
+
+    def coarsen() -> tuple[Sparse, Level]:
+        fields = [fd.FunctionSpace(coarse_mesh, sub.ufl_element()) for sub in space]
+        return level_below(fields, [prolongation(*pair) for pair in zip(fields, space, strict=True)])[:2]
+
+    def lower_degree() -> tuple[Sparse, Level, Sparse]:
+        fields = [fd.FunctionSpace(mesh, sub.ufl_element().reconstruct(degree=1)) for sub in space]
+        blocks = [
+            interpolation(*map(spaces.scalar_space, pair)).repeated(internals.block_size(pair[0]))
+            for pair in zip(fields, space, strict=True)
+        ]
+        matrix, level, kept = level_below(fields, blocks)
+        laplacians = [_laplacian(field, index in multiplier_fields) for index, field in enumerate(fields)]
+        return matrix, level, _block_diagonal(laplacians).submatrix(kept, kept)
+
+    multipliers = np.isin(spaces.field_numbers(space), list(multiplier_fields))
+    is_lagrange = all(spaces.scalar_element(sub).family() in ("Lagrange", "Q") for sub in space)
+    return Level(
+        mesh.comm,
+        mesh.topological_dimension,
+        spaces.component_numbers(space)[free],
+        multipliers[free],
+        null_vectors,
+        None if coarse_mesh is None else coarsen,
+        lower_degree if is_lagrange and max(map(spaces.degree, space)) > 1 else None,
+        refinements=0 if coarse_mesh is None else int(internals.hierarchy_of(mesh)[1]),
+    )
+
+
+def _block_diagonal(blocks: Sequence[Sparse]) -> Sparse:
+    if len(blocks) == 1:
+        return blocks[0]
+    rows = [[block if row == column else None for column in range(len(blocks))] for row, block in enumerate(blocks)]
+    return block_matrix(blocks[0].comm, rows)
+
+
+def _laplacian(space: Any, is_wanted: bool) -> Sparse:
+    comm, (size,) = space.mesh().comm, spaces.field_sizes(space)
+    if not is_wanted:
+        return Zero(comm, (size, size)).assembled()
+    form = fd.inner(fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))) * fd.dx
+    return Sparse(comm, fd.assemble(form, mat_type="aij").petscmat)

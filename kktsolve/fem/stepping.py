@@ -1,0 +1,83 @@
+"""The state equation one time step at a time. A stationary problem has a single step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kktsolve.fem.discretisation import Discretisation
+from kktsolve.fem.terms import Blocks
+from kktsolve.fem.variables import Parts
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.newton import find_root
+from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
+from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.parallel import Array, weighted_norm
+from kktsolve.linalg.time_steps import SolverCache
+
+
+def step_matrices(discrete: Discretisation, slot: int, parts: Parts) -> list[tuple[float, Sparse]]:
+    """Return the terms of the derivative of a slot's equation with respect to the slot's state."""
+    blocks = Blocks()
+    for term in discrete.equations:
+        term.add_jacobian(parts, blocks, [slot], only=discrete.state.links[0])
+    return [(weight, block.matrix) for block in blocks for row, _, weight in block.entries if row == slot]
+
+
+class Stepper:
+    """Solves for the state of one slot, given the controls and the slot before it."""
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        weights: Array,
+        nullspace: Nullspace,
+        make_solver: Callable[[Sparse], LinearSolver],
+    ) -> None:
+        self.discrete, self.weights, self.nullspace, self.make_solver = discrete, weights, nullspace, make_solver
+        state = discrete.state
+        jacobians = [derivative for term in discrete.equations for _, derivative in term.residual.by_each([state])]
+        self.is_linear = not any(state in derivative.variables for derivative in jacobians)
+        self.is_constant = all(derivative.is_constant for derivative in jacobians)
+        self._constant_solvers = SolverCache(make_solver)
+        self.last_solver: LinearSolver | None = None
+
+    def cache(self) -> SolverCache:
+        """Return a source of solvers: a lasting one if the matrices never change."""
+        return self._constant_solvers if self.is_constant else SolverCache(self.make_solver)
+
+    def solver(self, slot: int, parts: Parts) -> LinearSolver:
+        return GaugedSolver(self.cache()(step_matrices(self.discrete, slot, parts)), self.nullspace)
+
+    def contribution(self, point: int, slot: int, parts: Parts) -> Array:
+        """Return what the forms at a time point add to the equation of a slot."""
+        total = np.zeros(len(self.weights))
+        for term in self.discrete.equations:
+            weight = sum(weight for row, weight in term.rows.get(point, ()) if row == slot)
+            if weight:
+                total += weight * term.evaluate(point, parts)
+        return total
+
+    def advance(self, slot: int, parts: dict[Any, Any], guess: Array, rtol: float) -> None:
+        """Put the state of ``slot`` into ``parts``."""
+        states = parts[self.discrete.state.segment]
+        known = self.contribution(slot - 1, slot, parts)
+
+        def residual(y: Array) -> Array:
+            states[slot] = y
+            return self.nullspace.compatible(known + self.contribution(slot, slot, parts))
+
+        def linearise(y: Array) -> LinearSolver:
+            states[slot] = y
+            self.last_solver = None
+            solver = self.solver(slot, parts)
+            self.last_solver = None if self.is_linear or self.discrete.partition.points == 1 else solver
+            return solver
+
+        def norm(y: Array) -> float:
+            return weighted_norm(self.nullspace.comm, y, self.weights)
+
+        start = self.nullspace.normalised(guess)
+        states[slot] = find_root(residual, linearise, norm, start, rtol, self.is_linear, self.last_solver)

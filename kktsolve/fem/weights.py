@@ -1,0 +1,54 @@
+"""Mass matrices and their diagonal stand-ins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from kktsolve import firedrake_internals as internals
+from kktsolve.fem.memo import Memo
+from kktsolve.linalg.parallel import Array
+from kktsolve.problem import spaces
+
+# A basis function that vanishes on a facet gets this share of its mass there from rounding, not a zero.
+_ROUNDING = 1e-14
+
+
+class Weights(NamedTuple):
+    """The mass matrix's ``diagonal``, and the same scaled to integrate constants. Row sums vanish for P2; these do not.
+
+    ``support`` marks the basis functions that the measures see.
+    """
+
+    diagonal: Array
+    lumped: Array
+    support: Array
+
+
+def mass_form(space: Any, measures: Sequence[Any]) -> ufl.Form:
+    product = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
+    return sum((fd.avg(product) if "interior" in dz.integral_type() else product) * dz for dz in measures)
+
+
+def weights_of(memo: Memo, space: Any, measures: Sequence[Any] | None = None) -> Weights:
+    """Return the weights of a space under some measures, or in the whole domain."""
+    measures = measures or [fd.dx(domain=space[0].mesh())]
+
+    def compute() -> Weights:
+        diagonal = internals.read(fd.assemble(mass_form(space, measures), diagonal=True))
+        lumped = diagonal * _scales(space, measures, diagonal) if spaces.is_nodal(space) else diagonal
+        is_on_facets = any(dz.integral_type() != "cell" for dz in measures)
+        return Weights(diagonal, lumped, lumped > (_ROUNDING * weights_of(memo, space).diagonal if is_on_facets else 0))
+
+    return memo(("weights", space, *((dz.integral_type(), dz.subdomain_id()) for dz in measures)), compute)
+
+
+def _scales(space: Any, measures: Sequence[Any], diagonal: Array) -> Array:
+    volume, components = fd.assemble(sum(fd.Constant(1.0) * dz for dz in measures)), spaces.component_numbers(space)
+    own = np.bincount(components, diagonal, minlength=sum(map(internals.block_size, space)))
+    traces = space[0].mesh().comm.allreduce(own)
+    return (volume / np.where(traces > 0, traces, 1))[components]

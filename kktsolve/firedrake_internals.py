@@ -1,0 +1,204 @@
+"""Every use of what Firedrake, PyOP2, TSFC and FInAT do not promise to keep. A new Firedrake is met here alone."""
+
+from __future__ import annotations
+
+import ctypes
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import firedrake as fd
+import gem
+import numpy as np
+import ufl
+from finat.element_factory import create_element
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import ExtractSubBlock
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mg.ufl_utils import coarsen
+from firedrake.mg.utils import get_level
+from mpi4py import MPI
+from petsc4py import PETSc
+from pyop2.compilation import load
+from tsfc.ufl_utils import compute_form_data
+
+from kktsolve.errors import ProblemError, SolverWarning
+
+Array = np.ndarray
+TESTED_RELEASE = "2026.10"
+
+
+@cache
+def check_installation() -> None:
+    """Refuse a build that cannot work, and warn once of a release that has not been tested."""
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise ProblemError(
+            f"kktsolve needs PETSc and Firedrake in real double precision, but this build uses "
+            f"{np.dtype(PETSc.ScalarType).name}."
+        )
+    installed = metadata.version("firedrake")
+    if not installed.startswith(f"{TESTED_RELEASE}."):
+        message = f"kktsolve is tested with Firedrake {TESTED_RELEASE}, but this is {installed}."
+        warnings.warn(message, SolverWarning, stacklevel=2)
+
+
+def compile_c(source: str, includes: Sequence[str], libraries: Sequence[str]) -> ctypes.CDLL:
+    # Not collective, because some ranks may get here before others, or never.
+    return load(source, "c", cppargs=tuple(includes), ldargs=tuple(libraries), comm=MPI.COMM_SELF)
+
+
+# Coefficients
+
+
+def read(function: Any) -> Array:
+    """Return a copy of the coefficients of a Function, Cofunction or Constant that this rank owns."""
+    return np.concatenate([np.ravel(dat.data_ro) for dat in function.dat])
+
+
+def write(function: Any, values: Array) -> None:
+    start = 0
+    for dat in function.dat:
+        target = dat.data_wo
+        target[...] = values[start : start + target.size].reshape(target.shape)
+        start += target.size
+
+
+def read_with_ghosts(function: fd.Function) -> Array:
+    """Return a copy of the values at this rank's nodes and at the others of its cells, with a row for each."""
+    return function.dat.data_ro_with_halos.copy()
+
+
+def node_count(space: Any, with_ghosts: bool = False) -> int:
+    return space.node_set.total_size if with_ghosts else space.node_set.size
+
+
+def block_size(space: Any) -> int:
+    """Return the number of coefficients at each node of a space that is not mixed."""
+    return space.block_size
+
+
+def is_space(value: Any) -> bool:
+    return isinstance(value, WithGeometry)
+
+
+def condition_value(bc: fd.DirichletBC) -> Any:
+    """Return the value that the user gave, and not its interpolant."""
+    return bc._original_arg
+
+
+def basis_vectors(basis: fd.VectorSpaceBasis) -> tuple[Sequence[fd.Function], bool]:
+    """Return the Functions that span a null space, and whether the constant does too."""
+    return basis._vecs, basis._constant
+
+
+# Forms
+
+
+class Assembler:
+    """Assembles one form again and again, for a fraction of the overhead of ``assemble``."""
+
+    def __init__(self, form: ufl.Form, is_nest: bool) -> None:
+        self._assembler = get_assembler(form, mat_type="nest" if is_nest else "aij", sub_mat_type="aij")
+
+    def allocate(self) -> Any:
+        return self._assembler.allocate()
+
+    def assemble(self, tensor: Any) -> Any:
+        return self._assembler.assemble(tensor=tensor)
+
+
+def destroy_matrix(tensor: Any) -> None:
+    """Free an assembled matrix now. Firedrake's caches would keep it."""
+    for mat in (tensor.petscmat, *(block.handle for block in tensor.M)):
+        mat.destroy()
+
+
+def form_block(form: ufl.Form, fields: tuple[int, ...]) -> ufl.Form:
+    """Return the part of a form whose arguments belong to the given fields of their mixed spaces."""
+    block = ExtractSubBlock().split(form, fields)
+    return block if isinstance(block, ufl.Form) else ufl.Form([])
+
+
+def estimated_degree(form: ufl.Form) -> int:
+    """Return the quadrature degree that the form compiler estimates."""
+    integrals = (integral for data in compute_form_data(form).integral_data for integral in data.integrals)
+    return int(max((np.max(integral.metadata()["estimated_polynomial_degree"]) for integral in integrals), default=0))
+
+
+class _SignedRule(QuadratureRule):
+    """UFL warns about a rule that does not say how to tell it from others."""
+
+    ufl_signature = property(repr)
+
+
+def nodal_rule(space: Any) -> QuadratureRule:
+    """Return the quadrature rule with equal weights at the nodes of a scalar nodal space."""
+    points = reference_nodes(space)
+    return _SignedRule(PointSet(points), np.full(len(points), 1 / len(points)), ref_el=space.finat_element.cell)
+
+
+# Elements
+
+
+def nodes_per_cell(space: Any) -> int:
+    return space.finat_element.space_dimension()
+
+
+def reference_nodes(space: Any) -> Array:
+    """Return the nodes of a scalar nodal element on its reference cell."""
+    points = space.finat_element.dual_basis[1].points
+    return points[tabulate(space.ufl_element(), points).argmax(axis=0)]
+
+
+def reference_entities(element: Any) -> list[Array]:
+    """Return the vertices of each vertex, edge, face and interior of a scalar element's reference cell."""
+    cell = create_element(element).cell
+    vertices = np.array(cell.get_vertices())
+    return [vertices[list(ids)] for by_id in cell.get_topology().values() for ids in by_id.values()]
+
+
+def tabulate(element: Any, points: Array) -> Array:
+    """Return the value of each basis function (columns) of a scalar element at each reference point (rows)."""
+    compiled, point_set = create_element(element), PointSet(points)
+    indices = compiled.get_indices()
+    table = gem.Indexed(compiled.basis_evaluation(0, point_set)[(0,) * points.shape[1]], indices)
+    (evaluated,) = gem.interpreter.evaluate([table])
+    # The table of a constant basis function has no axis for the points.
+    axes = *point_set.indices, *indices
+    values = np.broadcast_to(evaluated.broadcast(axes), [axis.extent for axis in axes])
+    return np.array(values, float, order="C").reshape(len(points), -1)
+
+
+# Meshes
+
+
+def cell_count(mesh: Any) -> int:
+    return mesh.cell_set.size
+
+
+def cell_nodes(space: Any) -> Array:
+    """Return the local node numbers of each cell, this rank's own cells first."""
+    return space.cell_node_list
+
+
+def global_node_numbers(space: Any) -> Array:
+    return space.dof_dset.lgmap.indices
+
+
+def hierarchy_of(mesh: Any) -> tuple[Any, Any]:
+    """Return a mesh's hierarchy and its level there, or twice None."""
+    return get_level(mesh)
+
+
+def parent_cells(mesh: Any) -> Array:
+    hierarchy, level = get_level(mesh)
+    return hierarchy.fine_to_coarse_cells[level][:, 0]
+
+
+def coarsened(value: Any, functions: dict[Any, Any] | None = None) -> Any:
+    """Return a space, null space, form or expression on the next coarser mesh, with these coarse ``functions``."""
+    return coarsen(value, coarsen, coefficient_mapping=functions)

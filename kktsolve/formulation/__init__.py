@@ -1,1 +1,0 @@
-"""The ways to state a problem. Each yields a ``kktsolve.model.Model``."""

@@ -1,0 +1,53 @@
+"""Deciding from the steps whether the iterate is optimal."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+
+import numpy as np
+
+from kktsolve.fullspace.integrals import IntegralWatch
+from kktsolve.fullspace.subproblem import Step
+from kktsolve.kkt.system import Triple
+from kktsolve.penalty import PenaltyPath
+
+# Newton steps shrink faster than this, until rounding errors drive them.
+_SHRINKING = 0.25
+# The estimate of the residual that rounding leaves may be too low by this factor.
+_ROUNDING_MARGIN = 20
+
+
+class Status(Enum):
+    MOVING = auto()
+    # At rest, but only for the present regularisation, penalty or relaxation of the constraints.
+    STATIONARY = auto()
+    OPTIMAL = auto()
+
+
+class Convergence:
+    """A Newton step estimates the error, so the iterate is optimal once a step is below ``rtol``."""
+
+    def __init__(self, rtol: float, path: PenaltyPath, integrals: IntegralWatch) -> None:
+        self.rtol, self.path, self.integrals = rtol, path, integrals
+        self.sizes: list[float] = []
+
+    def judge(self, step: Step) -> Status:
+        is_tiny = step.size <= self.rtol or self._is_rounding(step)
+        was_tiny = bool(self.sizes) and self.sizes[-1] <= self.rtol
+        self.sizes.append(step.size)
+        if not (is_tiny and (step.proposal.settled or (was_tiny and step.proposal.reach == 1))):
+            return Status.MOVING
+        is_feasible = self.path.excess(step.point) <= 1 and not self.integrals.excess(step.point).any()
+        return Status.OPTIMAL if is_feasible and not step.is_regularised else Status.STATIONARY
+
+    @property
+    def steps_since_smallest(self) -> int:
+        return len(self.sizes) - 1 - int(np.argmin(self.sizes))
+
+    def _is_rounding(self, step: Step) -> bool:
+        """Return whether steps have stopped shrinking because the residual is all rounding error."""
+        if not self.sizes or step.size < _SHRINKING * self.sizes[-1] or not step.proposal.settled:
+            return False
+        x = step.origin
+        level = step.problem.system.rounding_level(Triple(x.y, x.u, x.adjoint))
+        return step.problem.residual_norms[0] <= _ROUNDING_MARGIN * level

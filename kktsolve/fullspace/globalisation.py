@@ -1,0 +1,146 @@
+"""Getting from any first guess to where Newton's method converges."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+
+from kktsolve.errors import ConvergenceError, SolveFailure, SolverWarning
+from kktsolve.fullspace.forcing import Forcing
+from kktsolve.fullspace.inequalities import Headway, Inequalities, Rejection
+from kktsolve.fullspace.integrals import IntegralWatch
+from kktsolve.fullspace.interior_point import InteriorPoint
+from kktsolve.fullspace.line_search import LineSearch
+from kktsolve.fullspace.linear_solver import Circumstances, KKTSolver
+from kktsolve.fullspace.regularisation import Regularisation
+from kktsolve.fullspace.subproblem import Step, Subproblem
+from kktsolve.model import Iterate, Model, Point
+from kktsolve.penalty import PenaltyPath
+
+# After a relative step below the first, the last preconditioner is tried again. After one above the
+# second, a stalled linear solve more likely means a bad Hessian than a weak preconditioner.
+_NEAR, _FAR = 2e-2, 0.1
+# Failed linear solves for one step, after which more regularisation will not help.
+_LINEAR_FAILURES = 3
+# The shortest step length worth taking: while a tamer Hessian is still to be had, and when not.
+_SHORTEST_WITH_CURVATURE, _SHORTEST = 0.1, 0.01
+# A step that goes this share of the way shows that the subproblem can be trusted more.
+_GOOD_LENGTH = 0.5
+_RESTORATION_RTOL = 1e-6
+
+
+class Globalisation:
+    """Holds the iterate ``x`` and its ``point``, and solves ever tamer subproblems until one gives a step."""
+
+    x: Iterate
+    point: Point
+
+    def __init__(
+        self,
+        model: Model,
+        x: Iterate,
+        inequalities: Inequalities,
+        solver: KKTSolver,
+        path: PenaltyPath,
+        integrals: IntegralWatch,
+        rtol: float,
+    ) -> None:
+        self.model, self.solver, self.path, self.integrals = model, solver, path, integrals
+        self.forcing, self.line_search = Forcing(model, rtol), LineSearch(model)
+        self.inequalities, self.regularisation = inequalities, Regularisation(model, inequalities.stiffened)
+        self.last_size: float | None = None
+        self.was_shifted = False
+        self._restart_at(x)
+        self.forcing.observe(x, 0.0, 0.0)
+
+    def find_step(self) -> Step:
+        failures, has_restored, model, last = 0, False, self.model, self.last_size
+        self.solver.release()
+        is_near = not self.was_shifted and (model.linear_quadratic or (last is not None and last < _NEAR))
+        while True:
+            regularisation = self.regularisation
+            hessian = regularisation.hessian(self.point, self.x)
+            is_doubtful = regularisation.could_drop_curvature and last is not None and last > _FAR
+            circumstances = Circumstances(is_near and not regularisation.shift, is_doubtful)
+            try:
+                outcome = self._attempt(Subproblem(self.point, hessian, self.solver, self.forcing, circumstances))
+                if isinstance(outcome, Step):
+                    return outcome
+                rejection, cause = outcome, outcome.value
+            except SolveFailure as failure:
+                rejection, cause, failures = None, str(failure), failures + 1
+            is_near, is_tame = False, not regularisation.could_drop_curvature
+            self.inequalities.note(rejection)
+            if self.inequalities.defeat:
+                self._change_to_barriers()
+            elif self.line_search.watchdog.safe is not None and is_tame:
+                self._retreat()
+            elif rejection is Rejection.NO_DESCENT and is_tame and not has_restored:
+                has_restored = True
+                self._restore_feasibility()
+            elif failures >= _LINEAR_FAILURES or not regularisation.increase(self.point):
+                raise self._failure(cause)
+            self.inequalities.start(self.x)
+
+    def _attempt(self, problem: Subproblem) -> Step | Rejection:
+        regularisation, x = self.regularisation, self.x
+        is_rough = not (self.model.linear_quadratic and regularisation.is_negligible)
+        proposal = self.inequalities.propose(problem, x, is_rough or self.path.excess(self.point) > 1)
+        if proposal.cycling:
+            return Rejection.CYCLING
+        size = self.forcing.distance(x, proposal.target)
+        if size > self.forcing.rtol and not problem.is_convex_along(proposal.target):
+            return Rejection.NOT_CONVEX
+        shortest = _SHORTEST_WITH_CURVATURE if regularisation.could_drop_curvature else _SHORTEST
+        found = self.line_search.search(problem, x, proposal, size, shortest)
+        if found is None:
+            return Rejection.NO_DESCENT
+        return Step(x, problem, proposal, size, *found, is_regularised=not regularisation.is_negligible)
+
+    def take(self, step: Step) -> None:
+        self.x, self.point = self.x.towards(step.proposal.target, step.length), step.point
+        self.inequalities.accept(step.length)
+        self.last_size, self.was_shifted = step.size, bool(self.regularisation.shift)
+        self.forcing.observe(self.x, step.size, step.problem.residual_norms[0])
+
+    def review(self, step: Step, is_stationary: bool, steps_since_smallest: int) -> bool:
+        """Learn from a step that was taken. Return whether the present penalty parameter is done with."""
+        watchdog, regularisation = self.line_search.watchdog, self.regularisation
+        if watchdog.safe is not None and watchdog.is_overdue(self.model.residual_norm(self.point.residual)):
+            self._retreat()
+            return False
+        self.integrals.observe(self.point, self.x)
+        if step.length >= _GOOD_LENGTH * step.proposal.reach:
+            regularisation.relax(step.size, is_stationary)
+        is_proximal = bool(regularisation.floor) and regularisation.is_negligible
+        self.inequalities.note(Headway(step.length, steps_since_smallest, is_proximal))
+        if self.inequalities.defeat:
+            self._change_to_barriers()
+            return False
+        return self.inequalities.has_solved(step.size)
+
+    def _restart_at(self, x: Iterate) -> None:
+        self.x, self.point = x, self.model.cheaply_at(x.y, x.u)
+        self.inequalities.start(x)
+
+    def _change_to_barriers(self) -> None:
+        warnings.warn(f"{self.inequalities.defeat}. Moving to the interior point method.", SolverWarning, stacklevel=2)
+        self.inequalities = InteriorPoint(self.model, self.path)
+        self.regularisation = Regularisation(self.model, self.inequalities.stiffened)
+        self.path.start(self.point, decades=self.inequalities.penalty_decades)
+
+    def _retreat(self) -> None:
+        self.line_search.filter.clear()
+        self._restart_at(self.line_search.watchdog.retreat())
+
+    def _restore_feasibility(self) -> None:
+        self.line_search.filter.clear()
+        with suppress(SolveFailure):
+            self._restart_at(replace(self.x, y=self.model.simulate(self.x.u, self.x.y, _RESTORATION_RTOL)))
+
+    def _failure(self, cause: str) -> ConvergenceError:
+        self.integrals.require_met(self.point)
+        if self.path.is_stagnant(self.point):
+            return self.path.infeasibility(self.point)
+        return ConvergenceError(f"No acceptable step was found, even with regularisation: {cause}.")

@@ -1,0 +1,60 @@
+"""What a solver needs from any kind of problem."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+
+from kktsolve.linalg.parallel import Array, Comm
+from kktsolve.model import Iterate, Model
+from kktsolve.result import Solution
+
+
+class Instance(ABC):
+    """A problem with its data as they were when this was made. Every solve makes its own.
+
+    Its ``model`` holds all that is derived from the data. ``guess`` has the user's state and controls
+    as they were then.
+    """
+
+    model: Model
+    guess: list[Array]
+    has_mesh = False
+
+    @property
+    @abstractmethod
+    def numbering(self) -> Hashable:
+        """A value that is equal for two instances if, on this rank, an iterate of one is an iterate of the other."""
+
+    @abstractmethod
+    def assign(self, x: Iterate) -> list[Array]:
+        """Put an iterate into the user's own state and controls, and return it in the form of ``guess``."""
+
+    @abstractmethod
+    def restore_guess(self) -> None:
+        """Undo what evaluations have done to the user's own state and controls."""
+
+    @abstractmethod
+    def solution(self, x: Iterate) -> Solution:
+        """Return copies of an iterate in the user's terms."""
+
+    @abstractmethod
+    def iterate(self, solution: Solution) -> Iterate:
+        """Return the iterate of a solution, which may come from another mesh or time grid."""
+
+    @abstractmethod
+    def fingerprint(self) -> dict[str, object]:
+        """Return JSON values that tell this problem from others, whatever the number of ranks."""
+
+    def coarsened(self, prefix: str) -> Instance | None:
+        """Return the same problem on the next coarser mesh, if there is one."""
+        return None
+
+
+class BaseProblem(ABC):
+    # All the ranks that solve it, and those among them that share a mesh.
+    _comms: tuple[Comm, Comm]
+
+    @abstractmethod
+    def _instance(self, prefix: str = "") -> Instance:
+        """Check the problem's present data and take them in. Solvers of the instance read options under ``prefix``."""

@@ -1,0 +1,158 @@
+"""The KKT system of a time-dependent problem, taken apart into a ``Chain`` of steps."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.chain import Chain, Fields, Piece, StepMatrix
+from kktsolve.linalg.kronecker import Block, Kronecker
+from kktsolve.linalg.operators import Diagonal, Operator, Sparse, WeightedProduct, summands
+from kktsolve.linalg.parallel import Array, count
+from kktsolve.linalg.spacetime import Layout, Segment
+
+# The fields of a step. Its controls come after these.
+STATE, ADJOINT = 0, 1
+
+
+def blocks_of(operator: Operator, rows: Layout) -> Iterator[Block]:
+    """Yield the spatial matrices of an operator whose rows have the given layout."""
+    for factor, term in summands(operator):
+        if isinstance(term, Kronecker):
+            for block in term.blocks:
+                yield Block(block.row, block.column, block.matrix, [(i, j, factor * w) for i, j, w in block.entries])
+        elif isinstance(term, WeightedProduct):
+            yield from _product_blocks(term, factor)
+        elif not term.is_zero:
+            assert isinstance(term, Diagonal)
+            for segment in rows.segments:
+                for slot, values in zip(segment.slots, rows.view(term.values, segment).T, strict=True):
+                    matrix = Sparse.from_diagonal(rows.partition.space, values)
+                    yield Block(segment, segment, matrix, [(slot, slot, factor)])
+
+
+def _product_blocks(product: WeightedProduct, factor: float) -> Iterator[Block]:
+    left, right = product.left, product.right
+    assert isinstance(left, Kronecker) and isinstance(right, Kronecker)
+    weights, by_row = left.rows.unpack(product.weights), defaultdict(list)
+    for block in right.blocks:
+        for row, column, weight in block.entries:
+            by_row[block.row, row].append((block, column, weight))
+    for block in left.blocks:
+        transpose = block.matrix.transposed()
+        for row, slot, weight in block.entries:
+            if count(transpose.comm, weights[block.row][row]):
+                for other, column, other_weight in by_row[block.row, row]:
+                    matrix = transpose.times(other.matrix.scaled(weights[block.row][row])).pruned()
+                    yield Block(block.column, other.column, matrix, [(slot, column, factor * weight * other_weight)])
+
+
+class StepSystem:
+    """The KKT matrix as the ``pivots`` of its steps, and the ``chain`` between them.
+
+    Controls that are constant in time are left out, as are terms of the Hessian between steps. A pivot
+    counts its objective again for the steps to come, up to the share ``foresight`` of all steps. Pivots
+    of equal ``kinds`` have the same inequalities, and ``weights`` are a norm for their unknowns.
+    """
+
+    def __init__(self, system: KKTSystem, foresight: float) -> None:
+        states, controls, adjoints = system.model.layouts
+        self.states, self.controls, partition = states, controls, states.partition
+        (self.state,), self.kept = states.segments, [segment for segment in controls.segments if not segment.static]
+        segments = [self.state, *adjoints.segments, *self.kept]
+        self.fields = Fields(partition.space, [segment.size for segment in segments])
+        self.slots = range(min(segment.slots.start for segment in segments), partition.owned.stop)
+        self._numbers = {segment: field for field, segment in enumerate(segments)}
+        self._free = controls.unpack(1.0 * system.free)
+        self._own: dict[int, list[Piece]] = defaultdict(list)
+        self._onward: dict[int, list[Piece]] = defaultdict(list)
+        for operator, rows in ((system.H, states), (system.R, controls)):
+            self._add(operator, rows, is_mirrored=False)
+        for operator in (system.N, system.A, system.B):
+            self._add(operator, states)
+        self._add_cost_to_go(system, foresight * partition.points)
+        self._fill_gaps(system)
+        self.pivots = [StepMatrix(self.fields, self._own[slot]) for slot in self.slots]
+        self.chain = Chain(partition.time, self.fields, [StepMatrix(self.fields, self._onward[k]) for k in self.slots])
+        del self._own, self._onward, self._free
+
+        self.weights = self.by_step(system.split(system.scaling**-2))[-1]
+        for field in (STATE, ADJOINT):
+            self.weights[self.fields.places[field]] *= ~system.model.level.multipliers
+        stiffness = system.nodal.state.diagonal()
+        marks = self.by_step(Triple(stiffness, system.free + system.nodal.control.diagonal(), stiffness))
+        self.kinds = list(zip(*partition.space.allgather([hash(row.tobytes()) for row in marks]), strict=True))
+
+    def _add_cost_to_go(self, system: KKTSystem, steps: float) -> None:
+        last = self.states.partition.points - 1
+        for block in blocks_of(system.point.hessian(None).state, self.states):
+            for row, column, weight in block.entries:
+                if row == column:
+                    self._own[row].append(Piece(STATE, STATE, min(steps, last - row) * weight, block.matrix))
+
+    def _mask(self, segment: Segment, slot: int) -> Array | None:
+        if segment not in self.kept or not count(self.fields.comm, self._free[segment][slot] == 0):
+            return None
+        return self._free[segment][slot]
+
+    def _add(self, operator: Operator, rows: Layout, is_mirrored: bool = True) -> None:
+        for block in blocks_of(operator, rows):
+            if block.row not in self._numbers or block.column not in self._numbers:
+                continue
+            place = self._numbers[block.row], self._numbers[block.column]
+            for row, column, weight in block.entries:
+                if row != column and place[0] != ADJOINT:
+                    continue
+                masks = self._mask(block.row, row), self._mask(block.column, column)
+                matrix = block.matrix if all(mask is None for mask in masks) else block.matrix.scaled(*masks)
+                piece = Piece(*place, weight, matrix)
+                if row == column:
+                    self._own[column] += [piece, piece.mirrored] if is_mirrored else [piece]
+                else:
+                    self._onward[column].append(piece)
+
+    def _fill_gaps(self, system: KKTSystem) -> None:
+        """Put a diagonal where a step has no unknown, a control is fixed or costs nothing, or a constant is free."""
+        comm, level = self.fields.comm, system.model.level
+        costs, floors = (self.controls.unpack(x) for x in (abs(system.R.diagonal()), system.control_floor))
+        for segment in self.kept:
+            field = self._numbers[segment]
+            for slot in self.slots:
+                cost, is_free = costs[segment][slot], self._free[segment][slot] > 0
+                values = np.where(cost > 0, cost * ~is_free, floors[segment][slot] * np.where(is_free, 1e-6, 1))
+                values = values if slot in segment.slots else np.ones(segment.size)
+                if count(comm, values):
+                    self._own[slot].append(Piece(field, field, 1.0, Sparse.from_diagonal(comm, values)))
+        pin = None
+        if len(level.null_vectors):
+            equation = StepMatrix(self.fields, self._own[self.slots[-1]]).block(ADJOINT, STATE)
+            assert equation is not None
+            pin = Piece(ADJOINT, STATE, 1.0, Sparse.from_diagonal(comm, level.pins * equation.row_sums()).pruned())
+        for slot in self.slots:
+            if slot not in self.state.slots:
+                identity = Sparse.from_diagonal(comm, np.ones(self.state.size))
+                self._own[slot] += [Piece(field, field, 1.0, identity) for field in (STATE, ADJOINT)]
+            elif pin is not None:
+                self._own[slot] += [pin, pin.mirrored]
+
+    def _views(self, x: Triple, steps: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield each field's part of a KKT vector and of a vector of the chain, both by slot and node."""
+        parts = [(self.states, self.state, x.y), (self.states, self.state, x.p)]
+        parts += [(self.controls, segment, x.u) for segment in self.kept]
+        for (layout, segment, values), place in zip(parts, self.fields.places, strict=True):
+            yield layout.view(values, segment).T, steps[segment.slots.start - self.slots.start :, place]
+
+    def by_step(self, x: Triple) -> Array:
+        steps = self.chain.zeros()
+        for part, in_steps in self._views(x, steps):
+            in_steps[:] = part
+        return steps
+
+    def by_field(self, steps: Array) -> Triple:
+        x = Triple(*(np.zeros(layout.size) for layout in (self.states, self.controls, self.states)))
+        for part, in_steps in self._views(x, steps):
+            part[:] = in_steps
+        return x

@@ -1,0 +1,200 @@
+"""Two coupled fields in space and time, stored and smoothed along the history of each node.
+
+PETSc's ILU needs the matrix over all nodes and slots, and building that takes several times longer
+than the solve. Here a matrix that does not change in time is stored once, and every loop over the
+slots is vectorised.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from kktsolve.linalg.bridge import Bridge, python_matrix
+from kktsolve.linalg.halo import Halo
+from kktsolve.linalg.kronecker import Kronecker
+from kktsolve.linalg.native import call
+from kktsolve.linalg.operators import Sparse, summands
+from kktsolve.linalg.parallel import Array, Comm, count
+from kktsolve.multigrid.coupled import Part
+
+SHIFTS = -1, 0, 1
+# The kernels read one number beyond either end of a vector; this many keep its alignment.
+_MARGIN = 8
+# The absolute row sums of an M-matrix are at most twice its diagonal.
+_DOMINANT = 2.05
+# Iteration counts start to grow where the smoother overcorrects an error by this factor; at two it diverges.
+_LARGEST_GAIN = 1.6
+
+
+def _csr(matrix: sp.csr_matrix) -> tuple[Array, Array]:
+    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False)
+
+
+class _Piece:
+    """A summand of a part: a spatial matrix with its weights ``in_time``, or without them one over nodes and slots."""
+
+    def __init__(self, part: Part, factor: float, matrix: Any, in_time: sp.spmatrix | None, slots: int) -> None:
+        self.part, self.factor, self.matrix, self.in_time = part, factor, matrix, in_time
+        self.copies = slots if in_time is None else 1
+
+    def localise(self, halo: Halo) -> sp.csr_matrix:
+        """Fetch the entries among the nodes of ``halo``, and return which nodes they couple."""
+        self.rows, size = halo.subdomain(self.matrix, self.copies), len(halo.nodes)
+        if self.in_time is not None:
+            return sp.csr_matrix((np.ones(self.rows.nnz, bool), *_csr(self.rows)[::-1]), (size, size))
+        indptr, indices, used = np.empty(size + 1, np.int32), np.empty(self.rows.nnz, np.int32), np.zeros(3, np.int32)
+        seen = np.full(size, -1, np.int32)
+        call("multigrid/lines", "lines_pattern", size, self.copies, *_csr(self.rows), seen, indptr, indices, used)
+        self.shifts = [shift for shift in SHIFTS if used[shift + 1]]
+        return sp.csr_matrix((np.ones(indptr[-1], bool), indices[: indptr[-1]], indptr), (size, size)).sorted_indices()
+
+
+def _pieces(parts: Sequence[Part], slots: int) -> Iterator[_Piece]:
+    for part in parts:
+        for factor, term in summands(part.operator):
+            if isinstance(term, Kronecker):
+                yield from (_Piece(part, factor, block.matrix, block.in_time, slots) for block in term.blocks)
+            elif not term.is_zero:
+                yield _Piece(part, factor, term.assembled(), None, slots)
+
+
+def _shifted(histories: Array, shift: int) -> Array:
+    """Return the histories whose slot t has the old slot t − ``shift``; what wraps around is zero."""
+    return np.roll(histories, shift, axis=-1) if shift else histories
+
+
+class LineMatrix:
+    """The context of a PETSc matrix that is the sum of ``parts``, which couple only neighbouring slots.
+
+    It acts on the same vectors as the ``interleaved`` matrix of these parts.
+    """
+
+    def __init__(self, comm: Comm, size: int, slots: int, parts: Sequence[Part]) -> None:
+        self.comm, self.slots = comm, slots
+        pieces = list(_pieces(parts, slots))
+        self.halo = Halo(comm, size, ((piece.matrix.ghost_columns(), piece.copies) for piece in pieces))
+        self._set_pattern([piece.localise(self.halo) for piece in pieces])
+        # By row field, column field, shift and weights in time, of which a term that varies freely has none.
+        self.terms: dict[tuple[int, int, int, bytes], tuple[Array, Array | None]] = {}
+        while pieces:
+            self._add(pieces.pop())
+        self.table = np.array(
+            [
+                [*key[:3], values.ctypes.data, 0 if weights is None else weights.ctypes.data]
+                for key, (values, weights) in self.terms.items()
+            ]
+        )
+        self.struct[4:6] = len(self.table), self.table.ctypes.data
+        self.lines, self.work = np.zeros(2 * slots * len(self.halo.nodes) + 2 * _MARGIN)[_MARGIN:], np.empty(60 * slots)
+
+    def _set_pattern(self, patterns: Sequence[sp.csr_matrix]) -> None:
+        nodes = len(self.halo.nodes)
+        joint = sum(patterns, sp.identity(nodes, bool, "csr"))
+        joint = (joint + joint.T).sorted_indices()
+        numbered = sp.csr_matrix((np.arange(joint.nnz, dtype=np.int32), *_csr(joint)[::-1]), joint.shape)
+        self.mirror = numbered.T.tocsr().data
+        self.pattern = *_csr(joint), numbered.diagonal(), self.mirror
+        sizes = nodes, self.halo.owned.start, self.halo.owned.stop, self.slots
+        # The Matrix of lines.c, whose terms are filled in later.
+        self.struct = np.array([*sizes, 0, 0, *(array.ctypes.data for array in self.pattern)])
+
+    def _spread(self, piece: _Piece, shift: int) -> Array:
+        values = np.zeros((len(self.mirror), piece.copies))
+        rows, factor = piece.rows, float(piece.factor * piece.part.factor)
+        call(
+            "multigrid/lines", "lines_spread", self.struct, piece.copies, *_csr(rows), rows.data, factor, shift, values
+        )
+        return values
+
+    def _add(self, piece: _Piece) -> None:
+        part = piece.part
+        if piece.in_time is None:
+            for shift in piece.shifts:
+                values = self._spread(piece, shift)
+                if part.is_transposed:
+                    values, shift = _shifted(values[self.mirror], shift), -shift
+                key = part.row, part.column, shift, b""
+                self.terms[key] = values + self.terms[key][0] if key in self.terms else values, None
+            return
+        values, time = self._spread(piece, 0).ravel(), piece.in_time
+        if part.is_transposed:
+            values, time = values[self.mirror], time.T
+        for shift in SHIFTS:
+            weights = np.pad(time.diagonal(shift), (int(shift < 0), int(shift > 0)))
+            used = np.flatnonzero(weights)
+            if len(used) > 2:
+                size = weights[used[0]]
+                key = part.row, part.column, shift, np.round(weights / size, 12).tobytes()
+                self.terms.setdefault(key, (np.zeros(len(values)), weights / size))[0][:] += size * values
+            elif len(used):
+                key = part.row, part.column, shift, b""
+                if key not in self.terms:
+                    self.terms[key] = np.zeros((len(values), self.slots)), None
+                for slot in used:
+                    self.terms[key][0][:, slot] += weights[slot] * values
+
+    def as_mat(self) -> PETSc.Mat:
+        return python_matrix(self.comm, 2 * self.slots * self.halo.size, self)
+
+    def smoother(self) -> LineSmoother:
+        return LineSmoother()
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        source = self.halo.extended(x.array_r, 2 * self.slots)
+        call("multigrid/lines", "lines_multiply", self.struct, source, y.array_w, self.lines, self.work)
+
+
+class LineSmoother:
+    """The context of a PETSc PC for a ``LineMatrix``: diagonal ILU, with each node's history as one pivot.
+
+    Ranks overlap by one layer of nodes, and each keeps the result at its own.
+    """
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self.matrix = matrix = pc.getOperators()[1].getPythonContext()
+        # Single precision halves the memory traffic, and a smoother needs no more.
+        self.factors = np.empty((len(matrix.halo.nodes), 12 * matrix.slots), np.float32)
+        call("multigrid/lines", "lines_factorise", matrix.struct, self.factors, matrix.work)
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, change: PETSc.Vec) -> None:
+        matrix = self.matrix
+        load = matrix.halo.extended(residual.array_r, 2 * matrix.slots)
+        call(
+            "multigrid/lines",
+            "lines_solve",
+            matrix.struct,
+            self.factors,
+            load,
+            change.array_w,
+            matrix.lines,
+            matrix.work,
+        )
+
+
+def smooths_well(matrix: Sparse) -> bool:
+    """Return whether the line smoother suits a spatial matrix.
+
+    It suits any M-matrix. Otherwise, as for elasticity or anisotropy across the cells, its pivots can be
+    so small that it amplifies errors, which a few Arnoldi steps show.
+    """
+    comm, size = matrix.comm, 2 * matrix.shape[0]
+    if not count(comm, matrix.row_sums() > _DOMINANT * abs(matrix.diagonal())):
+        return True
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(LineMatrix(comm, matrix.shape[0], 1, [Part(k, k, 1.0, matrix) for k in range(2)]).as_mat())
+    ksp.setType("gmres")
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(LineSmoother())
+    ksp.setTolerances(rtol=1e-6, max_it=8)
+    ksp.setComputeEigenvalues(True)
+    noise = np.random.default_rng(comm.rank).normal(size=size)
+    Bridge(comm, size, size)(ksp.solve, matrix.diagonal().repeat(2) * noise)
+    if not (np.isfinite(ksp.getResidualNorm()) and ksp.getIterationNumber()):
+        return False
+    gains = ksp.computeEigenvalues()
+    return not count(comm, (gains.real <= 0) | (abs(gains) > _LARGEST_GAIN))

@@ -1,0 +1,74 @@
+"""Solvers for operators that look like a linearised state equation: LU, or multigrid in space."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kktsolve.errors import SolveFailure
+from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
+from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
+from kktsolve.linalg.operators import Operator, Sparse
+from kktsolve.linalg.parallel import Array
+from kktsolve.linalg.time_steps import SolverCache, stepwise_solver
+from kktsolve.multigrid.cycles import cycle, galerkin_operators, is_convective, levels_for, smoother_options
+from kktsolve.multigrid.levels import Level
+
+# Up to this many unknowns, by dimension, a factorisation that is reused beats multigrid.
+DIRECT_LIMIT = {1: np.inf, 2: 100_000, 3: 3_000}
+COARSE_SIZE = 3_000
+
+
+def is_factorised(level: Level) -> bool:
+    """Return whether a level is small enough for LU, which saddle point problems are for longer."""
+    return level.global_size <= DIRECT_LIMIT[level.dimension] * (10 if level.is_saddle else 1)
+
+
+class SpatialSolver:
+    """LU for a small matrix, else multigrid: inside GMRES, or as fixed ``cycles`` in a preconditioner."""
+
+    def __init__(self, matrix: Sparse, level: Level, prefix: str, cycles: int | None = None) -> None:
+        self.matrix, self.level, self.prefix, self.cycles = matrix, level, prefix, cycles
+        # Block preconditioners amplify the errors of an inexact saddle point solve.
+        self.is_direct = is_factorised(level) or (level.is_saddle and (cycles is not None or not level.can_coarsen))
+        self._solvers: dict[bool | None, Krylov] = {}
+        self._levels: list[Level] = []
+
+    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+        if not self.is_direct:
+            try:
+                if transpose not in self._solvers:
+                    self._solvers[transpose] = self._multigrid(self.matrix.transposed() if transpose else self.matrix)
+                return self._solvers[transpose].solve(load, max(rtol, 1e-13))
+            except SolveFailure:
+                self.is_direct, self._solvers = True, {}
+        if None not in self._solvers:
+            self._solvers[None] = factorise(self.level.pinned(self.matrix), self.prefix)
+        return self._solvers[None].solve(load, rtol, transpose)
+
+    def _multigrid(self, matrix: Sparse) -> Krylov:
+        self._levels = levels = self._levels or levels_for(
+            self.level, self.matrix, 1, COARSE_SIZE, f"{self.prefix}amg_"
+        )
+        products = zip(levels, galerkin_operators(matrix, levels), strict=True)
+        operators = [level.stabilised(product).assembled() for level, product in products]
+        matrices = [operator.mat for operator in (*operators[:-1], levels[-1].pinned(operators[-1]))]
+        if self.cycles is None:
+            options = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
+        else:
+            options = {"ksp_type": "richardson", "ksp_max_it": self.cycles, "ksp_norm_type": "none"}
+        smoothers = [
+            smoother_options(level, 1 + level.is_saddle, is_convective(level, A))
+            for level, A in zip(levels[:-1], operators, strict=False)
+        ]
+        return cycle(levels, matrices, operators, self.prefix, options, smoothers)
+
+
+def state_solver(
+    operator: Operator, level: Level, nullspace: Nullspace, prefix: str, cycles: int | None = None
+) -> LinearSolver:
+    """Return a solver for a stationary or a time-dependent state operator."""
+
+    def make(matrix: Sparse) -> LinearSolver:
+        return SpatialSolver(matrix, level, prefix, cycles)
+
+    return GaugedSolver(stepwise_solver(operator, SolverCache(make)), nullspace)

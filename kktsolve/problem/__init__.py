@@ -1,0 +1,1 @@
+"""What a user writes in UFL, checked and frozen into a ``Statement``."""

@@ -1,0 +1,89 @@
+"""Reading the arguments that a time-dependent problem adds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+from kktsolve.errors import ProblemError, unknown_choice
+from kktsolve.problem import spaces, validation
+from kktsolve.problem.arguments import TransientArguments
+from kktsolve.problem.expressions import as_expression, terminals
+from kktsolve.problem.statement import Declared, Evolution
+
+SCHEME_NAMES = "dG0", "cG1"
+
+
+def read_evolution(
+    arguments: TransientArguments, declared: Sequence[Declared], given_state: fd.Function | None
+) -> Evolution:
+    state, times = arguments.state, validation.checked_times(arguments.times)
+    if arguments.scheme not in SCHEME_NAMES:
+        raise unknown_choice("scheme", arguments.scheme, SCHEME_NAMES)
+    mesh, data = spaces.mesh_of(state), dict(arguments.data or {})
+    _check_clock(arguments.time, data, len(times))
+    _check_ensemble(arguments.ensemble, mesh, len(times))
+    test, dx = fd.TestFunction(state.function_space()), fd.dx(domain=mesh)
+    mass, terminal = fd.inner(state, test) * dx if arguments.mass is None else arguments.mass, None
+    validation.check_form("mass", mass, 1, state)
+    if arguments.terminal_objective is not None:
+        terminal = validation.check_form("terminal_objective", arguments.terminal_objective, 0, state)
+    initial = _initial(arguments.initial, state, declared)
+    if state in terminals(initial):
+        initial = fd.replace(initial, {state: given_state})
+    roles = {entry.role for entry in declared if entry.function in terminals(initial)}
+    if "control" in roles:
+        raise ProblemError("The initial value contains a control that varies in time. Put it under parameters=.")
+    return Evolution(
+        times=times,
+        scheme=arguments.scheme,
+        time=arguments.time,
+        data=data,
+        mass=mass,
+        terminal_objective=terminal,
+        initial=initial,
+        initial_condition=fd.inner(state - initial, test) * dx if roles else None,
+        ensemble=arguments.ensemble,
+    )
+
+
+def _check_clock(time: Any, data: dict[Any, Any], points: int) -> None:
+    if not (time is None or isinstance(time, fd.Constant) or (isinstance(time, fd.Function) and spaces.is_real(time))):
+        raise ProblemError(f"time must be the Constant that the forms use for t, not {type(time).__name__}.")
+    for target, source in data.items():
+        if not isinstance(target, fd.Function | fd.Constant):
+            raise ProblemError("The keys of data must be Functions or Constants.")
+        if not callable(source) and not (hasattr(source, "__len__") and len(source) == points):
+            raise ProblemError(f"Each value of data must be a function of t, or have {points} entries.")
+
+
+def _check_ensemble(ensemble: Any, mesh: Any, points: int) -> None:
+    if ensemble is None:
+        return
+    if mesh.comm.size != ensemble.comm.size:
+        raise ProblemError("With an ensemble, the mesh must be built with comm=ensemble.comm.")
+    if ensemble.ensemble_comm.size >= points:
+        raise ProblemError("There are more time ranks than time steps.")
+
+
+def _initial(initial: Any, state: fd.Function, declared: Sequence[Declared]) -> Any:
+    if isinstance(initial, fd.Function) and not spaces.is_real(initial):
+        is_parameter = any(initial is entry.function for entry in declared)
+        if initial.function_space() != state.function_space() and not is_parameter:
+            raise ProblemError(
+                f"The initial value '{initial.name()}' is in the wrong space: it must be in the state's. "
+                "Interpolate or project it first."
+            )
+    try:
+        initial = as_expression(initial)
+    except (ValueError, TypeError):
+        raise ProblemError("initial must be a Function, a UFL expression or a number.") from None
+    if isinstance(initial, ufl.classes.Zero):
+        initial = ufl.zero(state.ufl_shape)
+    if initial.ufl_shape != state.ufl_shape:
+        raise ProblemError(f"The initial value has shape {initial.ufl_shape}, but the state has {state.ufl_shape}.")
+    validation.check_mesh("initial value", initial, state)
+    return initial

@@ -1,0 +1,123 @@
+"""A problem in UFL, checked and frozen. ``reading.py`` makes it, and the discretisation reads nothing else."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+from kktsolve.linalg.parallel import Array
+from kktsolve.problem import spaces
+from kktsolve.problem.observations import Observations
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """One Function as the user declared it: a ``"control"`` or one of the ``"parameters"``.
+
+    ``sides`` has the lower and the upper bound of each component.
+    """
+
+    role: str
+    function: fd.Function
+    sides: tuple[list[Any], list[Any]]
+    sparsity: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A ``DirichletBC``, and its value as an expression."""
+
+    bc: fd.DirichletBC
+    value: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """One scalar constraint ``expression ≤ 0``: ``sign`` times component ``component`` of the constraint ``name``."""
+
+    name: str
+    component: int
+    sign: int
+    expression: Any
+    space: Any
+    measure: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class LimitedIntegral:
+    form: ufl.Form
+    lower: float
+    upper: float
+    is_terminal: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """What a time-dependent problem adds. The initial value is data, unless it is set by ``initial_condition``."""
+
+    times: Array
+    scheme: str
+    time: Any
+    data: Mapping[Any, Any]
+    mass: ufl.Form
+    terminal_objective: ufl.Form | None
+    initial: Any
+    initial_condition: ufl.Form | None
+    ensemble: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """``is_listed`` says, for each role of control that is present, whether the user gave a list and so expects one."""
+
+    state: fd.Function
+    declared: tuple[Declared, ...]
+    is_listed: Mapping[str, bool]
+    equation: ufl.Form
+    objective: ufl.Form | None
+    observations: tuple[Observations, ...]
+    conditions: tuple[Condition, ...]
+    control_conditions: tuple[Condition, ...]
+    nullspace: Any
+    state_sides: tuple[list[Any], list[Any]]
+    inequalities: tuple[Inequality, ...]
+    integrals: Mapping[str, LimitedIntegral]
+    evolution: Evolution | None
+
+    @property
+    def mesh(self) -> Any:
+        return spaces.mesh_of(self.state)
+
+    @property
+    def unknowns(self) -> list[fd.Function]:
+        return [self.state, *(entry.function for entry in self.declared)]
+
+    @property
+    def dynamics(self) -> list[ufl.Form]:
+        """The forms of the state equation."""
+        in_time = (self.evolution.mass, self.evolution.initial_condition) if self.evolution else ()
+        return [form for form in (self.equation, *in_time) if form is not None]
+
+    @property
+    def costs(self) -> list[ufl.Form]:
+        terminal = self.evolution and self.evolution.terminal_objective
+        return [form for form in (self.objective, terminal) if form is not None]
+
+    @property
+    def forms(self) -> dict[str, list[ufl.Form]]:
+        """All forms, by the word that a message uses for them."""
+        constraints = [integral.form for integral in self.integrals.values()]
+        return {"equation": self.dynamics, "objective": self.costs, "constraint": constraints}
+
+    @property
+    def expressions(self) -> dict[str, list[Any]]:
+        """The forms, and the other expressions that hold data."""
+        return {
+            **self.forms,
+            "boundary conditions": [condition.value for condition in (*self.conditions, *self.control_conditions)],
+            "state bounds or constraints": [inequality.expression for inequality in self.inequalities],
+        }

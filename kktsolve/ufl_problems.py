@@ -1,0 +1,154 @@
+"""The problems that users state in UFL."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+
+from kktsolve import firedrake_internals as internals
+from kktsolve.errors import SolverWarning
+from kktsolve.fem.form_instance import FormInstance
+from kktsolve.fem.memo import Memo
+from kktsolve.instance import BaseProblem
+from kktsolve.problem.arguments import Arguments, TransientArguments
+from kktsolve.problem.reading import read
+
+
+class FormProblem(BaseProblem):
+    """Keeps the arguments, and reads them anew for each solve, so that no change to them can be missed."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        internals.check_installation()
+        self._arguments, state = arguments, arguments.state
+        is_transient = isinstance(arguments, TransientArguments)
+        self._given_state = state.copy(deepcopy=True) if is_transient and isinstance(state, fd.Function) else None
+        statement = read(arguments, self._given_state)
+        self._memo = Memo(statement.mesh)
+        # Discretising now shows the remaining mistakes at the line that makes them.
+        self._comms = FormInstance(arguments, statement, self._memo, "").model.comm, statement.mesh.comm
+        self.state, self.control, self.mesh = state, arguments.control, statement.mesh
+        self.objective, self.equation = arguments.objective, arguments.equation
+        self.bcs = [condition.bc for condition in statement.conditions]
+        self.nullspace, self.state_bounds = arguments.nullspace, arguments.state_bounds
+        self.observations = list(statement.observations)
+        if evolution := statement.evolution:
+            self.times, self.time, self.initial = evolution.times, evolution.time, evolution.initial
+            self.mass, self.terminal_objective = evolution.mass, evolution.terminal_objective
+
+    def _instance(self, prefix: str = "") -> FormInstance:
+        # The user has had this problem's warnings already.
+        with warnings.catch_warnings(action="ignore", category=SolverWarning):
+            statement = read(self._arguments, self._given_state)
+        self._memo = Memo(statement.mesh, self._memo)
+        return FormInstance(self._arguments, statement, self._memo, prefix)
+
+
+class Problem(FormProblem):
+    """Minimise ``objective`` over ``state`` and ``control``, subject to ``equation`` = 0.
+
+    ``control`` is a Function or a list of them. One that appears only on a subdomain, under ``ds``
+    or as the value of a ``DirichletBC`` has unknowns only there. Bounds are pairs (lower, upper), each
+    None, a number, a tuple per component or a UFL expression. ``sparsity`` weights the L1 norm of the
+    control. ``control_bcs`` fix parts of a control. The Functions hold the first guess before a
+    solve, and the result after it.
+    """
+
+    def __init__(
+        self,
+        *,
+        objective: Any = None,
+        equation: Any,
+        state: Any,
+        control: Any,
+        bcs: Any = (),
+        nullspace: Any = None,
+        control_bounds: Any = None,
+        state_bounds: Any = None,
+        sparsity: Any = 0,
+        control_bcs: Any = (),
+        constraints: Any = (),
+        observations: Any = None,
+    ) -> None:
+        arguments = Arguments(
+            objective=objective,
+            equation=equation,
+            state=state,
+            control=control,
+            bcs=bcs,
+            nullspace=nullspace,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            sparsity=sparsity,
+            control_bcs=control_bcs,
+            constraints=constraints,
+            observations=observations,
+        )
+        super().__init__(arguments)
+
+
+class TransientProblem(FormProblem):
+    """Minimise ∫ ``objective`` dt + ``terminal_objective`` subject to d/dt ``mass`` + ``equation`` = 0.
+
+    ``control`` varies in time: per interval for ``scheme="dG0"`` (implicit Euler), per time point for
+    ``"cG1"`` (Crank–Nicolson). ``parameters`` do not vary, and ``initial`` may depend on them. ``time``
+    is the Constant that stands for t in forms, bounds and boundary values. ``data`` maps other
+    Functions or Constants to their values: a function of t, or a sequence with one for each time
+    point. With a Firedrake ``ensemble``, its members share the time steps. The other arguments are
+    those of ``Problem``.
+    """
+
+    def __init__(
+        self,
+        *,
+        objective: Any = None,
+        equation: Any,
+        state: Any,
+        times: Any,
+        initial: Any,
+        control: Any = None,
+        parameters: Any = None,
+        time: Any = None,
+        mass: Any = None,
+        terminal_objective: Any = None,
+        scheme: str = "dG0",
+        bcs: Any = (),
+        nullspace: Any = None,
+        control_bounds: Any = None,
+        parameter_bounds: Any = None,
+        state_bounds: Any = None,
+        sparsity: Any = 0,
+        control_bcs: Any = (),
+        constraints: Any = (),
+        observations: Any = None,
+        data: Mapping[Any, Any] | None = None,
+        ensemble: Any = None,
+    ) -> None:
+        arguments = TransientArguments(
+            objective=objective,
+            equation=equation,
+            state=state,
+            control=control,
+            bcs=bcs,
+            nullspace=nullspace,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            sparsity=sparsity,
+            control_bcs=control_bcs,
+            constraints=constraints,
+            observations=observations,
+            times=times,
+            initial=initial,
+            parameters=parameters,
+            time=time,
+            mass=mass,
+            terminal_objective=terminal_objective,
+            scheme=scheme,
+            parameter_bounds=parameter_bounds,
+            data=data,
+            ensemble=ensemble,
+        )
+        super().__init__(arguments)
+        self.parameters = parameters

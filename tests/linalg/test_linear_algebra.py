@@ -1,0 +1,155 @@
+"""The compiled kernels and compact operators, against the assembled matrices that they stand for."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from kktsolve.linalg.bridge import Bridge
+from kktsolve.linalg.chain import Chain, Fields, Piece, StepMatrix
+from kktsolve.linalg.kronecker import Block, Kronecker
+from kktsolve.linalg.krylov import Krylov, factorise
+from kktsolve.linalg.operators import Diagonal, Sparse, Sum, block_matrix
+from kktsolve.linalg.spacetime import Layout, Partition, Segment
+from kktsolve.linalg.sweeps import SolverPool, backwards, forwards
+from kktsolve.multigrid.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
+from kktsolve.multigrid.lines import LineMatrix
+
+COMM = fd.COMM_WORLD
+NODES = 7
+SEEDS = st.integers(0, 2**16)
+
+
+def generator(seed):
+    return np.random.default_rng([seed, COMM.rank])
+
+
+def spatial(random, density=0.3):
+    """Return a random matrix, which couples the ranks and has no symmetry, not even in its pattern."""
+    return Sparse.from_rows(COMM, sp.random(NODES, NODES * COMM.size, density, random_state=random), NODES)
+
+
+def in_time(seed, slots, shifts):
+    """Return weights that every rank agrees on."""
+    random = np.random.default_rng(seed)
+    return sp.diags([random.uniform(0.5, 1.5, slots - abs(shift)) for shift in shifts], shifts)
+
+
+def kronecker(slots, *pairs):
+    segment = Segment(Partition(COMM, slots + 1), NODES, first=1)
+    layout = Layout(segment.partition, [segment])
+    return Kronecker(layout, layout, [Block.of(segment, segment, *pair) for pair in pairs])
+
+
+def applied(function, x):
+    return Bridge(COMM, len(x), len(x))(function, x)
+
+
+def own_smoother(mat):
+    pc = PETSc.PC().createPython(mat.getPythonContext().smoother(), COMM)
+    pc.setOperators(mat)
+    return pc
+
+
+def coupled_parts(A, C, H):
+    return [Part(0, 0, 1.0, A), Part(0, 1, -0.5, C), Part(1, 0, 2.0, H), Part(1, 1, 1.0, A, is_transposed=True)]
+
+
+@given(seed=SEEDS, slots=st.integers(3, 21))
+def test_kronecker_products_match_their_assembled_form(seed, slots):
+    random = generator(seed)
+    only_last = sp.csr_matrix(([2.0], ([slots - 1], [0])), (slots, slots))
+    operator = kronecker(slots, (spatial(random), in_time(seed, slots, [-2, 0, 1])), (spatial(random), only_last))
+    matrix, x = operator.assembled(), random.random(NODES * slots)
+    assert operator @ x == pytest.approx(matrix @ x)
+    assert operator.add_transpose_times(x, x.copy()) == pytest.approx(x + matrix.transpose_times(x))
+    assert operator.diagonal() == pytest.approx(matrix.diagonal())
+
+
+@given(seed=SEEDS, slots=st.integers(2, 21))
+def test_coupled_matrices_act_as_their_parts(seed, slots):
+    random = generator(seed)
+    A = kronecker(slots, (spatial(random), in_time(seed, slots, [-1, 0])), (spatial(random), sp.identity(slots)))
+    varying = kronecker(slots, (spatial(random), in_time(seed + 1, slots, [-1, 0, 1]))).assembled()
+    A, C = Sum([(1.0, A), (0.3, varying)]), varying.scaled(random.random(NODES * slots))
+    at_end = sp.csr_matrix(([1.0], ([slots - 1], [slots - 1])))
+    H = kronecker(slots, (spatial(random), at_end)) + Diagonal(COMM, random.random(NODES * slots))
+    parts, (y, p) = coupled_parts(A, C, H), random.random((2, NODES * slots))
+    expected = np.column_stack([A @ y - 0.5 * (C @ p), 2 * (H @ y) + A.transpose_times(p)]).ravel()
+    compact = SubdomainMatrix(parts).as_mat(), LineMatrix(COMM, NODES, slots, parts).as_mat()
+    for mat in interleaved(parts), interleaved_scalars(parts).mat, *compact:
+        assert applied(mat.mult, np.column_stack([y, p]).ravel()) == pytest.approx(expected)
+
+
+@given(seed=SEEDS, slots=st.integers(2, 21))
+def test_the_line_smoother_is_exact_where_nodes_do_not_couple(seed, slots):
+    random = generator(seed)
+    mass = Sparse.from_diagonal(COMM, random.uniform(1, 2, NODES))
+    A = kronecker(slots, (mass, sp.diags([-1.0, 1.2], [-1, 0], (slots, slots))))
+    C, H = (kronecker(slots, (mass, in_time(seed + k, slots, [0]))) for k in range(2))
+    mat = LineMatrix(COMM, NODES, slots, coupled_parts(A, C, H)).as_mat()
+    pc = own_smoother(mat)
+    x = random.random(2 * NODES * slots)
+    assert applied(pc.apply, applied(mat.mult, x)) == pytest.approx(x, abs=1e-5)
+
+
+@given(seed=SEEDS, fill=st.integers(0, 1))
+def test_the_subdomain_smoother_is_petscs_additive_schwarz(seed, fill):
+    random = generator(seed)
+    A, C, H = (spatial(random, 0.1) + Diagonal(COMM, np.full(NODES, 5.0)) for _ in range(3))
+    parts, x = coupled_parts(A, C, H), random.random(2 * NODES)
+    schwarz = Krylov(
+        COMM, interleaved(parts), "test_", {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_factor_levels": fill}
+    )
+    ours = own_smoother(SubdomainMatrix(parts, fill).as_mat())
+    assert applied(ours.apply, x) == pytest.approx(schwarz.set_up().solve(x))
+
+
+@given(seed=SEEDS)
+def test_symmetry_is_told_from_near_symmetry(seed):
+    matrix = spatial(generator(seed))
+    assert (matrix + matrix.transposed()).assembled().is_symmetric
+    assert not (matrix + (1 + 1e-9) * matrix.transposed()).assembled().is_symmetric
+
+
+@given(seed=SEEDS)
+def test_a_block_matrix_acts_as_its_blocks(seed):
+    random = generator(seed)
+    square, corner = spatial(random), spatial(random).submatrix(np.arange(2 + COMM.rank), np.arange(3 * COMM.rank))
+    wide = spatial(random).submatrix(np.arange(2 + COMM.rank), None)
+    x, z = random.random(NODES), random.random(3 * COMM.rank)
+    joint = block_matrix(COMM, [[square, None], [wide, corner]])
+    assert joint @ np.append(x, z) == pytest.approx(np.append(square @ x, wide @ x + corner @ z))
+
+
+@given(seed=SEEDS, steps=st.integers(1, 6), is_transposed=st.booleans())
+def test_sweeps_solve_with_the_steps_and_their_couplings(seed, steps, is_transposed):
+    random, fields = generator(seed), Fields(COMM, [NODES])
+    own = [(spatial(random) + Diagonal(COMM, np.full(NODES, 9.0))).assembled() for _ in range(steps)]
+    onward = [spatial(random) for _ in range(steps)]
+    matrices, couplings = ([StepMatrix(fields, [Piece(0, 0, 1.0, m)]) for m in side] for side in (own, onward))
+    pool = SolverPool(lambda matrix: factorise(matrix.assembled(), "test_"), contraction=1e-3)
+    solvers, chain = pool.solvers(matrices, np.ones(NODES), [None] * steps), Chain(MPI.COMM_SELF, fields, couplings)
+    x = random.random((steps, NODES))
+    if is_transposed:
+        load = [
+            own[k].transpose_times(x[k]) + (k + 1 < steps) * onward[k].transpose_times(x[(k + 1) % steps])
+            for k in range(steps)
+        ]
+        assert backwards(chain, solvers, np.array(load), transpose=True) == pytest.approx(x)
+    else:
+        load = [own[k] @ x[k] + (k > 0) * (onward[k - 1] @ x[k - 1]) for k in range(steps)]
+        assert forwards(chain, solvers, np.array(load), np.zeros_like(x)) == pytest.approx(x)
+
+
+def test_similar_steps_share_a_solver_and_others_do_not():
+    fields, base = Fields(COMM, [NODES]), Sparse.from_diagonal(COMM, np.ones(NODES))
+    matrices = [StepMatrix(fields, [Piece(0, 0, weight, base)]) for weight in (1.0, 1.05, 1.1, 3.0, 3.1, 3.1)]
+    pool = SolverPool(lambda matrix: factorise(matrix.assembled(), "test_"), contraction=0.2)
+    first = [choice.solver for choice in pool.solvers(matrices, np.ones(NODES), [0, 0, 0, 0, 0, 0])]
+    assert [first.index(solver) for solver in first] == [0, 0, 0, 3, 3, 3]
+    assert [choice.solver for choice in pool.solvers(matrices, np.ones(NODES), [0, 0, 0, 0, 0, 0])] == first
