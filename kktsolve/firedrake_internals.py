@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -24,6 +24,7 @@ from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from petsc4py import PETSc
 from pyop2.compilation import load
+from pyop2.types.dat import DatView
 from tsfc.ufl_utils import compute_form_data
 
 from kktsolve.errors import ProblemError, SolverWarning
@@ -72,6 +73,22 @@ def read_with_ghosts(function: fd.Function) -> Array:
     return function.dat.data_ro_with_halos.copy()
 
 
+def storage(function: fd.Function) -> list[tuple[int, int]]:
+    """Return, for each scalar component, a place that is equal for Functions that share its memory."""
+    places = []
+    for dat, space in zip(function.dat, function.function_space(), strict=True):
+        if isinstance(dat, DatView):
+            places.append((id(dat._parent), int(np.ravel_multi_index(dat.index, dat._parent.dim))))
+        else:
+            places += [(id(dat), index) for index in range(space.value_size)]
+    return places
+
+
+def write_count(function: fd.Function) -> int:
+    """Return a number that grows with every assignment, even of the same values."""
+    return sum(dat.dat_version for dat in function.dat)
+
+
 def node_count(space: Any, with_ghosts: bool = False) -> int:
     return space.node_set.total_size if with_ghosts else space.node_set.size
 
@@ -86,8 +103,11 @@ def is_space(value: Any) -> bool:
 
 
 def condition_value(bc: fd.DirichletBC) -> Any:
-    """Return the value that the user gave, and not its interpolant."""
-    return bc._original_arg
+    """Return the expression that the condition now applies, and not its interpolant."""
+    update = getattr(bc, "_function_arg_update", None)
+    if update is None:
+        return bc.function_arg
+    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
 
 
 def basis_vectors(basis: fd.VectorSpaceBasis) -> tuple[Sequence[fd.Function], bool]:
@@ -123,10 +143,22 @@ def form_block(form: ufl.Form, fields: tuple[int, ...]) -> ufl.Form:
     return block if isinstance(block, ufl.Form) else ufl.Form([])
 
 
-def estimated_degree(form: ufl.Form) -> int:
-    """Return the quadrature degree that the form compiler estimates."""
-    integrals = (integral for data in compute_form_data(form).integral_data for integral in data.integrals)
-    return int(max((np.max(integral.metadata()["estimated_polynomial_degree"]) for integral in integrals), default=0))
+def integral_key(kind: str, marker: Any, settings: Mapping[str, Any]) -> tuple[Any, ...]:
+    """Return what is equal for the integrals that the form compiler takes together."""
+    own = tuple(sorted((name, str(value)) for name, value in settings.items() if not name.startswith("estimated")))
+    return kind, "everywhere" if marker == "otherwise" else marker, own
+
+
+def estimated_degrees(form: ufl.Form) -> dict[tuple[Any, ...], Any]:
+    """Return the quadrature degree that the form compiler estimates for each ``integral_key``."""
+    return {
+        integral_key(data.integral_type, marker, integral.metadata()): integral.metadata()[
+            "estimated_polynomial_degree"
+        ]
+        for data in compute_form_data(form).integral_data
+        for integral in data.integrals
+        for marker in data.subdomain_id
+    }
 
 
 class _SignedRule(QuadratureRule):
@@ -152,6 +184,13 @@ def reference_nodes(space: Any) -> Array:
     """Return the nodes of a scalar nodal element on its reference cell."""
     points = space.finat_element.dual_basis[1].points
     return points[tabulate(space.ufl_element(), points).argmax(axis=0)]
+
+
+@cache
+def has_point_values(element: Any) -> bool:
+    """Return whether each coefficient of a scalar element is its value at a point."""
+    table = tabulate(element, create_element(element).dual_basis[1].points)
+    return bool(np.allclose(table[table.argmax(axis=0)], np.eye(table.shape[1]), atol=1e-10))
 
 
 def reference_entities(element: Any) -> list[Array]:

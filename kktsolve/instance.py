@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
 
 from kktsolve.linalg.parallel import Array, Comm
 from kktsolve.model import Iterate, Model
 from kktsolve.result import Solution
+from kktsolve.verification import Claim, Finding
 
 
 class Instance(ABC):
@@ -46,6 +48,18 @@ class Instance(ABC):
     def fingerprint(self) -> dict[str, object]:
         """Return JSON values that tell this problem from others, whatever the number of ranks."""
 
+    @abstractmethod
+    def first_fingerprint(self, ranks: int) -> dict[str, object]:
+        """Return the fingerprint that a run on so many ranks stored in format 1."""
+
+    @abstractmethod
+    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
+        """Check the solution of an iterate against the user's own objects."""
+
+    def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:
+        """Return a maker of blocks within which the data is as it is now, whatever the user has done to it."""
+        return nullcontext
+
     def coarsened(self, prefix: str) -> Instance | None:
         """Return the same problem on the next coarser mesh, if there is one."""
         return None
@@ -58,3 +72,7 @@ class BaseProblem(ABC):
     @abstractmethod
     def _instance(self, prefix: str = "") -> Instance:
         """Check the problem's present data and take them in. Solvers of the instance read options under ``prefix``."""
+
+    def _working(self) -> AbstractContextManager[None]:
+        """Return the block for any work with an instance, after which the user finds their settings as they were."""
+        return nullcontext()

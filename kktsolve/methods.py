@@ -25,7 +25,7 @@ class Method:
         return self.driver.startswith("fullspace")
 
 
-_COMMON = {"gamma": None, "violation_tolerance": 1e-6, "nested": None}
+_COMMON = {"gamma": None, "violation_tolerance": 1e-6, "nested": None, "verify": True}
 _REDUCED = {"inner_product": "L2", "memory_budget": None, "checkpointing": "windowing"}
 
 METHODS = {
@@ -43,6 +43,7 @@ METHODS = {
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "nested": (None, True, False),
+    "verify": (True, False),
     "inner_product": ("L2", "H1", "euclidean"),
     "checkpointing": ("windowing", "binomial"),
     "beta": ("FR", "PR", "PR+"),

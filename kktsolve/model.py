@@ -25,7 +25,7 @@ from mpi4py import MPI
 from kktsolve.errors import ProblemError
 from kktsolve.linalg.heartbeat import Heartbeat
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.nullspace import Nullspace
+from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator, Zero
 from kktsolve.linalg.parallel import Array, Comm, count, weighted_norm
 from kktsolve.linalg.spacetime import Layout
@@ -200,6 +200,19 @@ class Point(ABC):
         probe = 1 + np.random.default_rng(0).random(len(self.y))
         return candidates & (self.jacobian.control.transpose_times(probe) != 0)
 
+    def natural_control_norm(self, adjoint: Array, free: Array) -> float:
+        """Return a norm beside which a control that is only rounding error looks small.
+
+        Such a control matters in the state equation, or the adjoint would call for it without cancellation.
+        """
+        model, ones, coupling = self.model, np.ones(len(self.u)), self.jacobian.control
+        effect = model.residual_norm(coupling @ ones)
+        norm = model.control_norm(ones) * model.residual_norm(self.jacobian.state @ self.y) / effect if effect else 0.0
+        if not model.has_matrices:
+            return norm
+        cost, pull = self.hessian(None).control.diagonal(), coupling.absolute().transpose_times(abs(adjoint))
+        return max(norm, model.control_norm(np.divide(pull, cost, out=np.zeros(len(cost)), where=free & (cost > 0))))
+
     def solve(self, load: Array, rtol: float, transpose: bool = False) -> Array:
         """Solve with c_y or its transpose, and count the solve."""
         self.model.solves["adjoint" if transpose else "tangent"] += 1
@@ -240,7 +253,7 @@ class Model(ABC):
     lower: Array
     upper: Array
     sparsity: Array
-    nullspace: Nullspace
+    singularity: Singularity
     structure: Structure
     level: Level
     layouts: tuple[Layout, Layout, Layout]
@@ -254,6 +267,8 @@ class Model(ABC):
         self.solves: Counter[str] = Counter()
         self.prefix, self.heartbeat = prefix, heartbeat
         self.pointwise_weights = np.zeros(0)
+        # The share of the usual tolerance by which each pointwise constraint may be violated.
+        self.pointwise_leeway: Array | float = 1.0
         self.integral_lower = self.integral_upper = np.zeros(0)
         self.integral_names: list[str] = []
 
@@ -309,6 +324,10 @@ class Model(ABC):
 
     def l1_cost(self, u: Array) -> float:
         return self.comm.allreduce(float(self.sparsity @ abs(u)))
+
+    @property
+    def nullspace(self) -> Nullspace:
+        return self.singularity.state
 
     @property
     def time_ranks(self) -> int:

@@ -62,7 +62,8 @@ class PenaltyPath:
         by_state, by_control = point.pointwise_jacobian
         scale = largest(self.model.comm, abs(by_state @ point.y) + abs(by_control @ point.u))
         self.largest_scale = max(self.largest_scale, scale)
-        return self.violation(point) / (self.tolerance * max(scale, _VANISHING * self.largest_scale) or 1.0)
+        worst = largest(self.model.comm, point.pointwise / self.model.pointwise_leeway)
+        return worst / (self.tolerance * max(scale, _VANISHING * self.largest_scale) or 1.0)
 
     def record(self, point: Point) -> None:
         if self.model.has_pointwise:

@@ -31,7 +31,8 @@ class Result(Solution):
     for each KKT solve, or for each CG solve of ``"newton"``. ``pde_solves`` counts the ``"state"``,
     ``"tangent"`` and ``"adjoint"`` solves. ``violation`` is the largest excess of a pointwise
     constraint, and ``path`` lists the penalty parameters that led there. ``coarse_solves`` has the
-    sizes and Krylov counts of the coarser meshes in a nested iteration.
+    sizes and Krylov counts of the coarser meshes in a nested iteration. ``verification`` says by how
+    much the result misses the objective, the equation, each condition and each limit, as plain Firedrake sees it.
     """
 
     objective: float
@@ -49,6 +50,7 @@ class Result(Solution):
     coarse_solves: list[dict[str, Any]] = field(repr=False)
     history: list[dict[str, Any]] = field(repr=False)
     options: dict[str, Any] = field(repr=False)
+    verification: dict[str, float] = field(default_factory=dict, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """Return the fields that JSON can hold."""

@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
-from kktsolve.errors import ConvergenceError
+import numpy as np
+
+from kktsolve.errors import ConvergenceError, SolverWarning
 from kktsolve.linalg.parallel import largest
 from kktsolve.methods import METHODS
 from kktsolve.model import FinalIterate, Iterate, Model
+from kktsolve.verification import Claim
+
+# A quantity that has fallen to the first share of its largest size counts as zero, and is measured against the second.
+_VANISHED, STAND_IN = 1e-11, 1e-3
+# Rounding may keep the error above ``rtol``: silently by this factor, and with a warning up to this error.
+_ABOUT, _ROUNDING_LIMIT = 10, 1e-6
+
+
+def error_scale(norm: float, largest_norm: float) -> float:
+    """Return what an error is relative to. A large first guess must not make it look small."""
+    return norm if norm > _VANISHED * largest_norm else STAND_IN * largest_norm
 
 
 class Stopped(Exception):
@@ -40,6 +54,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.rtol: float = self.options["rtol"]
+        self.error = self.rtol
         self.max_iterations: int = self.options["max_iterations"]
         self.preconditioner = self.options["preconditioner"]
 
@@ -70,6 +85,28 @@ class Run:
                 f"No convergence in {self.max_iterations} iterations: the error measure is {error:.2e}, "
                 f"and rtol is {self.rtol:.2e}."
             )
+
+    def settle_for(self, error: float) -> None:
+        """End with an error that rounding keeps from falling: silently, with a warning, or as a failure."""
+        self.error = max(error, self.rtol)
+        message = (
+            f"Rounding errors keep the relative error of the control at about {error:.1e}, and rtol is {self.rtol:.1e}."
+        )
+        if error > max(_ABOUT * self.rtol, _ROUNDING_LIMIT):
+            raise ConvergenceError(f"{message} Ask for less, or give the control a larger cost.")
+        if error > _ABOUT * self.rtol:
+            warnings.warn(message, SolverWarning, stacklevel=2)
+
+    def claim(self, model: Model) -> Claim:
+        """Return the figures of the last iterate as the optimiser saw them, after ``measure``."""
+        x, smooth = self.iterate, self.objective - model.l1_cost(self.iterate.u)
+        first_size = 0.0 if self.start is None else largest(model.comm, abs(self.start.y))
+        if isinstance(x, FinalIterate):
+            return Claim(smooth, np.inf, 0.0, {}, self.error, first_size)
+        point = model.cheaply_at(x.y, x.u) if METHODS[self.method].is_full_space else model.at(x.y, x.u)
+        excesses = np.maximum(point.integrals - model.integral_upper, model.integral_lower - point.integrals).clip(0)
+        names = dict(zip(model.integral_names, excesses, strict=True))
+        return Claim(smooth, largest(model.comm, abs(point.residual)), self.violation, names, self.error, first_size)
 
     def report(self, iterate: Iterate, **figures: Any) -> None:
         """Record an iteration. A listener may raise ``Stopped``."""

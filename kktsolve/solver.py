@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Hashable, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -16,13 +16,16 @@ from petsc4py import PETSc
 from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.instance import BaseProblem, Instance
 from kktsolve.io.progress import Progress
-from kktsolve.linalg.options import default_options, flattened, warn_of_unused
+from kktsolve.io.signals import DeferredSignals, Interrupted
+from kktsolve.linalg.options import GivenOptions, flattened, warn_of_unused
 from kktsolve.linalg.parallel import Array, errors_shared
 from kktsolve.methods import checked_options
-from kktsolve.model import Iterate
+from kktsolve.model import Iterate, Model
 from kktsolve.nesting import start_from_coarser_mesh
 from kktsolve.result import Result, Solution
 from kktsolve.run import Run, Stopped
+from kktsolve.taping import as_the_user_left_it
+from kktsolve.verification import failure_of, figures_of
 
 Callback = Callable[[dict[str, Any]], Any]
 
@@ -88,44 +91,43 @@ class Solver:
     ) -> Result:
         """Solve the problem with its present data. The arguments are those of ``solve``."""
         started = time.perf_counter()
-        instance = self._problem._instance(self._prefix)
-        comm, folder = instance.model.comm, None
-        if output is not None or plot or resume:
-            # Imported here because it needs Firedrake's I/O, which most solves never touch.
-            from kktsolve.io.folder import OutputFolder
+        with self._problem._working(), ExitStack() as blocks:
+            instance = self._problem._instance(self._prefix)
+            model, folder = instance.model, None
+            if output is not None or plot or resume:
+                # Imported here because it needs Firedrake's I/O, which most solves never touch.
+                from kktsolve.io.folder import OutputFolder
 
-            folder = OutputFolder(output, instance, plot=plot, overwrite=overwrite, resume=resume)
-
-        progress = Progress(instance.model, self._verbose)
-        with default_options(self._prefix, self._parameters) as names, progress:
+                folder = OutputFolder(output, instance, plot=plot, overwrite=overwrite, resume=resume)
+                signals = blocks.enter_context(DeferredSignals(model.comm))
+            options = blocks.enter_context(GivenOptions(self._prefix, self._parameters))
+            progress = blocks.enter_context(Progress(model, self._verbose))
             run = Run(self._method, self._options, listeners=[progress])
-            if folder is not None and folder.manifest is not None:
-                folder.restore(run)
-            else:
-                self._choose_start(instance, run, guess)
-            if folder is not None:
-                run.listeners.append(folder.checkpoint)
-            if self._callback is not None:
-                run.listeners.append(partial(_call_back, self._callback, instance))
-            with nullcontext() if folder is None else progress.deferring_signals(run):
+            run.listeners += [] if folder is None else [folder.checkpoint]
+            run.listeners += [] if self._callback is None else [partial(_call_back, self._callback, instance)]
+            run.listeners += [] if folder is None else [signals.stop_if_signalled]
+            try:
+                if folder is not None and folder.manifest is not None:
+                    folder.restore(run)
+                else:
+                    self._choose_start(instance, run, guess)
                 progress.begin(self._method)
-                failure = _failure_of(instance, run)
-            progress.signal *= isinstance(failure, Stopped)
+                result, failure = self._result(instance, run, _failure_of(model, run), started)
+            except ProblemError:
+                instance.restore_guess()
+                raise
             if failure is None:
-                warn_of_unused(names)
-
-            result = self._result(instance, run, failure, comm.bcast(time.perf_counter() - started))
+                warn_of_unused(options.unused)
             assigned = instance.assign(run.iterate)
             progress.end(result.message, run)
-        self._last = _Optimum(run.iterate, run.gamma, instance.numbering, assigned) if result.converged else None
-        if folder is not None and progress.signal:
-            folder.checkpoint(run, forced=True)
-        elif folder is not None:
-            folder.finish(result)
-        PETSc.garbage_cleanup(comm)
+            self._last = _Optimum(run.iterate, run.gamma, instance.numbering, assigned) if result.converged else None
+            if folder is not None and isinstance(failure, Interrupted):
+                folder.checkpoint(run, forced=True)
+            elif folder is not None:
+                folder.finish(result)
+            PETSc.garbage_cleanup(model.comm)
         if isinstance(failure, ConvergenceError):
             raise ConvergenceError(str(failure), result) from None
-        progress.deliver_signal()
         return result
 
     def _choose_start(self, instance: Instance, run: Run, guess: Solution | None) -> None:
@@ -138,11 +140,18 @@ class Solver:
         else:
             start_from_coarser_mesh(instance, run, self._verbose)
 
-    def _result(self, instance: Instance, run: Run, failure: Exception | None, seconds: float) -> Result:
+    def _result(
+        self, instance: Instance, run: Run, failure: Exception | None, started: float
+    ) -> tuple[Result, Exception | None]:
         model, options = instance.model, {**self._options, "solver_parameters": self._parameters}
         run.measure(model)
-        return Result(
-            **vars(instance.solution(run.iterate)),
+        solution, findings = instance.solution(run.iterate), {}
+        if failure is None and options["verify"]:
+            findings = instance.verify(run.iterate, solution, run.claim(model))
+            failure = failure_of(findings)
+        result = Result(
+            **vars(solution),
+            verification=figures_of(findings),
             objective=run.objective,
             converged=failure is None,
             message="Converged." if failure is None else str(failure),
@@ -153,7 +162,7 @@ class Solver:
             linear_iterations=run.linear_iterations,
             pde_solves={kind: model.solves[kind] for kind in ("state", "tangent", "adjoint")},
             violation=run.violation,
-            seconds=seconds,
+            seconds=model.comm.bcast(time.perf_counter() - started),
             path=run.path,
             coarse_solves=run.coarse_solves,
             history=run.history,
@@ -162,24 +171,22 @@ class Solver:
                 for name, value in options.items()
             },
         )
+        return result, failure
 
 
-def _failure_of(instance: Instance, run: Run) -> Exception | None:
+def _failure_of(model: Model, run: Run) -> Exception | None:
     """Optimise, and return what kept the method from converging."""
     try:
-        run.optimise(instance.model)
+        run.optimise(model)
     except (ConvergenceError, Stopped) as failure:
         return failure
-    except ProblemError:
-        instance.restore_guess()
-        raise
     return None
 
 
 def _call_back(callback: Callback, instance: Instance, run: Run) -> None:
     comm = instance.model.comm
     instance.assign(run.iterate)
-    with errors_shared(comm):
+    with errors_shared(comm), GivenOptions("", {}), as_the_user_left_it():
         answer = callback(dict(run.history[-1]))
     if comm.allreduce(answer is True or answer is np.True_):
         raise Stopped("Stopped by the callback.")

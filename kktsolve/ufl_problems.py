@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.errors import SolverWarning
 from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.memo import Memo
 from kktsolve.instance import BaseProblem
-from kktsolve.problem.arguments import Arguments, TransientArguments
+from kktsolve.linalg.parallel import Array, count
+from kktsolve.problem import spaces
+from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
 from kktsolve.problem.reading import read
+from kktsolve.taping import untaped
 
 
 class FormProblem(BaseProblem):
@@ -23,20 +28,48 @@ class FormProblem(BaseProblem):
     def __init__(self, arguments: Arguments) -> None:
         internals.check_installation()
         self._arguments, state = arguments, arguments.state
-        is_transient = isinstance(arguments, TransientArguments)
-        self._given_state = state.copy(deepcopy=True) if is_transient and isinstance(state, fd.Function) else None
-        statement = read(arguments, self._given_state)
-        self._memo = Memo(statement.mesh)
-        # Discretising now shows the remaining mistakes at the line that makes them.
-        self._comms = FormInstance(arguments, statement, self._memo, "").model.comm, statement.mesh.comm
+        self._given_state: fd.Function | None = None
+        self._left_as: tuple[int, Array] | None = None
+        with self._working():
+            statement = read(arguments, self._given_state)
+            self._memo = Memo(statement.mesh)
+            # Discretising now shows the remaining mistakes at the line that makes them.
+            self._comms = FormInstance(arguments, statement, self._memo, "").model.comm, statement.mesh.comm
         self.state, self.control, self.mesh = state, arguments.control, statement.mesh
         self.objective, self.equation = arguments.objective, arguments.equation
         self.bcs = [condition.bc for condition in statement.conditions]
         self.nullspace, self.state_bounds = arguments.nullspace, arguments.state_bounds
-        self.observations = list(statement.observations)
+        self.observations = as_list(arguments.observations)
         if evolution := statement.evolution:
             self.times, self.time, self.initial = evolution.times, evolution.time, evolution.initial
             self.mass, self.terminal_objective = evolution.mass, evolution.terminal_objective
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        arguments = self._arguments
+        given = [arguments.state, *as_list(arguments.control), *as_list(getattr(arguments, "parameters", None))]
+        with untaped([function for function in given if isinstance(function, fd.Function)]):
+            if not (isinstance(arguments, TransientArguments) and isinstance(arguments.state, fd.Function)):
+                yield
+                return
+            self._note_given_state(arguments.state)
+            mesh = spaces.mesh_of(arguments.state)
+            found = internals.read(mesh.coordinates)
+            try:
+                yield
+            finally:
+                self._left_as = internals.write_count(arguments.state), internals.read(arguments.state)
+                if count(mesh.comm, found != internals.read(mesh.coordinates)):
+                    internals.write(mesh.coordinates, found)
+
+    def _note_given_state(self, state: fd.Function) -> None:
+        """In the initial value, the state stands for what the user last put into it, and not for our last result."""
+        left = self._left_as
+        is_as_left = left and left[0] == internals.write_count(state) and np.array_equal(left[1], internals.read(state))
+        if self._given_state is None:
+            self._given_state = state.copy(deepcopy=True)
+        elif spaces.mesh_of(state).comm.allreduce(not is_as_left):
+            self._given_state.assign(state)
 
     def _instance(self, prefix: str = "") -> FormInstance:
         # The user has had this problem's warnings already.

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import SolveFailure
+from kktsolve.kkt.balances import BalanceBorder
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import summands
@@ -79,6 +80,8 @@ class KKTPreconditioner:
         with PETSc.Log.Event(f"KKT{self.name.title()}SetUp"):
             try:
                 self.update()
+                system = self._matrix.system
+                self._balances = BalanceBorder(system, self.solve) if len(system.model.singularity.balances) else None
             except SolveFailure as failure:
                 self.failure = str(failure)
 
@@ -89,7 +92,10 @@ class KKTPreconditioner:
             if self.failure is None:
                 try:
                     load = current.split(np.divide(x.array_r, current.scaling, out=self._matrix.work))
-                    solution = current.admissible(self.solve(load))
+                    border = self._balances
+                    solution = current.admissible(
+                        border.solve(current, self.solve, load) if border else self.solve(load)
+                    )
                     for part, scale, image in zip(
                         solution, *map(current.split, (current.scaling, y.array_w)), strict=True
                     ):

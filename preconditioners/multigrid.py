@@ -187,7 +187,7 @@ class MultigridPC(CyclePreconditioner):
                 matrices.append(interleaved_scalars(blocks).mat if is_vanka else interleaved(blocks))
             else:
                 matrices.append(SubdomainMatrix(blocks, fill).as_mat())
-        regular = coarsest.pinned(entries(As[-1]).assembled(), slots)
+        regular = coarsest.pinned(entries(As[-1]).assembled(), system.model.nullspace.active)
         matrices.append(interleaved_scalars(parts(regular, entries(Cs[-1]), entries(Hs[-1]))).mat)
         return matrices, As, smoothers
 

@@ -36,5 +36,5 @@ class ParadiagPC(PresbPC):
     def invert(self, operator: Operator) -> LinearSolver:
         model, alpha = self.system.model, PETSc.Options(self.prefix).getReal("alpha", 1e-4)
         return GaugedSolver(
-            CirculantSolver(operator, model.level.pinned, f"{self.prefix}factor_", alpha), model.nullspace
+            CirculantSolver(operator, model.level.regular, f"{self.prefix}factor_", alpha), model.nullspace
         )

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.serial
 LAYERS = [
     {"version", "result"},
     {"errors"},
-    {"extras", "firedrake_internals", "methods"},
+    {"extras", "firedrake_internals", "methods", "taping", "verification"},
     {"linalg"},
     {"multigrid", "problem", "trajectory"},
     {"model"},

@@ -17,9 +17,10 @@ from kktsolve.linalg.heartbeat import Heartbeat
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
 from kktsolve.linalg.limits import check_ordered
 from kktsolve.linalg.newton import find_root
-from kktsolve.linalg.nullspace import Nullspace
+from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Zero
 from kktsolve.linalg.parallel import Array
+from kktsolve.linalg.refinement import insisting
 from kktsolve.model import BORDER_LIMIT, Hessian, Iterate, Model, Pair, Point, Structure
 from kktsolve.multigrid.levels import Level
 
@@ -146,10 +147,8 @@ class AlgebraicModel(Model):
         _, self.state_weights = _inner_product("state_inner_product", products[0], self.state_size)
         self.control_mass, self.control_weights = _inner_product("control_inner_product", products[1], controls)
         no_vectors, none = np.zeros((0, self.state_size)), np.zeros(self.state_size, int)
-        self.nullspace, self.level = (
-            Nullspace(COMM, no_vectors, self.state_weights),
-            Level(COMM, 1, none, none > 0, no_vectors),
-        )
+        self.singularity = Singularity.absent(Nullspace(COMM, no_vectors, self.state_weights, np.zeros((0, 1), bool)))
+        self.level = Level(COMM, 1, none, none > 0, no_vectors)
         # Without a mesh, only a few controls can be treated as dense columns.
         is_global = np.full(controls, controls <= BORDER_LIMIT)
         self.structure = Structure(
@@ -245,11 +244,9 @@ class AlgebraicPoint(Point):
         operator, prefix = self.jacobian.state, f"{self.model.prefix}state_"
         if self.model.callbacks.linear_solver is not None:
             return _UserSolver(self)
-        return (
-            _MatrixFreeSolver(operator, prefix)
-            if isinstance(operator, MatrixFree)
-            else factorise(operator.assembled(), prefix)
-        )
+        if isinstance(operator, MatrixFree):
+            return insisting(_MatrixFreeSolver(operator, prefix), operator, prefix)
+        return insisting(factorise(operator.assembled(), prefix), operator, prefix)
 
     @cached_property
     def pointwise(self) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +16,13 @@ from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.firedrake_internals import check_installation
 from kktsolve.instance import BaseProblem, Instance
 from kktsolve.linalg.parallel import Array
+from kktsolve.linalg.sketches import sketch
 from kktsolve.model import Iterate
 from kktsolve.result import Solution
+from kktsolve.verification import AGREEMENT, Claim, Finding
+
+# A change of this relative size shows how large the terms of a callback are.
+_NUDGE = 1e-6
 
 
 class AlgebraicProblem(BaseProblem):
@@ -134,7 +140,46 @@ class AlgebraicInstance(Instance):
             ),
         )
 
+    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
+        model, y, u = self.model, solution.state, solution.control
+        callbacks, random = model.callbacks, np.random.default_rng(0).random
+        sizes = max(abs(y).max(), 1e-3 * claim.state_size), abs(u).max()
+        nudged = [v + _NUDGE * size * random(len(v)) for v, size in zip((y, u), sizes, strict=True)]
+
+        def evaluated(callback: Any) -> tuple[Array, float]:
+            values = np.ravel(callback(y.copy(), u.copy()))
+            with np.errstate(all="ignore"):
+                return values, np.nan_to_num(abs(np.ravel(callback(*nudged)) - values)).max(initial=0) / _NUDGE
+
+        def worst(what: str, values: Array, allowed: float) -> Finding:
+            return Finding(what, max(float(values.max()), 0.0), allowed, f" in entry {values.argmax()}")
+
+        (value, slope), (residual, terms) = evaluated(callbacks.objective), evaluated(callbacks.equation)
+        findings = {
+            "objective": Finding("the objective", abs(value[0] - claim.objective), AGREEMENT * (abs(value[0]) + slope)),
+            "equation": worst("the equation", abs(residual), claim.allowed_residual(terms)),
+            "bounds": worst("the control bounds", np.maximum(model.lower - u, u - model.upper), 0.0),
+        }
+        own = evaluated(callbacks.constraints)[0] if callbacks.constraints else ()
+        if len(limits := np.append(own, model.bound_rows @ y - model.bound_limits)):
+            findings["constraints"] = worst(
+                "the constraints", limits, 2 * claim.violation + AGREEMENT * abs(limits).max()
+            )
+        return findings
+
     def fingerprint(self) -> dict[str, object]:
+        """Callbacks can be told apart only by their values, here at two points within the bounds."""
+        model, random = self.model, np.random.default_rng(0).uniform
+        values = []
+        for low, high in ((1.0, 2.0), (-0.5, 0.5)):
+            u = np.clip(random(low, high, len(self.control)), model.lower, model.upper)
+            with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
+                point = model.at(random(low, high, len(self.state)), u)
+                values += [np.array(point.objective), *point.derivative, point.residual, point.pointwise]
+        limits = model.lower, model.upper, model.sparsity
+        return {"size": model.unknowns, "data": [*map(sketch, values)], "bounds": [*map(sketch, limits)]}
+
+    def first_fingerprint(self, ranks: int) -> dict[str, object]:
         model = self.model
         sample = model.at(np.linspace(1, 2, len(self.state)), np.linspace(1, 2, len(self.control)))
         with np.errstate(all="ignore"):

@@ -109,7 +109,9 @@ class _Checker:
             slope, jacobian = dot(comm, point.derivative[index], direction), point.jacobian[index]
             yield self.taylor(f"objective gradient J_{letter}", along(lambda p: p.objective), slope)
             yield self.taylor(
-                f"equation Jacobian c_{letter}", along(lambda p: p.residual), compatible(jacobian @ direction)
+                f"equation Jacobian c_{letter}",
+                along(lambda p: p.residual),
+                model.singularity.equation.compatible(jacobian @ direction),
             )
             pairings = (
                 dot(comm, jacobian @ direction, x.adjoint),
@@ -144,9 +146,8 @@ class _Checker:
         evaluate, du = Evaluator(self.model), self.du
         here = evaluate(self.x.u)
         residual = self.model.at(here.point.y + 1e-8 * self.dy, here.u).residual - here.point.residual
-        yield Check(
-            "state solver", 1e-8 * largest(self.comm, abs(here.point.residual)) / largest(self.comm, abs(residual))
-        )
+        left = self.model.nullspace.compatible(here.point.residual)
+        yield Check("state solver", 1e-8 * largest(self.comm, abs(left)) / largest(self.comm, abs(residual)))
         yield self.taylor(
             "reduced gradient", lambda t: evaluate(here.u + t * du).value, dot(self.comm, here.derivative, du)
         )
@@ -177,8 +178,9 @@ def _slope(x: Iterate, row: int) -> Callable[[Point], Array]:
 
 def check(problem: BaseProblem, seed: int = 0) -> CheckReport:
     """Test every derivative near the first guess, in random directions, and name those that are wrong."""
-    instance = problem._instance()
-    try:
-        return _Checker(instance.model, seed).run()
-    finally:
-        instance.restore_guess()
+    with problem._working():
+        instance = problem._instance()
+        try:
+            return _Checker(instance.model, seed).run()
+        finally:
+            instance.restore_guess()

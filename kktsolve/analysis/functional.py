@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
-from kktsolve.errors import ProblemError, unknown_choice
+from kktsolve.errors import ProblemError, SolverWarning, unknown_choice
 from kktsolve.instance import BaseProblem
 from kktsolve.linalg.bridge import as_vec, shell_matrix
 from kktsolve.linalg.parallel import Array, count, offsets
@@ -16,6 +19,18 @@ from kktsolve.reduced.descent import evaluator_for
 from kktsolve.reduced.evaluation import Evaluation
 from kktsolve.reduced.geometry import InnerProduct
 from kktsolve.result import Solution
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _with_its_own_data(method: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
+    @wraps(method)
+    def guarded(self: Any, /, *arguments: P.args, **options: P.kwargs) -> T:
+        with self._problem._working(), self._as_made():
+            return method(self, *arguments, **options)
+
+    return guarded
 
 
 class ReducedFunctional:
@@ -38,14 +53,24 @@ class ReducedFunctional:
     ) -> None:
         options = {"inner_product": inner_product, "gamma": gamma, "memory_budget": memory_budget}
         checked_options("newton", {**options, "checkpointing": checkpointing})
-        self._instance = problem._instance()
-        self._model = self._instance.model
-        if self._model.has_pointwise and gamma is None:
-            raise ProblemError("The problem has pointwise constraints, so its reduced functional needs a gamma.")
-        self._evaluate = evaluator_for(self._model, None, memory_budget, checkpointing)
-        self._evaluate.gamma = gamma or 0.0
-        self._product = InnerProduct(self._model, inner_product)
-        self._guess, self._latest = self._model.control_guess(), None
+        with problem._working():
+            self._problem, self._instance = problem, problem._instance()
+            self._model = model = self._instance.model
+            if model.has_pointwise and gamma is None:
+                raise ProblemError("The problem has pointwise constraints, so its reduced functional needs a gamma.")
+            if len(model.integral_lower):
+                raise ProblemError("A reduced functional has no place for integral constraints. Use solve.")
+            if len(model.singularity.balances):
+                message = (
+                    "The state equation has a solution only for controls that keep it compatible. "
+                    "For others, this functional adds the uniform source that it takes."
+                )
+                warnings.warn(message, SolverWarning, stacklevel=2)
+            self._evaluate = evaluator_for(model, None, memory_budget, checkpointing)
+            self._evaluate.gamma = gamma or 0.0
+            self._product = InnerProduct(model, inner_product)
+            self._guess, self._latest = model.control_guess(), None
+            self._as_made = self._instance.frozen(may_store=memory_budget is None)
 
     def _at(self, u: Array) -> Any:
         u, comm = np.array(u, float), self._model.comm
@@ -64,31 +89,38 @@ class ReducedFunctional:
         """Return the problem's first guess of the control."""
         return self._guess.copy()
 
+    @_with_its_own_data
     def vector(self, control: Any = None, parameters: Any = None) -> Array:
         """Return the array of given Functions or Trajectories, moved within the bounds."""
         return self._instance.iterate(Solution(control=control, parameters=parameters)).u
 
+    @_with_its_own_data
     def solution(self, u: Array) -> Solution:
         """Return the state, control and adjoint at ``u`` as Functions or Trajectories."""
         return self._instance.solution(self._at(u).iterate)
 
+    @_with_its_own_data
     def __call__(self, u: Array) -> float:
         return self._at(u).value
 
+    @_with_its_own_data
     def derivative(self, u: Array, by: str = "adjoint") -> Array:
         """Return the partial derivatives, ``by`` one ``"adjoint"`` solve or by ``"sensitivities"``."""
         if by not in ("adjoint", "sensitivities"):
             raise unknown_choice("way to differentiate", by, ("adjoint", "sensitivities"))
         return self._at(u).derivative.copy() if by == "adjoint" else self._stored(u).derivative_by_sensitivities()
 
+    @_with_its_own_data
     def gradient(self, u: Array) -> Array:
         """Return the derivative's Riesz representative in the inner product."""
         return self._product.riesz(self._at(u).derivative)
 
+    @_with_its_own_data
     def hessian_product(self, u: Array, direction: Array, gauss_newton: bool = False) -> Array:
         """Return the derivative of ``derivative`` along a direction."""
         return self._at(u).hessian_times(np.asarray(direction, float), gauss_newton)
 
+    @_with_its_own_data
     def hessian(self, u: Array, gauss_newton: bool = False) -> Array:
         """Return the whole dense Hessian, for one tangent solve per control."""
         return self._stored(u).full_hessian(gauss_newton)

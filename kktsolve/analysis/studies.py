@@ -18,6 +18,7 @@ from kktsolve.io.table import Table
 from kktsolve.methods import METHODS, checked_options
 from kktsolve.result import Result, Solution
 from kktsolve.solver import solve
+from kktsolve.taping import untaped
 from kktsolve.trajectory import Trajectory
 
 Report = Callable[[dict[str, Any]], None]
@@ -81,7 +82,8 @@ def study(
                 row |= {"unknowns": result.unknowns, "newton": result.iterations, "kkt_solves": len(counts)}
                 row |= {"krylov_max": max(counts, default=0), "objective": result.objective, "seconds": result.seconds}
                 for name, expression in (exact(problem, **values) if exact else {}).items():
-                    error = row[f"{name}_error"] = _l2_error(problem, getattr(result, name), expression)
+                    with problem._working():
+                        error = row[f"{name}_error"] = _l2_error(problem, getattr(result, name), expression)
                     if previous.get(f"{name}_error") and error:
                         row[f"{name}_order"] = float(
                             np.log2(previous[f"{name}_error"] / error) / (refine - previous["refine"])
@@ -108,6 +110,7 @@ def reset_peak_memory() -> float:
     return resident_megabytes(peak=False)
 
 
+@untaped()
 def compare(
     build: Callable[[], Any],
     methods: Sequence[str] = tuple(METHODS),

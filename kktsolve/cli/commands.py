@@ -22,13 +22,14 @@ from kktsolve.extras import require
 from kktsolve.instance import BaseProblem
 from kktsolve.io import plots
 from kktsolve.io.folder import make_writable_folder
-from kktsolve.io.storage import FORMAT_VERSION, plain, write_json
+from kktsolve.io.storage import plain, write_json
 from kktsolve.io.table import Table
 from kktsolve.linalg.options import warn_of_unused
 from kktsolve.linalg.parallel import on_root
 from kktsolve.methods import checked_options
 
 WORLD = MPI.COMM_WORLD
+_TABLE_FORMAT_VERSION = 1
 # PETSc looks at these only when the program ends.
 _READ_AT_EXIT = "log_view", "options_left", "options_view", "memory_view", "malloc_view", "citations"
 
@@ -174,7 +175,7 @@ class Command:
         on_root(WORLD, claim)
 
     def _publish(self, table: Table, draw: Callable[[Path, Table], None]) -> None:
-        content = {"format_version": FORMAT_VERSION, "problem": self.arguments.problem, "rows": list(table)}
+        content = {"format_version": _TABLE_FORMAT_VERSION, "problem": self.arguments.problem, "rows": list(table)}
         self.say(table)
         self.print_json(content)
         if self.arguments.output is not None and WORLD.rank == 0:

@@ -16,7 +16,7 @@ from kktsolve.problem import spaces
 from kktsolve.problem.arguments import Arguments
 from kktsolve.problem.conditions import value_of
 from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
-from kktsolve.problem.expressions import ordered_terminals
+from kktsolve.problem.expressions import is_symbolic, ordered_terminals
 from kktsolve.problem.observations import Observations
 from kktsolve.trajectory import Trajectory
 
@@ -38,6 +38,8 @@ class Coarsener:
                 self(terminal)
             return internals.coarsened(value, self.functions)
         if isinstance(value, fd.DirichletBC):
+            if type(value) is not fd.DirichletBC:
+                raise NotImplementedError("A subclass may choose nodes that a coarser mesh lacks.")
             return fd.DirichletBC(internals.coarsened(value.function_space()), self(value_of(value)), value.sub_domain)
         if isinstance(value, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis) or internals.is_space(value):
             return internals.coarsened(value)
@@ -46,7 +48,7 @@ class Coarsener:
         if isinstance(value, Arguments | PointwiseConstraint | IntegralConstraint):
             return replace(value, **{entry.name: self(getattr(value, entry.name)) for entry in fields(value)})
         if isinstance(value, Observations):
-            return Observations(value.points, value.values, times=value.times, weights=value.weights, of=self(value.of))
+            return value.of_quantity(self(value.of))
         if isinstance(value, Mapping):
             return {self(target): self._source(source) for target, source in value.items()}
         return type(value)(map(self, value)) if isinstance(value, list | tuple) else value
@@ -55,6 +57,8 @@ class Coarsener:
         def coarse(value: Any) -> Any:
             return self._injected(value) if isinstance(value, fd.Function) else self(value)
 
+        if is_symbolic(source):
+            return self(source)
         if isinstance(source, Trajectory) or callable(source):
             return lambda time: coarse(source(time))
         return [coarse(value) for value in source]

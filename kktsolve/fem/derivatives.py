@@ -34,7 +34,7 @@ class Derivative:
     ) -> None:
         self.compiled, self.clock, self.candidates, self.along = compiled, clock, candidates, along
         self.variables = [v for v in candidates if compiled.terminals.intersection(v.functions)]
-        self.uses_clock = bool(compiled.terminals & clock.terminals)
+        self.uses_clock = clock.moves_mesh or bool(compiled.terminals & clock.terminals)
         self.is_constant = not (self.variables or self.uses_clock)
         self._constant_matrices: dict[tuple[Link, Link], Sparse] = {}
         self._children: dict[Variable, Derivative] = {}

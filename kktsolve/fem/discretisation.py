@@ -10,13 +10,15 @@ import ufl
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.fem.clock import Clock
-from kktsolve.fem.controls import Control, grouped, measures_of
+from kktsolve.fem.controls import Control, Setting, grouped
 from kktsolve.fem.derivatives import Assembly
 from kktsolve.fem.dirichlet import Dirichlet
 from kktsolve.fem.memo import Memo
 from kktsolve.fem.misfit import Misfit
 from kktsolve.fem.nodal_constraints import NodalConstraint
+from kktsolve.fem.quadrature import is_integrated_exactly, with_fixed_quadrature
 from kktsolve.fem.schemes import SCHEMES, Stationary
+from kktsolve.fem.support import measures_of
 from kktsolve.fem.terms import Equation, Integral
 from kktsolve.fem.variables import Field, Link, Variable
 from kktsolve.fem.weights import weights_of
@@ -25,8 +27,9 @@ from kktsolve.linalg.limits import check_ordered
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Layout, Partition, Segment
 from kktsolve.problem import bounds, spaces
+from kktsolve.problem.elements import bound_space
 from kktsolve.problem.expressions import terminals
-from kktsolve.problem.statement import Statement
+from kktsolve.problem.statement import Inequality, Statement
 
 
 def multiplier_fields(state: fd.Function, form: ufl.Form) -> list[int]:
@@ -49,11 +52,16 @@ class Discretisation:
 
     def __init__(self, statement: Statement, memo: Memo) -> None:
         self.statement, self.memo, evolution = statement, memo, statement.evolution
-        self.clock = Clock(evolution)
+        self.clock = Clock(evolution, statement.mesh)
+        if self.clock.moves_mesh:
+            self.clock.set(0)
+            self.memo = memo = Memo(statement.mesh)
+        lumped = weights_of(memo, statement.state.function_space()).lumped
         self.scheme = SCHEMES[evolution.scheme](evolution.times) if evolution else Stationary()
         self.partition = _partition(statement, len(self.scheme.times))
         self.dirichlet = Dirichlet(statement.state, statement.conditions, self.clock)
         self.free = self.dirichlet.owner < 0
+        self.state_weights = lumped[self.free]
         self.controls = self._controls()
         self.initial = self._initial()
         self.state, self.adjoint = self._state_and_adjoint()
@@ -76,7 +84,7 @@ class Discretisation:
             measures += self.dirichlet.measures(functions)
             in_time = self.scheme.weights if group[0].role == "control" else {0: 1.0}
             controls.append(
-                Control(group, measures, statement.control_conditions, in_time, self.partition, self.clock, self.memo)
+                Control(Setting(statement, self.partition, self.clock, self.memo), group, measures, in_time)
             )
         return controls
 
@@ -85,24 +93,15 @@ class Discretisation:
         if evolution is None or evolution.initial_condition is not None:
             return np.zeros(len(self.free))
         self.clock.set(0)
-        value = fd.Function(self.statement.state.function_space())
-        if isinstance(evolution.initial, fd.Function) and not spaces.is_real(evolution.initial):
-            value.assign(evolution.initial)
-        elif not isinstance(evolution.initial, ufl.classes.Zero):
-            value.interpolate(evolution.initial)
-        return internals.read(value)
+        return internals.read(spaces.interpolant(evolution.initial, self.statement.state.function_space()))
 
     def _state_and_adjoint(self) -> tuple[Field, Field]:
         statement, dirichlet, initial = self.statement, self.dirichlet, self.initial
         state, evolution = statement.state, statement.evolution
         first = int(evolution is not None and evolution.initial_condition is None)
-        variables = [control.variable for control in self.controls]
-        lifts = [
-            Link(v.segment, lift=dirichlet.lift(v, statement.unknowns).submatrix(None, v.links[0].kept), first=first)
-            for v in variables
-            if dirichlet.controlled_by(v.functions)
-        ]
-        self.boundary_values = dirichlet.values(range(self.partition.points), variables)
+        points = range(first, self.partition.points)
+        lifts = [link for each in self.controls for link in dirichlet.links(each.variable, statement.unknowns, points)]
+        self.boundary_values = dirichlet.values(range(self.partition.points), statement.unknowns[1:])
         on_boundary = dirichlet.background(self.boundary_values)
         own, dual = (Link.keeping(self.free, Segment(self.partition, int(self.free.sum()), first)) for _ in range(2))
         adjoint = self.memo(("adjoint", state), lambda: fd.Function(state.function_space()))
@@ -115,8 +114,13 @@ class Discretisation:
         statement, scheme, assembly, memo = self.statement, self.scheme, self.assembly, self.memo
         evolution = statement.evolution
         mass, terminal = (evolution.mass, evolution.terminal_objective) if evolution else (None, None)
-        given = statement.equation, mass, statement.state, tuple(self.multiplier_fields)
-        forms = memo(("equations", type(scheme), *given), lambda: scheme.forms(*given))
+        equation, rest = statement.equation, (mass, statement.state, tuple(self.multiplier_fields))
+
+        def taken_apart() -> list[ufl.Form]:
+            # Its parts must keep the quadrature rules of the whole.
+            return scheme.forms(equation if is_integrated_exactly(equation) else with_fixed_quadrature(equation), *rest)
+
+        forms = memo(("equations", type(scheme), equation, *rest), taken_apart)
         pieces = list(zip(forms, scheme.rows(), strict=False))
         if evolution and evolution.initial_condition is not None:
             pieces.append((evolution.initial_condition, {0: [(0, 1.0)]}))
@@ -124,27 +128,34 @@ class Discretisation:
 
         at_end = {len(scheme.times) - 1: 1.0}
         costs = ((statement.objective, scheme.weights), (terminal, at_end))
-        self.misfits = [Misfit(observations, self.state, scheme, memo) for observations in statement.observations]
+        self.misfits = [Misfit(assembly, memo, observed, scheme) for observed in statement.observed]
         self.costs: list[Any] = [Integral(assembly, memo, form, weights) for form, weights in costs if form is not None]
         self.costs += self.misfits
-        self.constraints = [NodalConstraint(assembly, memo, inequality) for inequality in statement.inequalities]
+        self.constraints = [self._constraint(inequality) for inequality in statement.inequalities]
         self.integrals = [
             Integral(assembly, memo, integral.form, at_end if integral.is_terminal else scheme.weights)
             for integral in statement.integrals.values()
         ]
 
+    def _constraint(self, inequality: Inequality) -> NodalConstraint:
+        measures = inequality.measure and [inequality.measure(domain=self.statement.mesh)]
+        first = min(1, self.partition.points - 1)
+        for control in (
+            each for each in self.controls if any(f is inequality.control for f in each.variable.functions)
+        ):
+            measures = control.measures if isinstance(control.variable, Field) else None
+            first = first if control.is_static else control.segment.first
+        return NodalConstraint(self.assembly, self.memo, inequality, measures, first)
+
     def _check_state_bounds(self) -> None:
         statement = self.statement
-        if any(entry is not None for side in statement.state_sides for entry in side):
+        is_data = lambda entry: not terminals(entry).intersection(statement.unknowns)  # noqa: E731
+        sides = [[entry if is_data(entry) else None for entry in side] for side in statement.state_sides]
+        if any(entry is not None for side in sides for entry in side):
             self.clock.set(self.partition.points - 1)
-            pairs = zip(statement.state_sides, (-np.inf, np.inf), strict=True)
-            lower, upper = (bounds.nodal_values(side, statement.state, missing) for side, missing in pairs)
+            space, pairs = bound_space(self.state.space), zip(sides, (-np.inf, np.inf), strict=True)
+            lower, upper = (bounds.nodal_values(side, statement.state, missing, space) for side, missing in pairs)
             check_ordered("state_bounds", self.partition.world, lower, upper)
-
-    @property
-    def state_weights(self) -> Array:
-        """The lumped mass of the state's unknowns in one time slot."""
-        return weights_of(self.memo, self.state.space).lumped[self.free]
 
     def is_lasting_field(self, control: Control) -> bool:
         """Return whether a control is a field that is constant in time, and enters more than the initial value."""
@@ -153,17 +164,3 @@ class Discretisation:
             return False
         is_in_forms = variable.function in terminals(statement.equation + statement.evolution.mass)
         return is_in_forms or bool(self.dirichlet.controlled_by(variable.functions))
-
-    def null_vectors(self) -> Array:
-        """Return the null vectors that the user gave, as rows over all coefficients of the state."""
-        fields = spaces.field_numbers(self.state.space)
-        bases = list(self.statement.nullspace or ())
-        vectors = []
-        for index, basis in enumerate(bases):
-            if isinstance(basis, fd.VectorSpaceBasis):
-                inside = fields == index if len(bases) > 1 else fields >= 0
-                functions, has_constant = internals.basis_vectors(basis)
-                for values in [*map(internals.read, functions), *([np.ones(1)] if has_constant else [])]:
-                    vectors.append(np.zeros(self.state.size))
-                    vectors[-1][inside] = values
-        return np.reshape(vectors, (len(vectors), self.state.size))

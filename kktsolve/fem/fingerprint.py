@@ -1,33 +1,193 @@
-"""Figures that tell one problem from another."""
+"""What tells one problem from another, whatever the number of ranks.
+
+Each part of a problem gives a digest of its structure, and groups of numbers. Those are compared with
+a tolerance, since data that was computed in parallel differs in its last digits.
+"""
 
 from __future__ import annotations
 
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, is_dataclass
+from numbers import Real
+from typing import Any
+
 import firedrake as fd
 import numpy as np
+import ufl
 
 from kktsolve import firedrake_internals as internals
-from kktsolve.fem.form_model import FormModel
-from kktsolve.linalg.parallel import total
-from kktsolve.problem.expressions import ordered_terminals
+from kktsolve.fem.dirichlet import Applied
+from kktsolve.fem.discretisation import Discretisation
+from kktsolve.fem.weights import mass_form
+from kktsolve.linalg.parallel import Array, largest
+from kktsolve.linalg.sketches import sketch
+from kktsolve.problem import spaces
+from kktsolve.problem.conditions import ancestry
+from kktsolve.problem.expressions import components_of, is_symbolic
+from kktsolve.problem.observations import Observations
+
+# Waves across the mesh, against which a Function is summed: long ones see where it is large, and short ones any detail.
+_WAVES = 1.3, 4.1, 37.7, 101.9, 331.3, 1009.7
 
 
-def fingerprint(model: FormModel) -> dict[str, object]:
-    discrete, statement = model.discrete, model.discrete.statement
-    comm, skipped = statement.mesh.comm, {*statement.unknowns, *discrete.clock.terminals}
-    expressions = [expression for group in statement.expressions.values() for expression in group]
-    data = dict.fromkeys(terminal for expression in expressions for terminal in ordered_terminals(expression))
-    sums = [
-        total(comm, internals.read(t) ** 2) if isinstance(t, fd.Function) else float(np.sum(t.values() ** 2))
-        for t in data
-        if t not in skipped
-    ]
-    limits = [np.nan_to_num(side, posinf=0, neginf=0) for side in (model.lower, model.upper, model.sparsity)]
-    return {
-        "size": model.unknowns,
-        "forms": [form.signature() for form in statement.dynamics + statement.costs],
-        "mesh": [total(comm, internals.read(statement.mesh.coordinates) ** 2)],
-        "times": discrete.scheme.times.tolist(),
-        "data": [*sums, *(float(np.sum(entry.values**2)) for entry in statement.observations)],
-        "boundary and initial values": [total(comm, v**2) for v in (discrete.initial, *discrete.boundary_values)],
-        "bounds": [*(total(model.comm, x) for x in limits), len(statement.inequalities), len(statement.integrals)],
+class _Describer:
+    def __init__(self, discrete: Discretisation) -> None:
+        statement = discrete.statement
+        self.mesh, self.comm = statement.mesh, statement.mesh.comm
+        clock = discrete.clock
+        variables = [*statement.unknowns, *([] if clock.time is None else [clock.time]), *clock.data]
+        self.names = {terminal: f"variable {index}" for index, terminal in enumerate(variables)}
+        points = internals.read(self.mesh.coordinates).reshape(-1, self.mesh.geometric_dimension).T
+        self.corner = np.array([-largest(self.comm, -axis, -np.inf) for axis in points])
+        self.extent = max(largest(self.comm, axis - low) for axis, low in zip(points, self.corner, strict=True))
+        self._positions: dict[int, Array] = {}
+        self._sketches: dict[Any, list[float]] = {}
+
+    def __call__(self, value: Any) -> list[Any]:
+        self.words: list[str] = []
+        self.numbers: list[list[float]] = []
+        self._counts: dict[Any, int] = {}
+        self._add(value)
+        return [hashlib.sha256("|".join(self.words).encode()).hexdigest()[:16], *self.numbers]
+
+    def _add(self, value: Any) -> None:
+        self.words.append(type(value).__name__ if is_symbolic(value) else "")
+        if isinstance(value, ufl.Form):
+            self._add([(i.integral_type(), self._measure(i), i.integrand()) for i in value.integrals()])
+        elif is_symbolic(value):
+            self._expression(value)
+        elif isinstance(value, ufl.Measure):
+            self._add((value.integral_type(), self._measure(value)))
+        elif isinstance(value, fd.DirichletBC):
+            space = ancestry(value.function_space())[-1]
+            marks = np.zeros(sum(spaces.field_sizes(space)))
+            marks[Applied(value, space).fixed] = 1
+            self.numbers.append(self._support(space, marks))
+        elif isinstance(value, fd.VectorSpaceBasis):
+            self._add(internals.basis_vectors(value))
+        elif isinstance(value, Observations):
+            self._add([value.points, value.values, value.weights, value.times])
+        elif is_dataclass(value):
+            self._add([getattr(value, entry.name) for entry in fields(value)])
+        elif isinstance(value, np.ndarray):
+            self.numbers.append(sketch(value))
+        elif internals.is_space(value):
+            self.words.append(str(value.ufl_element()))
+        elif isinstance(value, Mapping | list | tuple | fd.MixedVectorSpaceBasis):
+            for entry in value.items() if isinstance(value, Mapping) else value:
+                self._add(entry)
+            self.words.append("end")
+        elif isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
+            self.numbers.append([float(value)])
+        else:
+            self.words.append(str(value))
+
+    def _expression(self, expression: Any) -> None:
+        known: dict[Any, int] = {}
+        for node in ufl.corealg.traversal.unique_post_traversal(expression):
+            known[node] = len(known)
+            self.words.append(f"{type(node).__name__}{[known[operand] for operand in node.ufl_operands]}")
+            if isinstance(node, ufl.classes.MultiIndex):
+                self.words += [str(i if isinstance(i, ufl.classes.FixedIndex) else self._count(i)) for i in node]
+            elif isinstance(node, ufl.classes.ScalarValue):
+                self.numbers.append([float(node)])
+            elif isinstance(node, fd.Function | fd.Constant):
+                self.words.append(str(node.ufl_element() if isinstance(node, fd.Function) else node.ufl_shape))
+                self.words.append(self.names.get(node, ""))
+                if node not in self.names:
+                    self._sketches[node] = self._sketches.get(node) or self.values(node)
+                    self.numbers.append(self._sketches[node])
+
+    def _count(self, index: Any) -> int:
+        return self._counts.setdefault(index, len(self._counts))
+
+    def _measure(self, integral: Any) -> list[Any]:
+        """Return the settings of an integral or measure, and the moments of the marked part that it covers."""
+        settings = {key: v if isinstance(v, str | int | tuple) else repr(v) for key, v in integral.metadata().items()}
+        if isinstance(integral.subdomain_id(), str):
+            return sorted(settings.items())
+        measure = ufl.Measure(integral.integral_type(), domain=self.mesh, subdomain_id=integral.subdomain_id())
+        return [sorted(settings.items()), self._moments(1, [measure])]
+
+    def _moments(self, density: Any, measures: Iterable[Any]) -> Array:
+        x = (fd.SpatialCoordinate(self.mesh) - fd.Constant(self.corner)) / fd.Constant(self.extent)
+        slopes = [fd.Constant(row) for row in np.random.default_rng(0).normal(size=(3, len(self.corner)))]
+        weighted = (density * (1 + fd.dot(slope, x)) ** 3 for slope in slopes)
+        return np.array(
+            [
+                sum(
+                    fd.assemble((fd.avg(f) if "interior" in dz.integral_type() else f) * dz(degree=6))
+                    for dz in measures
+                )
+                for f in weighted
+            ]
+        )
+
+    def _support(self, space: Any, marks: Array) -> list[float]:
+        function = fd.Function(space)
+        internals.write(function, marks)
+        if spaces.is_nodal(space):
+            return self.values(function)
+        # The signs of such basis functions depend on the partition.
+        x = fd.SpatialCoordinate(self.mesh) - fd.Constant(self.corner)
+        weight = fd.Constant(self.extent) + fd.dot(fd.Constant(np.sqrt(2 + np.arange(len(self.corner)))), x)
+        squares = internals.read(fd.assemble(mass_form(space, [fd.dx(domain=self.mesh)], weight), diagonal=True))
+        return [self.comm.allreduce(float(marks @ squares))]
+
+    def values(self, terminal: Any) -> list[float]:
+        """Return a norm, and then sums that are at most about as large."""
+        if isinstance(terminal, fd.Constant) or spaces.is_real(terminal):
+            return internals.read(terminal).tolist()
+        sums = np.zeros(1 + len(_WAVES))
+        for number, field in enumerate(terminal.subfunctions):
+            space = field.function_space()
+            for index, entry in enumerate(components_of(field)):
+                if spaces.is_trace(space):
+                    sums[:3] += abs(self._moments(entry, spaces.facet_measures(self.mesh)))
+                elif "Quadrature" in spaces.scalar_element(space).family():
+                    sums[0] += fd.assemble(entry**2 * fd.dx)
+                else:
+                    sums += self._sums(entry, spaces.degree(space), 10 * number + index)
+        return sums.tolist()
+
+    def _sums(self, entry: Any, degree: int, phase: int) -> Array:
+        """Sum over the lattice of every cell, which no numbering of the mesh can change."""
+        lattice = spaces.broken_lattice(self.mesh, degree)
+        if degree not in self._positions:
+            nodes = (spaces.node_coordinates(lattice) - self.corner) / self.extent
+            cells = nodes.reshape(-1, internals.nodes_per_cell(lattice), nodes.shape[1])
+            self._positions[degree] = (0.7 * cells + 0.3 * cells.mean(axis=1, keepdims=True)).reshape(nodes.shape)
+        values, positions = internals.read(fd.Function(lattice).interpolate(entry)), self._positions[degree]
+        directions = np.random.default_rng(0).uniform(1, 2, (len(_WAVES), positions.shape[1]))
+        own = [values @ np.cos(phase + wave * (positions @ d)) for wave, d in zip(_WAVES, directions, strict=True)]
+        size, square, *sums = self.comm.allreduce(np.array([len(values), values @ values, *own]))
+        return np.array([square**0.5, sums[0] / size**0.5, sums[1] / size**0.5, *sums[2:]])
+
+
+def fingerprint(discrete: Discretisation, unknowns: int) -> dict[str, object]:
+    statement, clock, evolution = discrete.statement, discrete.clock, discrete.statement.evolution
+    clock.set(0)
+    describe = _Describer(discrete)
+    terminal = evolution and evolution.terminal_objective
+    structure, *numbers = describe([statement.equation, evolution and evolution.mass, statement.objective, terminal])
+    parts = {
+        "size": unknowns,
+        "mesh": [describe.values(statement.mesh.coordinates)],
+        "times": [evolution and evolution.scheme, discrete.scheme.times.tolist()],
+        "forms": structure,
+        "data": numbers,
+        "boundary and initial values": describe(
+            [statement.conditions, statement.control_conditions, evolution and evolution.initial, statement.nullspace]
+        ),
+        "bounds": describe(statement.declared),
+        "constraints": describe([statement.inequalities, statement.integrals]),
+        "observations": describe(statement.observed),
+        "quadrature": describe({key: v for key, v in fd.parameters["form_compiler"].items() if "quadrature" in key}),
     }
+    in_time = []
+    for point in range(len(clock.times) if clock.data else 0):
+        clock.set(point)
+        in_time.append([describe.values(target) for target in clock.data])
+    # A source that passes through zero is compared at the size that it has at other times.
+    return {**parts, "data in time": [np.ravel([row[i] for row in in_time]).tolist() for i in range(len(clock.data))]}

@@ -4,24 +4,34 @@ from __future__ import annotations
 
 import hashlib
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager
+
+import numpy as np
 
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.fem.coarse_arguments import Coarsener
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.fingerprint import fingerprint
+from kktsolve.fem.first_fingerprint import first_fingerprint
 from kktsolve.fem.form_model import FormModel
 from kktsolve.fem.from_solution import SolutionReader
 from kktsolve.fem.memo import Memo
+from kktsolve.fem.plain_check import PlainCheck
 from kktsolve.fem.prolongation import coarser_mesh
+from kktsolve.fem.snapshot import Snapshot
 from kktsolve.fem.to_solution import SolutionWriter
 from kktsolve.instance import Instance
-from kktsolve.linalg.parallel import Array
-from kktsolve.model import Iterate
-from kktsolve.problem.arguments import Arguments, TransientArguments
-from kktsolve.problem.reading import read
+from kktsolve.linalg.parallel import Array, largest
+from kktsolve.model import FinalIterate, Iterate
+from kktsolve.problem.arguments import Arguments, as_list
+from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.statement import Statement
 from kktsolve.result import Solution
+from kktsolve.trajectory import Trajectory
+from kktsolve.verification import Claim, Finding
+
+_TIGHT = 1e-12
 
 
 class FormInstance(Instance):
@@ -55,17 +65,50 @@ class FormInstance(Instance):
         return SolutionReader(self.model).iterate(solution)
 
     def fingerprint(self) -> dict[str, object]:
-        return fingerprint(self.model)
+        return fingerprint(self.discrete, self.model.unknowns)
+
+    def first_fingerprint(self, ranks: int) -> dict[str, object]:
+        return first_fingerprint(self.model, ranks)
+
+    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
+        unavoidable, equation = 0.0, self.model.singularity.equation
+        if isinstance(x, FinalIterate):
+            unavoidable = np.inf if len(equation) else 0.0
+        elif len(equation):
+            # Data may be slightly incompatible, which the solver has accepted and its own residual leaves out.
+            defect = equation.as_load(equation.of_load(self.model.at(x.y, x.u).whole_residual))
+            unavoidable = largest(self.model.comm, abs(defect))
+        claim = claim._replace(residual=claim.residual + unavoidable)
+        return PlainCheck(self.arguments, self.discrete, claim, unavoidable).findings(self._points(x, solution))
+
+    def _points(self, x: Iterate, solution: Solution) -> Iterator[int]:
+        """Put each time point of a solution into the user's Functions, and yield its number."""
+        discrete, statement = self.discrete, self.statement
+        series = [solution.state, *as_list(solution.control), *as_list(solution.parameters)]
+        # Within a memory budget only the last state was kept.
+        sweep, step = self.model.sweep(x.u, _TIGHT) if isinstance(x, FinalIterate) else None, None
+        controls = discrete.control_layout.unpack(x.u) if sweep else {}
+        for point in discrete.partition.owned:
+            step = None if sweep is None else sweep.forward(point, step)
+            for function, values in zip(statement.unknowns, series, strict=True):
+                function.assign(values(discrete.scheme.times[point]) if isinstance(values, Trajectory) else values)
+            if step is not None:
+                parts = {**controls, discrete.state.segment: {point: step.y}}
+                discrete.state.write(discrete.state.coefficients(point, parts))
+            yield point
+
+    def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:
+        self.discrete.clock.freeze(may_store)
+        return Snapshot(self.discrete).restored
 
     def coarsened(self, prefix: str) -> FormInstance | None:
-        if coarser_mesh(self.statement.mesh) is None:
+        if coarser_mesh(self.statement.mesh) is None or self.discrete.clock.moves_mesh:
             return None
         # The user has had this problem's warnings already.
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
             try:
-                arguments = Coarsener(self.statement.mesh)(self.arguments)
-                is_transient = isinstance(arguments, TransientArguments)
-                statement = read(arguments, arguments.state.copy(deepcopy=True) if is_transient else None)
+                arguments = Coarsener(self.statement.mesh)(resolved(self.arguments, self.statement))
+                statement = read(arguments, None)
                 return FormInstance(arguments, statement, Memo(statement.mesh), prefix)
             except (ProblemError, NotImplementedError):
                 return None

@@ -14,15 +14,16 @@ from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
 from kktsolve.fem.hierarchy import level_of
 from kktsolve.fem.matrix_point import MatrixPoint
-from kktsolve.fem.stepping import Stepper, step_matrices
-from kktsolve.fem.terms import Term
+from kktsolve.fem.singularity import singularity
+from kktsolve.fem.stepping import Stepper
 from kktsolve.fem.variables import Field
 from kktsolve.fem.windowed_sweep import FormSweep
 from kktsolve.linalg.kronecker import from_blocks
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
-from kktsolve.linalg.operators import Operator, Sum
-from kktsolve.linalg.parallel import Array, first_found, largest, locate_largest
+from kktsolve.linalg.nullspace import GaugedSolver, Singularity, SkewSolver
+from kktsolve.linalg.operators import Operator, Sparse
+from kktsolve.linalg.parallel import Array, first_found, locate_largest
+from kktsolve.linalg.refinement import insisting
 from kktsolve.linalg.time_steps import stepwise_solver
 from kktsolve.model import Model, Structure, Sweep
 from kktsolve.multigrid.levels import Level
@@ -44,6 +45,8 @@ class FormModel(Model):
         self.pointwise_weights = np.concatenate(
             [np.zeros(0), *(np.outer(c.weights, self._in_time(c.segment.slots)).ravel() for c in discrete.constraints)]
         )
+        leeways = {c.segment: np.full(c.segment.size, c.inequality.leeway) for c in discrete.constraints}
+        self.pointwise_leeway = discrete.constraint_layout.spread(leeways)
         integrals = discrete.statement.integrals
         self.integral_names = list(integrals)
         self.integral_lower = np.array([integral.lower for integral in integrals.values()])
@@ -69,8 +72,9 @@ class FormModel(Model):
 
     def state_guess(self, u: Array | None) -> Array:
         discrete, is_stationary = self.discrete, self.discrete.partition.points == 1
-        values = self.guess[0] if is_stationary else discrete.initial
-        y = self.nullspace.normalised(discrete.states.spread({discrete.state.segment: values[discrete.free]}))
+        y = self.nullspace.normalised(
+            discrete.states.spread({discrete.state.segment: self._first_state[discrete.free]})
+        )
         if u is not None and not (is_stationary or self.linear_quadratic):
             # A trajectory that is constant in time is a poor place to linearise.
             with suppress(SolveFailure):
@@ -107,26 +111,13 @@ class FormModel(Model):
         )
 
     @cached_property
-    def nullspace(self) -> Nullspace:  # type: ignore[override]
-        """The null space that the user gave, or else that of a constant pressure in an enclosed flow."""
-        discrete, comm = self.discrete, self.mesh.comm
-        given = discrete.null_vectors()[:, discrete.free]
-        fields = spaces.field_numbers(discrete.state.space)[discrete.free]
-        candidates = given if len(given) else [(fields == field) * 1.0 for field in discrete.multiplier_fields]
-        basis = []
-        if len(candidates):
-            parts = discrete.states.zeros() | discrete.control_layout.unpack(self.control_guess())
-            matrix = Sum(step_matrices(discrete, discrete.state.segment.slots[-1], parts)).assembled()
-            sizes = [largest(comm, matrix.absolute() @ abs(z)) for z in candidates]
-            basis = [
-                z for z, size in zip(candidates, sizes, strict=True) if largest(comm, abs(matrix @ z)) < 1e-7 * size
-            ]
-        if len(basis) < len(given):
-            raise ProblemError(
-                "The given nullspace is not a null space of the linearised state equation with its boundary "
-                "conditions. A flow with an open boundary has none."
-            )
-        return Nullspace(comm, np.reshape(basis, (len(basis), len(fields))), self.spatial_weights)
+    def singularity(self) -> Singularity:  # type: ignore[override]
+        limits = self.lower, self.upper
+        return singularity(self.discrete, self._first_state[self.discrete.free], self.control_guess(), limits)
+
+    @property
+    def _first_state(self) -> Array:
+        return self.discrete.initial if self.is_transient else self.guess[0]
 
     @cached_property
     def level(self) -> Level:  # type: ignore[override]
@@ -143,7 +134,11 @@ class FormModel(Model):
             variable, segment = control.variable, control.segment
             control_sites[segment] = np.full(segment.size, -1)
             is_global[segment] = np.full(segment.size, not isinstance(variable, Field))
-            if isinstance(variable, Field) and not discrete.dirichlet.controlled_by(variable.functions):
+            if (
+                isinstance(variable, Field)
+                and control.has_own_basis
+                and not discrete.dirichlet.controlled_by(variable.functions)
+            ):
                 sites = variable.links[0].restrict(spaces.site_numbers(variable.space, dict(first_sites)))
                 control_sites[segment] = np.where(sites >> 32 < len(first_sites), sites, -1)
         return Structure(
@@ -155,8 +150,13 @@ class FormModel(Model):
 
     @cached_property
     def stepper(self) -> Stepper:
-        level, prefix = self.level, f"{self.prefix}state_"
-        return Stepper(self.discrete, self.spatial_weights, self.nullspace, lambda A: SpatialSolver(A, level, prefix))
+        level, prefix, (nullspace, _, _, is_skew) = self.level, f"{self.prefix}state_", self.singularity
+
+        def solver(matrix: Sparse) -> LinearSolver:
+            plain = insisting(SpatialSolver(matrix, level, prefix), matrix, prefix)
+            return SkewSolver(plain, matrix, nullspace) if is_skew else plain
+
+        return Stepper(self.discrete, self.spatial_weights, nullspace, solver)
 
     def solver_for(self, operator: Operator) -> LinearSolver:
         return GaugedSolver(stepwise_solver(operator, self.stepper.cache()), self.nullspace)
@@ -176,7 +176,7 @@ class FormModel(Model):
     def _is_polynomial(self) -> bool:
         discrete = self.discrete
         terms = [*discrete.equations, *discrete.costs, *(constraint.term for constraint in discrete.constraints)]
-        return self.linear_quadratic and not any(isinstance(term, Term) and term.is_piecewise for term in terms)
+        return self.linear_quadratic and not any(term.is_piecewise for term in terms)
 
     def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
         discrete, segment = self.discrete, self.discrete.state.segment
@@ -207,23 +207,22 @@ class FormModel(Model):
     def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
         if self.discrete.partition.points == 1:
             return super().sweep(u, rtol)
-        if self.discrete.constraints or self.discrete.misfits:
-            raise ProblemError("memory_budget cannot be combined with pointwise constraints or observations.")
+        if self.discrete.constraints or self.discrete.misfits or self.discrete.integrals:
+            raise ProblemError("memory_budget cannot be combined with constraints other than bounds, or observations.")
+        if len(self.singularity.balances):
+            raise ProblemError("memory_budget cannot be used where a control can make the equation incompatible.")
         return FormSweep(self.stepper, u, rtol, direction, gauss_newton)
 
     def describe_pointwise(self, values: Array) -> str:
         discrete = self.discrete
-        positions = {c.segment: (c, spaces.node_coordinates(c.inequality.space)) for c in discrete.constraints}
         index, text = locate_largest(self.comm, values), None
-        if index is not None:
-            segment, node, slot = discrete.constraint_layout.locate(index)
-            constraint, coordinates = positions[segment]
-            inequality = constraint.inequality
+        segment, node, slot = (None, 0, 0) if index is None else discrete.constraint_layout.locate(index)
+        for constraint in discrete.constraints:
+            inequality, is_mine = constraint.inequality, constraint.segment is segment
+            place = spaces.describe_coefficient(inequality.space, constraint.nodes[node] if is_mine else None)
             what = f"the constraint '{inequality.name}'"
             if inequality.name == "state":
                 what = f"the {'upper' if inequality.sign > 0 else 'lower'} state bound"
-            place = ", ".join(f"{x:.4g}" for x in coordinates[constraint.nodes[node]])
-            text = f"{what} (component {inequality.component}) at x = ({place})"
-            if discrete.partition.points > 1:
-                text += f", t = {discrete.scheme.times[slot]:.6g}"
+            when = f", t = {discrete.scheme.times[slot]:.6g}" * self.is_transient
+            text = f"{what} (component {inequality.component}){place}{when}" if is_mine else text
         return str(first_found(self.comm, text))

@@ -31,7 +31,8 @@ class OperatorCache:
         key = [(ref(block.matrix), block.entries) for block in kept]
         last_key, last = self._last.get(name, (None, None))
         operator = last() if last is not None and last_key == key else None
-        if operator is None:
+        # One time rank may see a change that the others do not, and all of them build an operator together.
+        if rows.comm.allreduce(operator is None) or operator is None:
             operator = from_blocks(rows, columns, kept)
             self._last[name] = key, ref(operator)
         return operator
@@ -87,10 +88,14 @@ class FormPoint(Point):
         state, control = self._gradient(self.discrete.costs)
         return Pair(self.model.nullspace.compatible(state), control)
 
+    @property
+    def whole_residual(self) -> Array:
+        """The residual with its part along the null space."""
+        return self._residual(self.discrete.equations, self.discrete.adjoints)
+
     @cached_property
     def residual(self) -> Array:
-        discrete = self.discrete
-        return self.model.nullspace.compatible(self._residual(discrete.equations, discrete.adjoints))
+        return self.model.singularity.equation.compatible(self.whole_residual)
 
     @cached_property
     def jacobian(self) -> Pair:

@@ -68,7 +68,8 @@ class SolutionReader:
     def _state_like(self, series: Any, layout: Layout) -> Array:
         discrete, x = self.discrete, np.zeros(layout.size)
         self._fill(layout, x, layout.segments[0], lambda k: self._at(series, k, discrete.state.space)[discrete.free])
-        return self.model.nullspace.normalised(x)
+        singularity = self.model.singularity
+        return (singularity.state if layout is discrete.states else singularity.equation).normalised(x)
 
     def _controls(self, given: Callable[[str], Any], x: Array) -> Array:
         for control in self.discrete.controls:

@@ -10,7 +10,7 @@ import numpy as np
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.fem.prolongation import coarser_mesh, interpolation, prolongation
-from kktsolve.linalg.operators import Sparse, Zero, block_matrix
+from kktsolve.linalg.operators import Sparse, Zero, block_diagonal
 from kktsolve.linalg.parallel import Array
 from kktsolve.multigrid.levels import Level, restricted
 from kktsolve.problem import spaces
@@ -22,7 +22,7 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
     coarse_mesh = coarser_mesh(mesh) if spaces.is_nodal(space) else None
 
     def level_below(fields: Sequence[Any], blocks: Sequence[Sparse]) -> tuple[Sparse, Level, Array]:
-        whole = _block_diagonal(blocks)
+        whole = block_diagonal(blocks)
         # A coarse basis function that reaches a Dirichlet node is not in the fine space.
         coarse_free = whole.transpose_times(~free * np.random.default_rng(0).uniform(1, 2, len(free))) == 0
         kept = np.flatnonzero(coarse_free)
@@ -42,7 +42,7 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
         ]
         matrix, level, kept = level_below(fields, blocks)
         laplacians = [_laplacian(field, index in multiplier_fields) for index, field in enumerate(fields)]
-        return matrix, level, _block_diagonal(laplacians).submatrix(kept, kept)
+        return matrix, level, block_diagonal(laplacians).submatrix(kept, kept)
 
     multipliers = np.isin(spaces.field_numbers(space), list(multiplier_fields))
     is_lagrange = all(spaces.scalar_element(sub).family() in ("Lagrange", "Q") for sub in space)
@@ -54,15 +54,9 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
         null_vectors,
         None if coarse_mesh is None else coarsen,
         lower_degree if is_lagrange and max(map(spaces.degree, space)) > 1 else None,
+        fields=spaces.field_numbers(space)[free],
         refinements=0 if coarse_mesh is None else int(internals.hierarchy_of(mesh)[1]),
     )
-
-
-def _block_diagonal(blocks: Sequence[Sparse]) -> Sparse:
-    if len(blocks) == 1:
-        return blocks[0]
-    rows = [[block if row == column else None for column in range(len(blocks))] for row, block in enumerate(blocks)]
-    return block_matrix(blocks[0].comm, rows)
 
 
 def _laplacian(space: Any, is_wanted: bool) -> Sparse:

@@ -31,7 +31,7 @@ class MatrixPoint(FormPoint):
 
     @cached_property
     def residual(self) -> Array:
-        return self.model.nullspace.compatible(self._affine(self.origin.residual, self.jacobian))
+        return self.model.singularity.equation.compatible(self._affine(self.origin.residual, self.jacobian))
 
     @cached_property
     def pointwise(self) -> Array:

@@ -77,13 +77,17 @@ def _prolongation_after_bisection(coarse: Any, fine: Any) -> Sparse:
     )  # fmt: skip
 
     # Few distinct positions occur, and tabulation is slow.
+    if not len(cells):
+        positions = np.zeros((1, midpoints.shape[1]))
     fingerprints = np.round(positions * 2**20).astype(np.int64) @ (2 ** (21 * np.arange(positions.shape[1])))
     _, representatives, kinds = np.unique(fingerprints, return_index=True, return_inverse=True)
     table = internals.tabulate(fine.ufl_element(), positions[representatives])
     table[abs(table) < 1e-10] = 0
     columns = internals.global_node_numbers(coarse)[np.take(internals.cell_nodes(coarse), parents, axis=0)]
     indptr = np.arange(len(cells) + 1) * columns.shape[1]
-    rows = sp.csr_matrix((table[kinds].ravel(), columns.ravel(), indptr), shape=(len(cells), coarse.dim()))
+    rows = sp.csr_matrix(
+        (table[kinds[: len(cells)]].ravel(), columns.ravel(), indptr), shape=(len(cells), coarse.dim())
+    )
     rows.eliminate_zeros()
     return Sparse.from_rows(mesh.comm, rows, internals.node_count(coarse))
 

@@ -16,6 +16,7 @@ from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array, weighted_norm
 from kktsolve.linalg.time_steps import SolverCache
+from kktsolve.problem.expressions import switches_on
 
 
 def step_matrices(discrete: Discretisation, slot: int, parts: Parts) -> list[tuple[float, Sparse]]:
@@ -39,17 +40,21 @@ class Stepper:
         self.discrete, self.weights, self.nullspace, self.make_solver = discrete, weights, nullspace, make_solver
         state = discrete.state
         jacobians = [derivative for term in discrete.equations for _, derivative in term.residual.by_each([state])]
-        self.is_linear = not any(state in derivative.variables for derivative in jacobians)
+        is_piecewise = any(switches_on(term.root.compiled.form, state.functions) for term in discrete.equations)
+        self.is_linear = not (is_piecewise or any(state in derivative.variables for derivative in jacobians))
         self.is_constant = all(derivative.is_constant for derivative in jacobians)
         self._constant_solvers = SolverCache(make_solver)
-        self.last_solver: LinearSolver | None = None
+        self.last_solver: GaugedSolver | None = None
 
     def cache(self) -> SolverCache:
         """Return a source of solvers: a lasting one if the matrices never change."""
         return self._constant_solvers if self.is_constant else SolverCache(self.make_solver)
 
-    def solver(self, slot: int, parts: Parts) -> LinearSolver:
-        return GaugedSolver(self.cache()(step_matrices(self.discrete, slot, parts)), self.nullspace)
+    def solver(self, slot: int, parts: Parts) -> GaugedSolver:
+        return GaugedSolver(self.cache()(step_matrices(self.discrete, slot, parts)), self._nullspace(slot))
+
+    def _nullspace(self, slot: int) -> Nullspace:
+        return self.nullspace.at(slot - self.discrete.state.segment.slots.start)
 
     def contribution(self, point: int, slot: int, parts: Parts) -> Array:
         """Return what the forms at a time point add to the equation of a slot."""
@@ -63,11 +68,13 @@ class Stepper:
     def advance(self, slot: int, parts: dict[Any, Any], guess: Array, rtol: float) -> None:
         """Put the state of ``slot`` into ``parts``."""
         states = parts[self.discrete.state.segment]
-        known = self.contribution(slot - 1, slot, parts)
+        known, nullspace = self.contribution(slot - 1, slot, parts), self._nullspace(slot)
+        if self.last_solver is not None and not np.array_equal(self.last_solver.nullspace.active, nullspace.active):
+            self.last_solver = None
 
         def residual(y: Array) -> Array:
             states[slot] = y
-            return self.nullspace.compatible(known + self.contribution(slot, slot, parts))
+            return nullspace.compatible(known + self.contribution(slot, slot, parts))
 
         def linearise(y: Array) -> LinearSolver:
             states[slot] = y
@@ -79,5 +86,5 @@ class Stepper:
         def norm(y: Array) -> float:
             return weighted_norm(self.nullspace.comm, y, self.weights)
 
-        start = self.nullspace.normalised(guess)
+        start = nullspace.normalised(guess)
         states[slot] = find_root(residual, linearise, norm, start, rtol, self.is_linear, self.last_solver)

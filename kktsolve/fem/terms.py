@@ -94,9 +94,9 @@ class Term:
 
     def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None) -> None:
         for variable, derivative in self.root.by_each(self.unknowns):
-            active = [point for point in self._at(points) if _active(variable, point)]
+            active = [point for point in self._at(points) if variable.active(point)]
             for point, vector in self._each(derivative, derivative.vector, active, parts):
-                for link, slot in _active(variable, point).items():
+                for link, slot in variable.active(point).items():
                     into[link.segment][slot] += link.restrict(self._weight(point) * vector)
 
     def add_hessian(self, parts: Parts, into: Blocks, factor: float = 1.0, points: Iterable[int] | None = None) -> None:
@@ -106,7 +106,7 @@ class Term:
             left, right = derivative.along
             transposes: dict[Sparse, Sparse] = {}
             for point in self._at(points):
-                rows, columns = _active(left, point), _active(right, point)
+                rows, columns = left.active(point), right.active(point)
                 pairs = [(row, column) for row in rows for column in columns]
                 if not pairs:
                     continue
@@ -176,11 +176,12 @@ class Equation(Term):
         self.load(self.residual, point, parts)
         return self.multiplier.links[0].restrict(self.residual.vector())
 
-    def add_residual(self, parts: Parts, into: Array) -> None:
+    def add_residual(self, parts: Parts, into: Array, is_own: bool = False) -> None:
+        """If ``is_own``, a time point adds only to the equation of its own slot."""
         for point, whole in self._each(self.residual, self.residual.vector, self.points, parts):
             vector = self.multiplier.links[0].restrict(whole)
             for slot, weight in self.rows[point]:
-                into[slot] += weight * vector
+                into[slot] += weight * vector * (slot == point or not is_own)
 
     def add_jacobian(
         self, parts: Parts, into: Blocks, points: Iterable[int] | None = None, only: Link | None = None
@@ -189,7 +190,7 @@ class Equation(Term):
         test = self.multiplier.links[0]
         for variable, derivative in self.residual.by_each(self.unknowns):
             for point in self._at(points):
-                columns = {link: slot for link, slot in _active(variable, point).items() if only in (None, link)}
+                columns = {link: slot for link, slot in variable.active(point).items() if only in (None, link)}
                 if not columns:
                     continue
                 self.load(derivative, point, parts)
@@ -199,8 +200,3 @@ class Equation(Term):
                 for (link, column), matrix in zip(columns.items(), matrices, strict=True):
                     for row, weight in self.rows[point]:
                         into.add(test.segment, link.segment, matrix, (row, column, weight))
-
-
-def _active(variable: Variable, point: int) -> dict[Link, int]:
-    """Return the links through which a variable has unknowns at a time point, with their slots."""
-    return {link: slot for link in variable.links if (slot := link.slot(point)) is not None}

@@ -18,6 +18,7 @@ from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Segment
 from kktsolve.model import FinalIterate, Iterate
 from kktsolve.problem import spaces
+from kktsolve.problem.elements import bound_space
 from kktsolve.result import Solution
 from kktsolve.trajectory import Trajectory
 
@@ -33,7 +34,7 @@ def constraint_groups(discrete: Discretisation) -> dict[str, list[NodalConstrain
 def multiplier_space(discrete: Discretisation, group: Sequence[NodalConstraint]) -> Any:
     first = group[0].inequality
     if first.name == "state":
-        return discrete.state.space
+        return bound_space(discrete.state.space)
     return (
         first.space
         if len(group) == 1

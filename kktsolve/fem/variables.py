@@ -23,7 +23,7 @@ Background = Callable[[int], Array]
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """How a segment enters a variable from time point ``first`` on.
+    """How a segment enters a variable from time point ``first`` on, or only then if it ``is_momentary``.
 
     Either the segment is the coefficients ``kept`` (all, if None), or it adds ``lift`` times itself.
     """
@@ -32,6 +32,7 @@ class Link:
     kept: Array | None = None
     lift: Sparse | None = None
     first: int = 0
+    is_momentary: bool = False
 
     @classmethod
     def keeping(cls, mask: Array, segment: Segment) -> Link:
@@ -45,6 +46,10 @@ class Link:
             coefficients[slice(None) if self.kept is None else self.kept] = unknowns
         else:
             coefficients += self.lift @ unknowns
+
+    def on_columns(self, matrix: Sparse) -> Sparse:
+        """Return a matrix on the variable's coefficients as one on the segment."""
+        return matrix.submatrix(None, self.kept) if self.lift is None else matrix.times(self.lift)
 
     def restrict(self, dual: Array) -> Array:
         """Apply the transpose of ``insert``."""
@@ -71,17 +76,24 @@ class Variable:
     ) -> None:
         self.functions, self.size, self.links, self.background = list(functions), size, list(links), background
         self.comm = spaces.mesh_of(functions[0]).comm
+        self._lasting = [link for link in links if not link.is_momentary]
+        self._momentary: dict[int, list[Link]] = {}
+        for link in (link for link in links if link.is_momentary):
+            self._momentary.setdefault(link.first, []).append(link)
 
     @property
     def segment(self) -> Segment:
         return self.links[0].segment
 
+    def active(self, point: int) -> dict[Link, int]:
+        """Return the links through which this has unknowns at a time point, with their slots."""
+        links = *self._lasting, *self._momentary.get(point, ())
+        return {link: slot for link in links if (slot := link.slot(point)) is not None}
+
     def coefficients(self, point: int, parts: Parts) -> Array:
         values = np.zeros(self.size) if self.background is None else self.background(point)
-        for link in self.links:
-            slot = link.slot(point)
-            if slot is not None:
-                link.insert(parts[link.segment][slot], values)
+        for link, slot in self.active(point).items():
+            link.insert(parts[link.segment][slot], values)
         return values
 
     def read(self) -> Array:

@@ -11,6 +11,7 @@ import ufl
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.fem.memo import Memo
+from kktsolve.fem.quadrature import unreduced
 from kktsolve.linalg.parallel import Array
 from kktsolve.problem import spaces
 
@@ -29,9 +30,20 @@ class Weights(NamedTuple):
     support: Array
 
 
-def mass_form(space: Any, measures: Sequence[Any]) -> ufl.Form:
-    product = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
-    return sum((fd.avg(product) if "interior" in dz.integral_type() else product) * dz for dz in measures)
+def mass_form(space: Any, measures: Sequence[Any], density: Any = 1) -> ufl.Form:
+    """A trace field has no values inside the cells, so there its facets stand in, times the cells' thickness."""
+    trial, test, mesh = fd.TrialFunction(space), fd.TestFunction(space), space[0].mesh()
+    pairs = [(trial, test)]
+    if len(space) > 1 and any(map(spaces.is_trace, space)):
+        pairs = list(zip(fd.split(trial), fd.split(test), strict=True))
+    terms = []
+    for field, pair in zip(space, pairs, strict=False):
+        for dz in measures:
+            product, parts = density * fd.inner(*pair), [dz]
+            if spaces.is_trace(field) and dz.integral_type() == "cell":
+                product, parts = fd.CellDiameter(mesh) * product, spaces.facet_measures(mesh)
+            terms += [(fd.avg(product) if "interior" in part.integral_type() else product) * part for part in parts]
+    return unreduced(sum(terms))
 
 
 def weights_of(memo: Memo, space: Any, measures: Sequence[Any] | None = None) -> Weights:
@@ -40,7 +52,7 @@ def weights_of(memo: Memo, space: Any, measures: Sequence[Any] | None = None) ->
 
     def compute() -> Weights:
         diagonal = internals.read(fd.assemble(mass_form(space, measures), diagonal=True))
-        lumped = diagonal * _scales(space, measures, diagonal) if spaces.is_nodal(space) else diagonal
+        lumped = diagonal * _scales(space, measures, diagonal) if _has_constants(space) else diagonal
         is_on_facets = any(dz.integral_type() != "cell" for dz in measures)
         return Weights(diagonal, lumped, lumped > (_ROUNDING * weights_of(memo, space).diagonal if is_on_facets else 0))
 
@@ -52,3 +64,8 @@ def _scales(space: Any, measures: Sequence[Any], diagonal: Array) -> Array:
     own = np.bincount(components, diagonal, minlength=sum(map(internals.block_size, space)))
     traces = space[0].mesh().comm.allreduce(own)
     return (volume / np.where(traces > 0, traces, 1))[components]
+
+
+def _has_constants(space: Any) -> bool:
+    """Return whether equal coefficients give a constant function."""
+    return all(spaces.is_nodal(field) or spaces.scalar_element(field).family() == "Bernstein" for field in space)

@@ -60,7 +60,7 @@ class Choice:
         limit = _PATIENCE.get(self.name, _ITERATION_LIMIT) if self.stronger() else _ITERATION_LIMIT
         options: dict[str, Any] = {
             "ksp_type": "fgmres",
-            "ksp_max_it": _REFINEMENTS if self.name == "direct" else limit,
+            "ksp_max_it": _REFINEMENTS if self.name == "direct" and not len(self.model.singularity.balances) else limit,
             "ksp_gmres_restart": memory.RESTART.get(self.name, _RESTART),
             "ksp_atol": 1e-300,
             "pc_type": "python",

@@ -10,6 +10,7 @@ from kktsolve.fullspace.integrals import IntegralWatch
 from kktsolve.fullspace.subproblem import Step
 from kktsolve.kkt.system import Triple
 from kktsolve.penalty import PenaltyPath
+from kktsolve.run import STAND_IN
 
 # Newton steps shrink faster than this, until rounding errors drive them.
 _SHRINKING = 0.25
@@ -39,6 +40,15 @@ class Convergence:
             return Status.MOVING
         is_feasible = self.path.excess(step.point) <= 1 and not self.integrals.excess(step.point).any()
         return Status.OPTIMAL if is_feasible and not step.is_regularised else Status.STATIONARY
+
+    def error(self, step: Step, largest_control: float) -> float:
+        """Return the error that the last step shows. If rounding drives it, the control may be all noise."""
+        if step.size <= self.rtol:
+            return step.size
+        model, u = step.point.model, step.proposal.target.u
+        natural = step.problem.point.natural_control_norm(step.origin.adjoint, step.problem.system.free)
+        scale = max(model.control_norm(u), STAND_IN * max(largest_control, natural))
+        return model.control_norm(u - step.origin.u) / (scale or 1.0)
 
     @property
     def steps_since_smallest(self) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kktsolve.model import Iterate, Model
+from kktsolve.run import error_scale
 
 LOOSEST = 1e-1
 # Active sets are read off inexact solutions. A cheap control magnifies their error, and needs better ones.
@@ -14,7 +15,7 @@ FIRST_NONLINEAR = 1e-2
 _DEAR = 10
 # A solve aims at this share of the error that it is meant to leave, but rounding lets none get below the second.
 MARGIN, _TIGHTEST = 0.1, 1e-11
-# A part that vanishes at the optimum is measured against this share of what it once was, or of its counterpart.
+# An adjoint that vanishes at a perfect fit is measured against this share of the state.
 _VANISHING = 1e-3
 
 
@@ -37,8 +38,8 @@ class Forcing:
     def distance(self, x: Iterate, z: Iterate) -> float:
         """Return the largest of the relative changes in state, control and adjoint."""
         norms = np.maximum(self._norms(x.y, x.u, x.adjoint), self._norms(z.y, z.u, z.adjoint))
-        scales = np.maximum(norms, _VANISHING * self.largest_norms)
-        scales[2] = max(scales[2], _VANISHING * self.adjoint_per_state * scales[0])
+        scales = np.array([*map(error_scale, norms, self.largest_norms)])
+        scales[2] = max(norms[2], _VANISHING * self.largest_norms[2], _VANISHING * self.adjoint_per_state * scales[0])
         changes = self._norms(z.y - x.y, z.u - x.u, z.adjoint - x.adjoint)
         return float(np.max(changes / np.where(scales > 0, scales, 1)))
 

@@ -53,7 +53,7 @@ class LineSearch:
             return length, trial_at(length)
 
         infeasibility, start = model.residual_norm(point.residual), self._lagrangian(point, z)
-        by_control = model.nullspace.compatible(point.jacobian.control @ du)
+        by_control = model.singularity.equation.compatible(point.jacobian.control @ du)
         linear_change = point.jacobian.state @ dy + by_control
         forcing_terms = max(infeasibility, model.residual_norm(by_control))
         gradient = point.lagrangian_derivative(z)

@@ -12,7 +12,7 @@ from kktsolve.fullspace.choice import Choice
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.bridge import lazily_duplicated, python_matrix
 from kktsolve.linalg.krylov import Krylov, failure_in_words
-from kktsolve.linalg.options import default_options
+from kktsolve.linalg.options import are_given, default_options
 from kktsolve.linalg.parallel import Array, dot
 from kktsolve.model import Model
 
@@ -23,6 +23,8 @@ _DOUBTFUL_FACTOR, _DOUBTFUL_ITERATIONS = 3, 40
 _ROUGH, _LAGGING_ITERATIONS = 1e-3, 8
 # Rounding can keep a tight tolerance out of reach. After this reduction, Newton's method makes up for it.
 _NEARLY = 1e-6
+# A step says how large the error is only if its solve leaves at most this share of the residual; so many may be tried.
+_LEAST_REDUCTION, _INSISTENCE = 0.15, 100
 
 
 class Circumstances(NamedTuple):
@@ -55,7 +57,7 @@ class KKTSolver:
     def __init__(self, model: Model, preconditioner: str | None, counts: list[int]) -> None:
         self.model, self.prefix, self.counts = model, model.prefix, counts
         self.choice, self.may_lag = Choice(model, preconditioner), True
-        self.is_lagging = False
+        self.is_lagging, self.has_options = False, any(are_given(f"{self.prefix}{kind}_") for kind in ("ksp", "pc"))
         self.inequalities: tuple[Array, ...] = ()
         size = 2 * len(model.state_weights) + len(model.control_weights)
         self.matrix = KKTMatrix(size)
@@ -141,12 +143,28 @@ class KKTSolver:
             nearly = ksp.getIterationNumber() > 0 and ksp.getResidualNorm() < _NEARLY * load_norm
             if ksp.getConvergedReason() > 0 or nearly:
                 self.counts.append(spent)
+                if self.has_options:
+                    self._insist(scaled_load, scaled, load_norm)
                 return system.unscaled(scaled, scaled)
             cause = getattr(self.context, "failure", None) or failure_in_words(ksp.getConvergedReason())
             if not self.is_stale:
                 self._strengthen(cause, spent)
             self.may_lag &= not self.is_lagging
             self._set_up(system)
+
+    def _insist(self, load: Array, x: Array, load_norm: float) -> None:
+        """Improve ``x`` until it is good enough to estimate an error, which the user's tolerances need not ensure."""
+        system, ksp, residual = self.matrix.system, self.krylov.ksp, np.empty(len(load))
+        for _ in range(_INSISTENCE):
+            system.scaled_times(x, residual, self.matrix.work)
+            np.subtract(load, residual, out=residual)
+            size = dot(system.comm, residual, residual) ** 0.5
+            if size <= _LEAST_REDUCTION * load_norm:
+                return
+            ksp.setTolerances(rtol=min(ksp.rtol, _LEAST_REDUCTION), atol=1e-300)
+            x += self.krylov.bridge(ksp.solve, residual)
+            self.counts[-1] += ksp.getIterationNumber()
+        raise SolveFailure(f"the KKT solver with the given options leaves {size / load_norm:.2g} of the residual")
 
     def _strengthen(self, cause: str, spent: int) -> None:
         if self.is_doubtful or not self.choice.strengthen(cause):

@@ -40,6 +40,8 @@ def minimise(model: Model, run: Run, treatment: Callable[[PenaltyPath, IntegralW
                 run.check_budget(step.size)
             search.take(step)
             if status is Status.OPTIMAL:
+                run.iterate = search.x
+                run.settle_for(convergence.error(step, search.forcing.largest_norms[1]))
                 return status
             counts = run.linear_iterations[solves_before:]
             run.preconditioner, run.gamma = solver.choice.name, path.gamma

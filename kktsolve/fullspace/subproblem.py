@@ -96,7 +96,7 @@ class Subproblem:
         if self.comm.allreduce(bool(dy.any() or du.any())):
             self.hessian.add_times(dy, du, slope)
             equation = point.jacobian.control.add_times(du, point.jacobian.state.add_times(dy, equation.copy()))
-        return Triple(compatible(slope.state), slope.control, compatible(equation))
+        return Triple(compatible(slope.state), slope.control, self.model.singularity.equation.compatible(equation))
 
     def control_residual(self, z: Iterate) -> Array:
         """Return the control's part of ``residual``, for a fraction of its cost."""

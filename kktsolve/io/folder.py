@@ -27,6 +27,10 @@ from kktsolve.version import __version__
 CHECKPOINT = "checkpoint.json"
 # A checkpoint waits until the work since the last one has taken this many times as long as writing it.
 _WORK_PER_WRITE = 10
+# Two runs end within this multiple of their tolerances of the same objective.
+_SAME_OPTIMUM = 100
+# Data that was computed on another number of ranks may differ by this share.
+_SAME_DATA = 1e-9
 _RESULT_NAMES = "solution.h5", "solution.npz", "paraview", "fields.png", "history.png"
 
 
@@ -55,27 +59,43 @@ class OutputFolder:
             self.has_paraview = False
             warnings.warn(f"No files for ParaView will be written. {missing}", SolverWarning, stacklevel=4)
         self.fingerprint = storage.plain(instance.fingerprint())
-        self.manifest = on_root(self.comm, lambda: self._open(overwrite, resume))
+        self.manifest, file = on_root(self.comm, lambda: self._open(overwrite, resume))
+        self.is_weakly_known = False
+        if self.manifest is not None:
+            self._require_same_problem(self.manifest, file)
         self.next_checkpoint = 0.0
 
-    def _open(self, overwrite: bool, resume: bool) -> dict[str, Any] | None:
-        """Return the manifest to resume from, if there is one."""
+    def _open(self, overwrite: bool, resume: bool) -> tuple[dict[str, Any] | None, Path]:
+        """Return the manifest to resume from, if there is one, and its file."""
         make_writable_folder(self.path)
         found = [path for path in (self.path / CHECKPOINT, self.path / SUMMARY) if path.exists()]
         if found and resume:
-            manifest = storage.read_manifest(found[0])
-            differing = [
-                key for key, value in self.fingerprint.items() if not _agree(value, manifest["fingerprint"].get(key))
-            ]
-            if differing:
-                raise ProblemError(
-                    f"{found[0]} belongs to another problem, which differs in its {', '.join(differing)}."
-                )
-            return manifest
-        found += [path for name in _RESULT_NAMES if (path := self.path / name).exists() and not resume]
+            return storage.read_manifest(found[0]), found[0]
+        found += [path for name in _RESULT_NAMES if (path := self.path / name).exists()]
         if found and not overwrite:
             raise ProblemError(f"{found[0]} exists. Pass --resume to continue that run, or --overwrite to replace it.")
-        return None
+        return None, self.path
+
+    def _require_same_problem(self, manifest: dict[str, Any], file: Path) -> None:
+        ours = self.fingerprint
+        if manifest["format_version"] == 1:
+            ours = storage.plain(self.instance.first_fingerprint(manifest.get("ranks", 1)))
+            self.is_weakly_known = bool(manifest.get("converged"))
+        agree = _agree_in_format_1 if manifest["format_version"] == 1 else _agree
+        differing = [key for key, value in ours.items() if not agree(value, manifest["fingerprint"].get(key))]
+        if differing:
+            raise ProblemError(f"{file} belongs to another problem, which differs in its {', '.join(differing)}.")
+
+    def _require_same_optimum(self, result: Result) -> None:
+        """Format 1 cannot tell many problems apart, but a finished result is the optimum of its own alone."""
+        assert self.manifest is not None
+        stored, options = self.manifest["objective"], self.manifest["options"]
+        tolerance = _SAME_OPTIMUM * max(options["rtol"], options["violation_tolerance"] * bool(self.manifest["path"]))
+        if not (result.converged and np.isclose(result.objective, stored, rtol=tolerance, atol=0)):
+            raise ProblemError(
+                f"{self.path / SUMMARY} belongs to another problem: its optimum is {stored:.8g}, "
+                f"but this run ends at {result.objective:.8g}. The folder is left as it was."
+            )
 
     def restore(self, run: Run) -> None:
         assert self.manifest is not None
@@ -87,6 +107,8 @@ class OutputFolder:
 
     def checkpoint(self, run: Run, forced: bool = False) -> None:
         started = time.perf_counter()
+        if self.is_weakly_known:
+            return
         if forced or self.comm.bcast(started >= self.next_checkpoint):
             progress = {"history": run.history, "linear_iterations": run.linear_iterations, "gamma": run.gamma}
             self._write_checkpoint(self.instance.solution(run.iterate), progress)
@@ -126,6 +148,8 @@ class OutputFolder:
                 file.unlink()
 
     def finish(self, result: Result) -> None:
+        if self.is_weakly_known:
+            self._require_same_optimum(result)
         gamma = result.history[-1].get("gamma") if result.history else None
         manifest = self._write_checkpoint(result, {**result.summary(), "gamma": gamma})
 
@@ -147,11 +171,22 @@ class OutputFolder:
 
 
 def _agree(left: Any, right: Any) -> bool:
-    """Compare parts of two fingerprints. Sums differ in their last digits between numbers of ranks."""
+    """Compare parts of two fingerprints. The numbers of one list are sums of the same data, so they share a scale."""
+    if isinstance(left, list) and isinstance(right, list) and len(left) == len(right):
+        if left and all(isinstance(entry, int | float) for entry in left + right):
+            return bool(np.allclose(left, right, rtol=0, atol=_SAME_DATA * np.abs(left).max()))
+        return all(map(_agree, left, right))
+    return left == right
+
+
+def _agree_in_format_1(left: Any, right: Any) -> bool:
+    """Each number is a sum of its own. One of bounds may be zero but for rounding."""
     if isinstance(left, list) and isinstance(right, list):
-        return len(left) == len(right) and all(map(_agree, left, right))
+        return len(left) == len(right) and all(map(_agree_in_format_1, left, right))
     if isinstance(left, float) and isinstance(right, float):
-        return bool(np.isclose(left, right, rtol=1e-7, atol=1e-300))
+        return bool(
+            np.isclose(left, right, rtol=1e-7, atol=1e-300) or (left * right != 0 and abs(left) + abs(right) < 1e-11)
+        )
     return left == right
 
 
@@ -159,4 +194,5 @@ def save(
     problem: BaseProblem, result: Result, folder: PathLike, *, plot: bool = False, overwrite: bool = False
 ) -> None:
     """Write a result as ``solve(..., output=folder)`` would have."""
-    OutputFolder(folder, problem._instance(), plot, overwrite, resume=False).finish(result)
+    with problem._working():
+        OutputFolder(folder, problem._instance(), plot, overwrite, resume=False).finish(result)

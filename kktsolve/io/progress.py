@@ -1,20 +1,15 @@
-"""Live progress from rank 0, in plain lines that suit a batch log, and a clean stop on a signal."""
+"""Live progress from rank 0, in plain lines that suit a batch log."""
 
 from __future__ import annotations
 
-import signal
 import sys
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from kktsolve.model import Model
-from kktsolve.run import Run, Stopped
+from kktsolve.run import Run
 
 HEARTBEAT_SECONDS = 20.0
-_SIGNALS = signal.SIGINT, signal.SIGTERM
 _COLUMNS = {
     "iteration": ("iter", 5, "d"),
     "objective": ("objective", 17, ".9e"),
@@ -36,7 +31,6 @@ class Progress:
         )
         self.started = self.last_line = time.perf_counter()
         self.has_heading = False
-        self.signal = 0
 
     def __enter__(self) -> Progress:
         self.model.heartbeat.listener = self._beat if self.stream else None
@@ -74,37 +68,3 @@ class Progress:
             f"{message} Objective {run.objective:.10e} after {len(run.history)} iteration(s) "
             f"and {time.perf_counter() - self.started:.1f} s{solver}."
         )
-
-    @contextmanager
-    def deferring_signals(self, run: Run) -> Iterator[None]:
-        """Let the first Ctrl-C or SIGTERM end the run after its iteration, once that is checkpointed."""
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
-
-        def note(number: int, frame: Any) -> None:
-            self.signal = number
-            restore()
-
-        def restore() -> None:
-            for number, handler in previous.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-        def stop_if_signalled(run: Run) -> None:
-            self.signal = max(self.model.comm.allgather(self.signal))
-            if self.signal:
-                raise Stopped(f"Stopped by {signal.Signals(self.signal).name}; resume continues from here.")
-
-        previous = {number: signal.signal(number, note) for number in _SIGNALS}
-        run.listeners.append(stop_if_signalled)
-        try:
-            yield
-        finally:
-            restore()
-
-    def deliver_signal(self) -> None:
-        """Act on a deferred signal as Python would have."""
-        if self.signal == signal.SIGINT:
-            raise KeyboardInterrupt
-        if self.signal:
-            raise SystemExit(128 + self.signal)

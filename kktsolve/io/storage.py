@@ -20,9 +20,11 @@ from kktsolve.io.series import flatten, unflatten
 from kktsolve.linalg.parallel import Array, Comm, on_root
 from kktsolve.problem import spaces
 from kktsolve.result import Result, Solution
+from kktsolve.taping import untaped
 from kktsolve.trajectory import Trajectory
 
-FORMAT_VERSION = 1
+# Version 2 has a fingerprint that tells any two problems apart, and the figures of the verification.
+FORMAT_VERSION = 2
 SUMMARY = "summary.json"
 PathLike = str | os.PathLike[str]
 
@@ -148,13 +150,17 @@ def _read_series(file: Any, mesh: Any, name: str, entry: dict[str, Any]) -> Any:
     return Trajectory(np.array(entry["times"]), coefficients, make, entry["piecewise_constant"])
 
 
+@untaped()
 def load(folder: PathLike, comm: Comm = MPI.COMM_WORLD) -> Result:
     """Return the result that ``output=`` or ``save`` wrote, on a mesh of its own, with any number of ranks."""
     manifest = on_root(comm, lambda: read_manifest(Path(folder) / SUMMARY))
-    scalars = {entry.name: manifest[entry.name] for entry in fields(Result)[len(fields(Solution)) :]}
+    scalars = {
+        entry.name: manifest[entry.name] for entry in fields(Result)[len(fields(Solution)) :] if entry.name in manifest
+    }
     return Result(**vars(read_fields(Path(folder), manifest, comm)), **scalars)
 
 
+@untaped()
 def read_function(
     path: PathLike, name: str, space: Any, index: int | None = None, mesh_name: str | None = None
 ) -> fd.Function:

@@ -126,17 +126,20 @@ class StepSystem:
                 values = values if slot in segment.slots else np.ones(segment.size)
                 if count(comm, values):
                     self._own[slot].append(Piece(field, field, 1.0, Sparse.from_diagonal(comm, values)))
-        pin = None
-        if len(level.null_vectors):
-            equation = StepMatrix(self.fields, self._own[self.slots[-1]]).block(ADJOINT, STATE)
-            assert equation is not None
-            pin = Piece(ADJOINT, STATE, 1.0, Sparse.from_diagonal(comm, level.pins * equation.row_sums()).pruned())
+        pins: dict[bytes, Piece] = {}
         for slot in self.slots:
             if slot not in self.state.slots:
                 identity = Sparse.from_diagonal(comm, np.ones(self.state.size))
                 self._own[slot] += [Piece(field, field, 1.0, identity) for field in (STATE, ADJOINT)]
-            elif pin is not None:
-                self._own[slot] += [pin, pin.mirrored]
+                continue
+            active = system.model.nullspace.active[:, slot - self.state.slots.start]
+            if active.any():
+                if active.tobytes() not in pins:
+                    equation = StepMatrix(self.fields, self._own[slot]).block(ADJOINT, STATE)
+                    assert equation is not None
+                    diagonal = Sparse.from_diagonal(comm, (1.0 * active @ level.pins) * equation.row_sums())
+                    pins[active.tobytes()] = Piece(ADJOINT, STATE, 1.0, diagonal.pruned())
+                self._own[slot] += [pins[active.tobytes()], pins[active.tobytes()].mirrored]
 
     def _views(self, x: Triple, steps: Array) -> Iterator[tuple[Array, Array]]:
         """Yield each field's part of a KKT vector and of a vector of the chain, both by slot and node."""

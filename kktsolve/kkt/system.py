@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, block_matrix
 from kktsolve.linalg.parallel import Array, dot, total, weighted_norm
 from kktsolve.model import Hessian, Pair, Point
 
 # An H1 cost does not see a constant, so this share of its diagonal bounds its price from below.
 _LEAST_PRICE = 1e-4
+# A balance yields this share of what all controls together would. Newton's method takes that error out again.
+_BALANCE_COMPLIANCE = 1e-12
 
 
 class Triple(NamedTuple):
@@ -54,24 +57,35 @@ class KKTSystem:
         self.A.add_transpose_times(x.p, y)
         self.B.add_transpose_times(x.p, u)
         self.B.add_times(x.u, self.A.add_times(x.y, p))
-        return self._projected(Triple(y, u, p), self.model.nullspace.compatible)
+        if len(balances := self.model.singularity.balances):
+            p -= balances.as_load(self._compliance * balances.of_state(x.p))
+        return self._projected(Triple(y, u, p), Nullspace.compatible)
 
-    def _projected(self, x: Triple, projection: Callable[[Array], Array]) -> Triple:
+    @cached_property
+    def _compliance(self) -> Array:
+        """How much each balance yields to its multiplier, so that it can be solved for when all controls are fixed."""
+        balances, weights = self.model.singularity.balances, self.model.state_weights
+        return (
+            _BALANCE_COMPLIANCE * self.sizes[1] * balances.of_load(weights * balances.as_state(1.0 * balances.active))
+        )
+
+    def _projected(self, x: Triple, projection: Callable[[Nullspace, Array], Array]) -> Triple:
         """Zero the fixed controls and project the other parts, in place."""
         if self._has_fixed:
             x.u[:] *= self.free
-        if len(self.model.nullspace):
-            x.y[:], x.p[:] = projection(x.y), projection(x.p)
+        state, equation, _, _ = self.model.singularity
+        if len(state):
+            x.y[:], x.p[:] = projection(state, x.y), projection(equation, x.p)
         return x
 
     def admissible(self, x: Triple) -> Triple:
         """Return ``x`` without fixed controls and null vectors."""
-        normalised = self.model.nullspace.normalised
-        return Triple(normalised(x.y), self.free * x.u if self._has_fixed else x.u, normalised(x.p))
+        state, equation, _, _ = self.model.singularity
+        return Triple(state.normalised(x.y), self.free * x.u if self._has_fixed else x.u, equation.normalised(x.p))
 
     def unscaled(self, x: Array, into: Array) -> Triple:
         """Return the admissible unknowns that a vector of PETSc's stands for, as parts of ``into``."""
-        return self._projected(self.split(np.multiply(self.scaling, x, out=into)), self.model.nullspace.normalised)
+        return self._projected(self.split(np.multiply(self.scaling, x, out=into)), Nullspace.normalised)
 
     def scaled_times(self, x: Array, image: Array, work: Array) -> None:
         image[:] = 0
@@ -139,7 +153,10 @@ class KKTSystem:
         if controls is None:
             B, N = (block.assembled().scaled(right=1.0 * self.free) for block in (B, N))
             R = self.with_fixed_rows(R)
-        A, H = (part(block, states, states) for block in (model.level.pinned(self.A.assembled(), model.slots), self.H))
+        A, H = (
+            part(block, states, states)
+            for block in (model.level.pinned(self.A.assembled(), model.nullspace.active), self.H)
+        )
         B, N, R = part(B, states, controls), part(N, states, controls), part(R, controls, controls)
         return block_matrix(self.comm, [[H, N, A.transposed()], [N.transposed(), R, B.transposed()], [A, B, None]])
 

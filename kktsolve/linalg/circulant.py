@@ -31,10 +31,11 @@ class CirculantSolver:
         self.scale = alpha ** (np.arange(self.count) / self.count)
 
         slots = steps.segment.slots
+        self.own_steps = len(slots)
         typical = slots[len(slots) // 2]
         own = Sum(steps.own[typical])
         if steps.extra is not None:
-            mean = self.time.allreduce(steps.extra.reshape(self.size, -1).sum(axis=1)) / self.count
+            mean = self.time.allreduce(steps.extra.reshape(self.size, len(slots)).sum(axis=1)) / self.count
             own = Sum([(1.0, own), (1.0, Diagonal(steps.fields.comm, mean))])
         self.solvers = []
         diagonal, below = pinned(own.assembled()), self._coupling(steps, typical)
@@ -59,7 +60,7 @@ class CirculantSolver:
 
     def solve(self, load: Array, rtol: float = 0.0, transpose: bool = False) -> Array:
         scale = 1 / self.scale if transpose else self.scale
-        histories = self._trade(load.reshape(self.size, -1), self.node_starts, 0)
+        histories = self._trade(load.reshape(self.size, self.own_steps), self.node_starts, 0)
         spectrum = self._trade(scipy.fft.rfft(histories * scale), self.frequency_starts, 1)
         for column, solver in zip(spectrum.T, self.solvers, strict=True):
             real, imaginary = np.split(solver.solve(np.concatenate([column.real, column.imag]), transpose=transpose), 2)

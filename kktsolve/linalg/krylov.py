@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import SolveFailure
@@ -57,13 +58,26 @@ class Krylov:
         self.bridge = Bridge(comm, rows, columns, is_lazy=is_lazy)
         self.user_sets_tolerance = f"{prefix}ksp_rtol" in PETSc.Options()
 
-    def set_up(self) -> Krylov:
+    def set_up(self, fields: Array | None = None) -> Krylov:
+        """``fields`` numbers the field of each row, for a fieldsplit that the user has asked for."""
         # Nested solvers read their options only now.
         with default_options(self.prefix, self.defaults):
             self.ksp.setFromOptions()
+            if fields is not None and self.ksp.pc.getType() == "fieldsplit":
+                self._name_fields(fields)
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
         return self
+
+    def _name_fields(self, fields: Array) -> None:
+        options, start = PETSc.Options(self.prefix), self.ksp.getOperators()[0].getOwnershipRange()[0]
+        if options.getBool("pc_fieldsplit_detect_saddle_point", False):
+            return
+        groups = [[field] for field in range(max(self.comm.allgather(fields.max(initial=0))) + 1)]
+        given = (options.getString(f"pc_fieldsplit_{split}_fields", "") for split in range(len(groups)))
+        for split, group in enumerate([[*map(int, text.split(","))] for text in given if text] or groups):
+            rows = (start + np.flatnonzero(np.isin(fields, group))).astype(PETSc.IntType)
+            self.ksp.pc.setFieldSplitIS((str(split), PETSc.IS().createGeneral(rows, comm=self.comm)))
 
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         if not self.user_sets_tolerance:

@@ -2,53 +2,109 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.parallel import Array, Comm, first_found, locate_largest
+from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.parallel import Array, Comm, first_found, locate_largest, total
+
+# A matrix annihilates a vector if the product is this share of that with a random multiple of each entry.
+_NEGLIGIBLE = 1e-8
 
 
 class Nullspace:
-    """Spatial null vectors, as the rows of ``basis``, shared by the operator and its transpose.
+    """Spatial null vectors, as the rows of ``basis``, which are orthonormal in the inner product ``weights``.
 
-    A state is normalised to be orthogonal to them in the inner product ``weights``. Vectors may hold
-    several time slots, each of which is treated alone.
+    A state is normalised to be orthogonal to them. Vectors hold several time slots, each of which is
+    treated alone; ``active`` marks for each null vector the slots at which it is one.
     """
 
-    def __init__(self, comm: Comm, basis: Array, weights: Array) -> None:
-        self.comm, self.basis = comm, basis
-        self.global_size = comm.allreduce(basis.shape[1])
-        gram = comm.allreduce((basis * weights) @ basis.T)
-        self.gauge = np.linalg.solve(gram, basis * weights) if len(basis) else basis
+    def __init__(self, comm: Comm, basis: Array, weights: Array, active: Array) -> None:
+        self.comm, self.basis, self.weights, self.active = comm, basis, weights, active
+        self.gauge = basis * weights
+
+    @staticmethod
+    def orthonormal(comm: Comm, vectors: Sequence[Array], weights: Array) -> Array:
+        """Return a basis of the span of some vectors."""
+        basis = np.zeros((0, len(weights)))
+        for vector in vectors:
+            rest = vector - comm.allreduce(basis @ (weights * vector)) @ basis
+            size, whole = (comm.allreduce(weights @ each**2) ** 0.5 for each in (rest, vector))
+            basis = np.vstack([basis, rest / size]) if size > _NEGLIGIBLE * whole else basis
+        return basis
 
     def __len__(self) -> int:
         return len(self.basis)
 
+    def only(self, active: Array) -> Nullspace:
+        return Nullspace(self.comm, self.basis, self.weights, active)
+
+    def at(self, index: int) -> Nullspace:
+        """Return the null space of one of the slots."""
+        return self.only(self.active[:, index : index + 1])
+
     def normalised(self, state: Array) -> Array:
         """Return the state without its component in the null space."""
-        return self._remove(state, self.gauge, self.basis)
+        return state - self.as_state(self.of_state(state)) if len(self) else state
 
     def compatible(self, load: Array) -> Array:
         """Return the part of a dual vector that lies in the operator's range."""
-        return self._remove(load, self.basis, self.gauge)
+        return load - self.as_load(self.of_load(load)) if len(self) else load
 
-    def _remove(self, x: Array, measure: Array, direction: Array) -> Array:
-        if not len(self):
-            return x
-        slots = x.reshape(self.basis.shape[1], self.comm.allreduce(len(x)) // self.global_size)
-        return x - (direction.T @ self.comm.allreduce(measure @ slots)).ravel()
+    def of_state(self, state: Array) -> Array:
+        """Return the amount of each null vector at each slot."""
+        return self._amounts(self.gauge, state)
+
+    def of_load(self, load: Array) -> Array:
+        return self._amounts(self.basis, load)
+
+    def as_state(self, amounts: Array) -> Array:
+        return (self.basis.T @ amounts).ravel()
+
+    def as_load(self, amounts: Array) -> Array:
+        return (self.gauge.T @ amounts).ravel()
+
+    def _amounts(self, measure: Array, x: Array) -> Array:
+        return self.comm.allreduce(measure @ x.reshape(measure.shape[1], self.active.shape[1])) * self.active
+
+
+class Singularity(NamedTuple):
+    """The null space of the ``state``, split by what the equation demands of the unknowns.
+
+    Along the ``balances`` a control can make the equation incompatible, so that part of the residual
+    is a constraint, and that part of the adjoint its multiplier. Along the rest, the ``equation``'s
+    null space, both are dropped. If it ``is_skew``, the transpose has other null vectors.
+    """
+
+    state: Nullspace
+    equation: Nullspace
+    balances: Nullspace
+    is_skew: bool
+
+    @classmethod
+    def absent(cls, empty: Nullspace) -> Singularity:
+        return cls(empty, empty, empty, False)
+
+
+def annihilated(matrix: Sparse, vectors: Array) -> Array:
+    """Mark the rows of ``vectors`` that are null vectors of a matrix."""
+    comm, random = matrix.comm, np.random.default_rng(matrix.comm.rank).random
+    effects = [[total(comm, abs(matrix @ x)) for x in (z, z * random(len(z)))] for z in vectors]
+    return np.array([along <= _NEGLIGIBLE * across for along, across in effects], bool)
 
 
 def pins(comm: Comm, basis: Array) -> Array:
-    """Mark one entry for each row of ``basis``, such that fixing these entries removes the null space."""
-    marked = np.zeros(basis.shape[1], bool)
-    remaining = basis.copy()
+    """Mark one entry in each row of ``basis``, such that fixing these entries removes the null space."""
+    marked, remaining = np.zeros(basis.shape, bool), basis.copy()
     for row in range(len(basis)):
         index = locate_largest(comm, abs(remaining[row]))
         column = first_found(comm, None if index is None else remaining[:, index].copy())
         assert column is not None
         if index is not None:
-            marked[index] = True
+            marked[row, index] = True
         remaining -= np.outer(column / column[row], remaining[row])
     return marked
 
@@ -61,3 +117,20 @@ class GaugedSolver:
 
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         return self.nullspace.normalised(self.solver.solve(self.nullspace.compatible(load), rtol, transpose))
+
+
+class SkewSolver:
+    """Solves with a singular matrix whose transpose has other null vectors, up to a load along the gauge."""
+
+    def __init__(self, solver: LinearSolver, matrix: Sparse, nullspace: Nullspace) -> None:
+        self.solver, self.comm, is_null = solver, nullspace.comm, annihilated(matrix, nullspace.basis)
+        self.gauge = nullspace.gauge[is_null]
+        left = [z - solver.solve(matrix.transpose_times(z), 1e-13, True) for z in nullspace.basis[is_null]]
+        left_rows = np.reshape(left, self.gauge.shape)
+        self.left = np.linalg.solve(self.comm.allreduce(left_rows @ self.gauge.T), left_rows)
+
+    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+        if not transpose:
+            return self.solver.solve(load - self.comm.allreduce(self.left @ load) @ self.gauge, rtol)
+        x = self.solver.solve(load, rtol, True)
+        return x - self.comm.allreduce(self.gauge @ x) @ self.left

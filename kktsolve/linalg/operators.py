@@ -304,6 +304,13 @@ def block_matrix(comm: Comm, blocks: Sequence[Sequence[Sparse | None]]) -> Spars
     return joined(comm, PETSc.Mat().createNest([[block and block.mat for block in row] for row in blocks], comm=comm))
 
 
+def block_diagonal(blocks: Sequence[Sparse]) -> Sparse:
+    if len(blocks) == 1:
+        return blocks[0]
+    rows = [[block if row == column else None for column in range(len(blocks))] for row, block in enumerate(blocks)]
+    return block_matrix(blocks[0].comm, rows)
+
+
 def joined(comm: Comm, nest: PETSc.Mat) -> Sparse:
     """Return the entries of a nest as one matrix."""
     if comm.size == 1:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
+from typing import Any, ClassVar
 
 import petsctools
 from petsc4py import PETSc
@@ -26,6 +26,43 @@ def default_options(prefix: str, parameters: Mapping[str, Any]) -> Iterator[list
     names = [prefix + name for name in flat if prefix + name not in database]
     with petsctools.inserted_options(parameters=flat, options_prefix=prefix):
         yield names
+
+
+class GivenOptions:
+    """The ``solver_parameters`` of one solve. While they are set, those of any solve around it are not."""
+
+    _innermost: ClassVar[list[GivenOptions]] = []
+
+    def __init__(self, prefix: str, parameters: Mapping[str, Any]) -> None:
+        self.prefix, self.parameters, self.block = prefix, parameters, ExitStack()
+        self.used: set[str] = set()
+
+    def _set(self) -> None:
+        self.names = self.block.enter_context(default_options(self.prefix, self.parameters))
+
+    def _unset(self) -> None:
+        self.used = {*self.names} - {*self.unused}
+        self.block.close()
+
+    @property
+    def unused(self) -> list[str]:
+        return [name for name in self.names if name not in self.used and not PETSc.Options().used(name)]
+
+    def __enter__(self) -> GivenOptions:
+        for outer in self._innermost[-1:]:
+            outer._unset()
+        self._innermost.append(self)
+        self._set()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._innermost.pop()._unset()
+        for outer in self._innermost[-1:]:
+            outer._set()
+
+
+def are_given(prefix: str) -> bool:
+    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
 
 
 def warn_of_unused(names: list[str]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.linalg.native import call
-from kktsolve.linalg.nullspace import pins
+from kktsolve.linalg.nullspace import annihilated, pins
 from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.linalg.parallel import Array, Comm, count
 
@@ -23,7 +23,7 @@ class Level:
     space. ``coarsen`` returns the prolongation from the next coarser mesh and that mesh's level; it
     is None if there is none. ``lower_degree`` does the same for linear elements on this mesh, and adds
     the Laplacian of their pressure. Such a level needs the ``stabilisation`` added to its state operator.
-    ``refinements`` counts the coarser meshes.
+    ``refinements`` counts the coarser meshes, and ``fields`` numbers the user's field of each unknown.
     """
 
     comm: Comm
@@ -35,6 +35,7 @@ class Level:
     lower_degree: Callable[[], tuple[Sparse, Level, Sparse]] | None = None
     stabilisation: Sparse | None = None
     refinements: int = 0
+    fields: Array | None = None
 
     def __post_init__(self) -> None:
         self.size = len(self.components)
@@ -87,12 +88,22 @@ class Level:
     def stabilised(self, operator: Operator) -> Operator:
         return operator if self.stabilisation is None else operator + self.stabilisation
 
-    def pinned(self, matrix: Sparse, slots: int = 1) -> Sparse:
-        """Return a regular matrix that solves the same compatible systems as the singular ``matrix``."""
+    def pinned(self, matrix: Sparse, active: Array) -> Sparse:
+        """Return a regular matrix that solves the same compatible systems.
+
+        ``active`` marks, for each null vector, the time slots at which ``matrix`` is singular along it.
+        """
         if not len(self.null_vectors):
             return matrix
-        size = matrix.row_sums()
-        return (matrix + Sparse.from_diagonal(self.comm, size * np.repeat(self.pins, slots))).assembled()
+        marks = (1.0 * self.pins.T @ active).ravel()
+        return (matrix + Sparse.from_diagonal(self.comm, matrix.row_sums() * marks)).assembled()
+
+    def singular_along(self, matrix: Sparse) -> Array:
+        """Return those marks for a matrix of one time slot on the finest level."""
+        return annihilated(matrix, self.null_vectors)[:, None]
+
+    def regular(self, matrix: Sparse) -> Sparse:
+        return self.pinned(matrix, self.singular_along(matrix))
 
 
 def restricted(prolongation: Sparse, vectors: Array) -> Array:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from petsc4py import PETSc
 
-from kktsolve.errors import SolveFailure
+from kktsolve.errors import ProblemError, SolveFailure
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
 from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
 from kktsolve.linalg.operators import Operator, Sparse
@@ -32,18 +33,32 @@ class SpatialSolver:
         self.is_direct = is_factorised(level) or (level.is_saddle and (cycles is not None or not level.can_coarsen))
         self._solvers: dict[bool | None, Krylov] = {}
         self._levels: list[Level] = []
+        given = PETSc.Options(prefix).getString("pc_type", "lu")
+        self.is_users_own = cycles is None and given not in ("lu", "cholesky") and (given != "mg" or self.is_direct)
+        self.is_direct &= not self.is_users_own
 
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         if not self.is_direct:
             try:
                 if transpose not in self._solvers:
-                    self._solvers[transpose] = self._multigrid(self.matrix.transposed() if transpose else self.matrix)
+                    make = self._users_own if self.is_users_own else self._multigrid
+                    self._solvers[transpose] = make(self.matrix.transposed() if transpose else self.matrix)
                 return self._solvers[transpose].solve(load, max(rtol, 1e-13))
             except SolveFailure:
+                if self.is_users_own:
+                    raise
                 self.is_direct, self._solvers = True, {}
         if None not in self._solvers:
-            self._solvers[None] = factorise(self.level.pinned(self.matrix), self.prefix)
+            self._solvers[None] = factorise(self.level.regular(self.matrix), self.prefix)
         return self._solvers[None].solve(load, rtol, transpose)
+
+    def _users_own(self, matrix: Sparse) -> Krylov:
+        regular = self.level.pinned(matrix, self.level.singular_along(self.matrix))
+        try:
+            return Krylov(matrix.comm, regular.mat, self.prefix, {"ksp_type": "fgmres"}).set_up(self.level.fields)
+        except PETSc.Error as error:
+            cause = str(error).strip().splitlines()[-1]
+            raise ProblemError(f"PETSc rejected the options of the solver '{self.prefix}': {cause}") from error
 
     def _multigrid(self, matrix: Sparse) -> Krylov:
         self._levels = levels = self._levels or levels_for(
@@ -51,7 +66,10 @@ class SpatialSolver:
         )
         products = zip(levels, galerkin_operators(matrix, levels), strict=True)
         operators = [level.stabilised(product).assembled() for level, product in products]
-        matrices = [operator.mat for operator in (*operators[:-1], levels[-1].pinned(operators[-1]))]
+        matrices = [
+            operator.mat
+            for operator in (*operators[:-1], levels[-1].pinned(operators[-1], self.level.singular_along(self.matrix)))
+        ]
         if self.cycles is None:
             options = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,7 @@ from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.linalg.parallel import Array
 from kktsolve.problem import spaces
+from kktsolve.problem.elements import Bounding, bounding
 from kktsolve.problem.expressions import components_of
 from kktsolve.problem.validation import check_mesh
 
@@ -67,36 +69,56 @@ def per_component(name: str, bound: Any, function: fd.Function) -> list[Any]:
         entries = [None if bound is None else float(bound)] * size
     else:
         raise ProblemError(f"{name} holds {bound!r}. A bound is None, a number (not NaN), a tuple or a UFL expression.")
-    if bound is not None and not spaces.is_nodal(function.function_space()):
-        raise ProblemError(f"{name} needs '{function.name()}' in a space whose coefficients are point values.")
     return entries
 
 
 def sides(name: str, pair: tuple[Any, Any], function: fd.Function) -> tuple[list[Any], list[Any]]:
-    return per_component(name, pair[0], function), per_component(name, pair[1], function)
-
-
-def warn_if_only_nodal(pair: tuple[Any, Any], function: fd.Function) -> None:
-    if any(side is not None for side in pair) and max(map(spaces.degree, function.function_space())) > 1:
+    """Return the lower and the upper bound of each component, if the element can keep them."""
+    both = per_component(name, pair[0], function), per_component(name, pair[1], function)
+    space = function.function_space()
+    kinds = {bounding(field) for field, mark in zip(space, bounded_fields(both, space), strict=True) if mark}
+    if Bounding.IMPOSSIBLE in kinds:
+        raise ProblemError(
+            f"{name} needs '{function.name()}' in a space of degree 1, in a Bernstein space, "
+            "or in one whose coefficients are point values."
+        )
+    if Bounding.NODES in kinds:
         message = (
             f"'{function.name()}' has degree 2 or more: its bounds hold at the nodes, "
-            "and the function can exceed them in between."
+            "and the function can exceed them in between. In a Bernstein space they hold everywhere."
         )
         warnings.warn(message, SolverWarning, stacklevel=2)
+    return both
 
 
-def nodal_values(entries: Sequence[Any], function: fd.Function, missing: float) -> Array:
-    """Return a bound's value for each coefficient of ``function``."""
+def _by_field(entries: Sequence[Any], space: Any) -> list[Sequence[Any]]:
+    starts = np.cumsum([0, *(field.value_size for field in space)])
+    return [entries[start:end] for start, end in pairwise(starts)]
+
+
+def bounded_fields(both: tuple[list[Any], list[Any]], space: Any) -> list[bool]:
+    is_bounded = [any(not is_absent(entry) for entry in pair) for pair in zip(*both, strict=True)]
+    return [any(marks) for marks in _by_field(is_bounded, space)]
+
+
+def is_absent(entry: Any) -> bool:
+    return entry is None or (isinstance(entry, float) and bool(np.isinf(entry)))
+
+
+def nodal_values(entries: Sequence[Any], function: fd.Function, missing: float, space: Any) -> Array:
+    """Return a bound's value for each coefficient of ``space``, which has the components of ``function``."""
     entries = [missing if entry is None else entry for entry in entries]
     if spaces.is_real(function):
-        if any(ufl.algorithms.extract_type(ufl.as_ufl(entry), ufl.SpatialCoordinate) for entry in entries):
-            raise ProblemError(f"The bound of the number '{function.name()}' cannot vary in space.")
+        if any(map(spaces.varies_in_space, entries)):
+            raise ProblemError(f"The bound or weight of the number '{function.name()}' cannot vary in space.")
         return np.array([float(entry) for entry in entries])
-    space = function.function_space()
-    components = spaces.component_numbers(space)
-    values = np.empty(len(components))
-    for index, entry in enumerate(entries):
-        if not isinstance(entry, float):
-            entry = internals.read(fd.Function(spaces.component_spaces(space)[index]).interpolate(entry))
-        values[components == index] = entry
-    return values
+    parts = []
+    for field, own in zip(space, _by_field(entries, space), strict=True):
+        values = np.empty((internals.node_count(field), internals.block_size(field)))
+        for column, entry in zip(values.T, own, strict=False):
+            is_varying = spaces.varies_in_space(entry)
+            column[:] = (
+                internals.read(spaces.interpolant(entry, spaces.scalar_space(field))) if is_varying else float(entry)
+            )
+        parts.append(values.ravel())
+    return np.concatenate(parts)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -12,8 +12,9 @@ import ufl
 
 from kktsolve.errors import ProblemError
 from kktsolve.problem import spaces, validation
+from kktsolve.problem.elements import bound_space
 from kktsolve.problem.expressions import components_of, terminals
-from kktsolve.problem.statement import Inequality, LimitedIntegral
+from kktsolve.problem.statement import Declared, Evolution, Inequality, LimitedIntegral
 
 
 @dataclass
@@ -57,7 +58,9 @@ class IntegralConstraint:
 
 
 def state_inequalities(state: fd.Function, sides: tuple[list[Any], list[Any]]) -> list[Inequality]:
-    function_spaces = spaces.component_spaces(state.function_space())
+    if all(entry is None for side in sides for entry in side):
+        return []
+    function_spaces = spaces.component_spaces(bound_space(state.function_space()))
     return [
         Inequality("state", index, sign, sign * (component - entry), function_spaces[index])
         for sign, side in zip((-1, 1), sides, strict=True)
@@ -66,31 +69,83 @@ def state_inequalities(state: fd.Function, sides: tuple[list[Any], list[Any]]) -
     ]
 
 
-def inequalities_of(name: str, constraint: PointwiseConstraint, unknowns: Sequence[fd.Function]) -> list[Inequality]:
-    expression = constraint.expression
-    if not isinstance(expression, ufl.core.expr.Expr) or isinstance(expression, ufl.classes.Condition):
-        raise ProblemError(f"The constraint '{name}' must be a UFL expression g, which stands for g ≤ 0.")
+def finest_space(name: str, expression: Any, unknowns: Sequence[fd.Function]) -> Any:
+    """Return the scalar space of the highest-order field in a constraint, or of a discontinuous control in it."""
     present = [function for function in unknowns if function in terminals(expression)]
     fields = [sub for function in present if not spaces.is_real(function) for sub in function.function_space()]
     if not fields:
-        raise ProblemError(f"The constraint '{name}' contains neither the state nor a control field.")
+        raise ProblemError(
+            f"The constraint '{name}' contains neither the state nor a control field. "
+            "For a condition on numbers, use an IntegralConstraint."
+        )
 
     def rank(field: Any) -> tuple[bool, int]:
         is_control = len(unknowns[0].subfunctions) == 1 or field not in list(unknowns[0].function_space())
         return is_control and spaces.scalar_element(field).sobolev_space == ufl.L2, spaces.degree(field)
 
-    space = spaces.scalar_space(max(fields, key=rank) if constraint.space is None else constraint.space)
-    if not spaces.is_nodal(space):
+    return spaces.scalar_space(max(fields, key=rank))
+
+
+def _inequalities(name: str, constraint: PointwiseConstraint, unknowns: Sequence[fd.Function]) -> list[Inequality]:
+    expression = constraint.expression
+    if not isinstance(expression, ufl.core.expr.Expr) or isinstance(expression, ufl.classes.Condition):
+        raise ProblemError(f"The constraint '{name}' must be a UFL expression g, which stands for g ≤ 0.")
+    space = finest_space(name, expression, unknowns)
+    space = space if constraint.space is None else spaces.scalar_space(constraint.space)
+    if not (spaces.is_nodal(space) or space.ufl_element().family() == "Bernstein"):
         raise ProblemError(f"The constraint '{name}' needs a space whose coefficients are point values; pass space=.")
+    validation.check_mesh(f"constraint '{name}'", expression, unknowns[0])
     return [Inequality(name, i, 1, entry, space, constraint.on) for i, entry in enumerate(components_of(expression))]
 
 
+def _integrals(
+    name: str,
+    constraint: IntegralConstraint,
+    state: fd.Function,
+    declared: Sequence[Declared],
+    evolution: Evolution | None,
+) -> dict[str, LimitedIntegral]:
+    """A limit that holds a control, or depends on time, is moved into the form."""
+    form, is_terminal = validation.check_form(f"constraint '{name}'", constraint.form, 0, state), constraint.terminal
+    given = {side: getattr(constraint, side) for side in ("lower", "upper", "equals")}
+    if any(map(spaces.varies_in_space, given.values())):
+        raise ProblemError(f"A limit of the constraint '{name}' varies in space. Put such a term into its form.")
+    is_running = evolution is not None and not is_terminal
+    clock = {*evolution.data, *([] if evolution.time is None else [evolution.time])} if evolution else set()
+    varying = clock | {entry.function for entry in declared if entry.role == "control"}
+    if is_running and any(terminals(limit) & varying for limit in given.values()):
+        raise ProblemError(
+            f"A limit of the constraint '{name}' depends on time, but its form is integrated over time. "
+            "Put the limit into the form, or pass terminal=True."
+        )
+    unknown = varying | {entry.function for entry in declared}
+    if not any(terminals(limit) & unknown for limit in given.values()):
+        return {name: LimitedIntegral(form, *constraint.limits(), is_terminal)}
+    everywhere = fd.dx(domain=spaces.mesh_of(state))
+    extent = spaces.size_of(everywhere) * (np.ptp(evolution.times) if evolution and is_running else 1)
+    zero: Any = 0
+    sides = {side: limit for side, limit in given.items() if limit is not None}
+    return {
+        name if len(sides) == 1 else f"{name}_{side}": LimitedIntegral(
+            form - limit / float(extent) * everywhere,
+            *IntegralConstraint(form, **dict.fromkeys([side], zero)).limits(),
+            is_terminal,
+        )
+        for side, limit in sides.items()
+    }
+
+
 def sorted_constraints(
-    constraints: Sequence[Any], unknowns: Sequence[fd.Function]
+    constraints: Sequence[Any],
+    state: fd.Function,
+    declared: Sequence[Declared],
+    evolution: Evolution | None,
+    taken: Collection[str],
 ) -> tuple[list[Inequality], dict[str, LimitedIntegral]]:
     """Return the pointwise constraints by component, and the integral ones by name."""
     inequalities: list[Inequality] = []
-    integrals, names = {}, {"state", "control", "parameters"}
+    integrals: dict[str, LimitedIntegral] = {}
+    names = {"state", "control", "parameters", *taken}
     for index, constraint in enumerate(constraints):
         if not isinstance(constraint, PointwiseConstraint | IntegralConstraint):
             raise ProblemError("constraints must hold PointwiseConstraints and IntegralConstraints.")
@@ -99,9 +154,7 @@ def sorted_constraints(
             raise ProblemError(f"The constraint name '{name}' is taken.")
         names.add(name)
         if isinstance(constraint, IntegralConstraint):
-            form = validation.check_form(f"constraint '{name}'", constraint.form, 0, unknowns[0])
-            integrals[name] = LimitedIntegral(form, *constraint.limits(), constraint.terminal)
+            integrals |= _integrals(name, constraint, state, declared, evolution)
         else:
-            inequalities += inequalities_of(name, constraint, unknowns)
-            validation.check_mesh(f"constraint '{name}'", constraint.expression, unknowns[0])
+            inequalities += _inequalities(name, constraint, [state, *(entry.function for entry in declared)])
     return inequalities, integrals

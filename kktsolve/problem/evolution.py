@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -10,11 +10,20 @@ import ufl
 
 from kktsolve.errors import ProblemError, unknown_choice
 from kktsolve.problem import spaces, validation
-from kktsolve.problem.arguments import TransientArguments
+from kktsolve.problem.arguments import Arguments, TransientArguments
 from kktsolve.problem.expressions import as_expression, terminals
 from kktsolve.problem.statement import Declared, Evolution
 
 SCHEME_NAMES = "dG0", "cG1"
+
+
+def clock_functions(arguments: Arguments) -> list[fd.Function]:
+    """Return the Functions that are set for each time point."""
+    if not isinstance(arguments, TransientArguments):
+        return []
+    if not isinstance(arguments.data, Mapping | None):
+        raise ProblemError("data must be a dictionary from Functions or Constants to their values in time.")
+    return [target for target in (arguments.time, *(arguments.data or ())) if isinstance(target, fd.Function)]
 
 
 def read_evolution(
@@ -24,7 +33,7 @@ def read_evolution(
     if arguments.scheme not in SCHEME_NAMES:
         raise unknown_choice("scheme", arguments.scheme, SCHEME_NAMES)
     mesh, data = spaces.mesh_of(state), dict(arguments.data or {})
-    _check_clock(arguments.time, data, len(times))
+    _check_clock(arguments.time, data, len(times), [state, *(entry.function for entry in declared)])
     _check_ensemble(arguments.ensemble, mesh, len(times))
     test, dx = fd.TestFunction(state.function_space()), fd.dx(domain=mesh)
     mass, terminal = fd.inner(state, test) * dx if arguments.mass is None else arguments.mass, None
@@ -50,12 +59,14 @@ def read_evolution(
     )
 
 
-def _check_clock(time: Any, data: dict[Any, Any], points: int) -> None:
+def _check_clock(time: Any, data: dict[Any, Any], points: int, unknowns: Sequence[fd.Function]) -> None:
     if not (time is None or isinstance(time, fd.Constant) or (isinstance(time, fd.Function) and spaces.is_real(time))):
         raise ProblemError(f"time must be the Constant that the forms use for t, not {type(time).__name__}.")
     for target, source in data.items():
         if not isinstance(target, fd.Function | fd.Constant):
             raise ProblemError("The keys of data must be Functions or Constants.")
+        if terminals(source).intersection(unknowns):
+            raise ProblemError("A value of data contains the state or a control. Write it into the forms instead.")
         if not callable(source) and not (hasattr(source, "__len__") and len(source) == points):
             raise ProblemError(f"Each value of data must be a function of t, or have {points} entries.")
 

@@ -39,6 +39,12 @@ def switches_on(expression: Any, functions: Collection[fd.Function]) -> bool:
     return any(terminals(node).intersection(functions) for node in ufl.algorithms.extract_type(expression, _SWITCHES))
 
 
+def differentiates(expression: Any, function: fd.Function) -> bool:
+    """Return whether an expression contains a derivative in space of a function."""
+    expanded = ufl.algorithms.expand_derivatives(expression)
+    return any(function in terminals(node) for node in ufl.algorithms.extract_type(expanded, ufl.classes.Grad))
+
+
 def components_of(expression: Any) -> list[Any]:
     shape = expression.ufl_shape
     return [expression[index] for index in np.ndindex(shape)] if shape else [expression]

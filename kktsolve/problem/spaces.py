@@ -6,11 +6,16 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.linalg.parallel import Array
+from kktsolve.problem.expressions import is_symbolic, terminals
 
-NODAL_FAMILIES = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart", "Real", "TensorProductElement"}
+NODAL_FAMILIES = {
+    *("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart"),
+    *("Kong-Mulder-Veldhuizen", "TensorProductElement"),
+}
 
 
 def mesh_of(function: fd.Function) -> Any:
@@ -34,8 +39,49 @@ def scalar_space(space: Any) -> Any:
 def is_nodal(space: Any) -> bool:
     """Return whether the coefficients of every field are values at points."""
     return all(
-        scalar_element(sub).family() in NODAL_FAMILIES and sub.ufl_element().pullback.is_identity for sub in space
+        element.family() == "Real"
+        or (element.family() in NODAL_FAMILIES and element.pullback.is_identity and internals.has_point_values(element))
+        for element in map(scalar_element, space)
     )
+
+
+def is_trace(field: Any) -> bool:
+    return scalar_element(field).family() == "HDiv Trace"
+
+
+def broken_lattice(mesh: Any, order: int, shape: tuple[int, ...] = ()) -> Any:
+    """Return the discontinuous space whose nodes are equally spaced in each cell, and include its vertices."""
+    space = fd.FunctionSpace(mesh, "DG", order, variant="equispaced")
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(mesh, space.ufl_element(), dim=shape[0])
+    return fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape) if shape else space
+
+
+def facet_measures(mesh: Any) -> list[Any]:
+    kinds = (fd.ds_v, fd.ds_t, fd.ds_b, fd.dS_v, fd.dS_h) if mesh.extruded else (fd.ds, fd.dS)
+    return [measure(domain=mesh) for measure in kinds]
+
+
+def size_of(measure: Any) -> float:
+    """Return the size of a part of a mesh, which is zero for a marker that it lacks."""
+    try:
+        return fd.assemble(fd.Constant(1.0) * measure)
+    except LookupError:
+        return 0.0
+
+
+def varies_in_space(value: Any) -> bool:
+    if not is_symbolic(value):
+        return False
+    has_fields = any(isinstance(t, fd.Function) and not is_real(t) for t in terminals(value))
+    return has_fields or bool(ufl.algorithms.extract_type(value, ufl.classes.GeometricQuantity))
+
+
+def interpolant(expression: Any, space: Any) -> fd.Function:
+    function = fd.Function(space)
+    if isinstance(expression, fd.Function) and expression.function_space() == space:
+        return function.assign(expression)
+    return function if isinstance(expression, ufl.classes.Zero) else function.interpolate(expression)
 
 
 def degree(space: Any) -> int:
@@ -62,6 +108,11 @@ def component_numbers(space: Any) -> Array:
     )
 
 
+def component_fields(space: Any) -> list[Any]:
+    """Return the field that each component of the value belongs to."""
+    return [field for field in space for _ in range(field.value_size)]
+
+
 def component_spaces(space: Any) -> list[Any]:
     """Return the scalar space of each component."""
     return [scalar_space(sub) for sub in space for _ in range(internals.block_size(sub))]
@@ -81,3 +132,18 @@ def node_coordinates(space: Any) -> Array:
     mesh = space.mesh()
     positions = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element())).interpolate(fd.SpatialCoordinate(mesh))
     return internals.read(positions).reshape(-1, mesh.geometric_dimension)
+
+
+def describe_coefficient(space: Any, index: int | None) -> str:
+    """Say where a coefficient lies. All ranks call this, and all but its owner with None."""
+    fields = [field for field in space if scalar_element(field).family() != "Real"]
+    positions = [node_coordinates(scalar_space(field)) if is_nodal(field) else None for field in fields]
+    if index is None or not fields:
+        return ""
+    starts = np.cumsum([0, *field_sizes(space)])
+    number = int(np.searchsorted(starts, index, side="right")) - 1
+    words, nodes = f" in field {number}" * (len(fields) > 1), positions[number]
+    if nodes is None:
+        return words
+    point = nodes[(index - starts[number]) // internals.block_size(fields[number])]
+    return f"{words} at x = ({', '.join(f'{x:.4g}' for x in point)})"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import ufl
@@ -37,7 +37,11 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
-    """One scalar constraint ``expression ≤ 0``: ``sign`` times component ``component`` of the constraint ``name``."""
+    """One scalar constraint ``expression ≤ 0``: ``sign`` times component ``component`` of the constraint ``name``.
+
+    One that stands for a bound holds wherever and whenever its ``control`` does. It may be violated
+    by the share ``leeway`` of the usual tolerance.
+    """
 
     name: str
     component: int
@@ -45,6 +49,13 @@ class Inequality:
     expression: Any
     space: Any
     measure: Any = None
+    control: fd.Function | None = None
+    leeway: float = 1.0
+
+
+class Observed(NamedTuple):
+    observations: Observations
+    quantity: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +90,7 @@ class Statement:
     is_listed: Mapping[str, bool]
     equation: ufl.Form
     objective: ufl.Form | None
-    observations: tuple[Observations, ...]
+    observed: tuple[Observed, ...]
     conditions: tuple[Condition, ...]
     control_conditions: tuple[Condition, ...]
     nullspace: Any

@@ -71,16 +71,12 @@ def check_unknowns(state: Any, controls: Mapping[str, Sequence[Any]]) -> None:
             raise ProblemError(f"The {role} has a field in a Real space, which is not supported there. {advice}")
     if len(named) == 1:
         raise ProblemError("The problem has no control.")
-    if len({id(function) for _, function in named}) < len(named):
-        raise ProblemError("The same Function is given twice among the state and the controls.")
 
 
 def check_appears(role: str, function: fd.Function, place: str, expressions: Iterable[Any]) -> None:
     present = set().union(*map(terminals, expressions))
     if function not in present:
-        parts = len(function.subfunctions) > 1 and present.intersection(function.subfunctions)
-        hint = " Use split(), not .sub() or .subfunctions, to take it apart in a form." if parts else ""
-        raise ProblemError(f"The {role} '{function.name()}' appears nowhere in {place}.{hint}")
+        raise ProblemError(f"The {role} '{function.name()}' appears nowhere in {place}.")
 
 
 def check_markers(name: str, form: ufl.Form, mesh: Any) -> None:
@@ -88,11 +84,7 @@ def check_markers(name: str, form: ufl.Form, mesh: Any) -> None:
     for kind, marker in dict.fromkeys((i.integral_type(), i.subdomain_id()) for i in form.integrals()):
         if isinstance(marker, str):
             continue
-        try:
-            size = fd.assemble(fd.Constant(1.0) * ufl.Measure(kind, domain=mesh, subdomain_id=marker))
-        except LookupError:
-            size = 0
-        if size == 0:
+        if not spaces.size_of(ufl.Measure(kind, domain=mesh, subdomain_id=marker)):
             raise ProblemError(
                 f"The {name} integrates over {kind.replace('_', ' ')}s marked {marker}, but there are none."
             )

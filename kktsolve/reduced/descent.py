@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,23 +12,28 @@ from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
 from kktsolve.linalg.parallel import Array, count, dot
 from kktsolve.model import FinalIterate, Iterate, Model
 from kktsolve.penalty import PenaltyPath
+from kktsolve.reduced.accuracy import newton_step
 from kktsolve.reduced.evaluation import Evaluation, Evaluator
 from kktsolve.reduced.geometry import Face, InnerProduct
+from kktsolve.reduced.multipliers import Multipliers
+from kktsolve.reduced.side_constraints import SideConstraints
 from kktsolve.reduced.windowing import WindowedEvaluator
-from kktsolve.run import Run
+from kktsolve.run import STAND_IN, Run, error_scale
 
 ARMIJO = 1e-4
 # Objective values that agree this closely cannot be told apart from errors of the state solves.
 NOISE = 1e-10
 _HALVINGS = 40
-_PATH_RTOL = 1e-3
+# A problem that only leads to the next penalty parameter is solved this far. One that leads to the next multipliers
+# is solved to this share of its distance from the constraints.
+_PATH_RTOL, _MULTIPLIER_SHARE = 1e-3, 0.1
+# The cheap estimate of the error never asks for a gradient below this share of the first, times ``rtol``.
+_LEAST_SLOPE = 1e-5
 
 
 def evaluator_for(model: Model, start: Iterate | None, budget: float | None, checkpointing: str) -> Any:
     if model.time_ranks > 1:
         raise ProblemError("Reduced methods step through time on one rank. Use method='sqp' with time ranks.")
-    if len(model.integral_lower):
-        raise ProblemError("Reduced methods do not handle integral constraints. Use 'sqp' or 'interior-point'.")
     if budget is not None:
         return WindowedEvaluator(model, budget, checkpointing)
     return Evaluator(model, None if isinstance(start, FinalIterate) else start)
@@ -42,7 +48,8 @@ class Descent:
         self.product = InnerProduct(model, options["inner_product"])
         self.path = PenaltyPath(model, options["violation_tolerance"], options["gamma"], run.path)
         self.figures: dict[str, Any] = {}
-        self.least_curvature, self.first_slope = np.inf, 0.0
+        self.least_curvature, self.first_slope, self.largest_norm, self.optimism = np.inf, 0.0, 0.0, 1.0
+        self.multipliers: Multipliers | None = None
 
     def direction(self) -> Array:
         raise NotImplementedError
@@ -69,25 +76,84 @@ class Descent:
             self.here.point.check_finite()
         if model.has_pointwise:
             path.start(self.here.point, run.gamma)
-            self._take_gamma()
+            self._take_penalties()
+        if SideConstraints.count(model):
+            self.multipliers = Multipliers(model, self.here, run.start)
+            self._take_penalties()
         self.cost = self.here.cost
         self._arrive(self.here)
         self._measure_curvature()
-        while True:
-            error, excess = self.error(), path.excess(self.here.point) if model.has_pointwise else 0.0
-            if error <= (run.rtol if excess <= 1 else max(run.rtol, _PATH_RTOL)) or not self._step(error):
-                if excess <= 1:
-                    break
-                path.advance(self.here.point, was_easy=False)
-                self._take_gamma()
-                self.forget()
-                self._arrive(self.here)
+        while self._advance():
+            pass
         if model.has_pointwise:
             path.record(self.here.point)
 
-    def _take_gamma(self) -> None:
-        self.evaluate.gamma = self.run.gamma = self.path.gamma
-        self.here = Evaluation(self.here.point, self.path.gamma, self.evaluate.rtol)
+    def _advance(self) -> bool:
+        """Take a step, or move on to the next penalties. Return False at the optimum."""
+        run, path, multipliers = self.run, self.path, self.multipliers
+        is_violated = self.model.has_pointwise and path.excess(self.here.point) > 1
+        distance = 0.0 if multipliers is None else self._relative(multipliers.distances(self.here).max())
+        target = max(run.rtol, _PATH_RTOL * is_violated, _MULTIPLIER_SHARE * min(distance, 1))
+        error = self.error()
+        is_stalled = error > target and not self._step(error)
+        if error > target and not is_stalled:
+            return True
+        if not is_violated and distance <= run.rtol:
+            return self._polish(is_stalled)
+        if is_violated:
+            path.advance(self.here.point, was_easy=False)
+            self.forget()
+        if multipliers is not None:
+            multipliers.advance(self.here, run.rtol * self._scale())
+        self._take_penalties()
+        self._arrive(self.here)
+        return True
+
+    def _polish(self, is_stalled: bool) -> bool:
+        """Measure the error by a Newton step, and take that step if the error is too large."""
+        run, (step, size) = self.run, self.confirmed()
+        error = max(self._relative(size), self.state_error())
+        if error <= run.rtol:
+            return False
+        self.optimism *= max(error / (self.error() or error), 1)
+        if self._step(error, step) or (not is_stalled and self._step(error)):
+            return True
+        here = self.here
+        natural = (
+            here.point.natural_control_norm(here.iterate.adjoint, self.face.open) if isinstance(here, Evaluation) else 0
+        )
+        error = max(size / max(self._scale(), STAND_IN * max(self.largest_norm, natural)), self.state_error())
+        if error > _PATH_RTOL:
+            raise ConvergenceError(f"The line search found no decrease, with the relative error at about {error:.1e}.")
+        run.settle_for(error)
+        return False
+
+    def hessian(self, gauss_newton: bool = False) -> Callable[[Array], Array]:
+        return lambda du: self.here.hessian_times(du, gauss_newton)
+
+    def confirmed(self) -> tuple[Array, float]:
+        """Return a Newton step, and the norm of the error."""
+        if not self.slope_norm:
+            return np.zeros(len(self.here.u)), 0.0
+        least, enough = min(self.least_curvature, self.curvature), self.run.rtol * self._scale()
+        return newton_step(self.model, self.face, self.hessian(), self.here.cost_hessian, self.product, least, enough)
+
+    def _scale(self) -> float:
+        return error_scale(self.model.control_norm(self.here.u), self.largest_norm)
+
+    def _relative(self, size: float) -> float:
+        return size and size / max(self._scale(), 1e-300 * size)
+
+    def state_error(self) -> float:
+        return 0.0
+
+    def _take_penalties(self) -> None:
+        evaluate = self.evaluate
+        if self.model.has_pointwise:
+            evaluate.gamma = self.run.gamma = self.path.gamma
+        if self.multipliers is not None:
+            evaluate.side = self.multipliers.side
+        self.here = Evaluation(self.here.point, evaluate.gamma, evaluate.rtol, evaluate.side)
 
     def _arrive(self, evaluation: Any) -> None:
         self.here, self.face = evaluation, Face(self.model, evaluation.u, evaluation.derivative)
@@ -96,6 +162,9 @@ class Descent:
         self.run.objective = evaluation.objective + self.model.l1_cost(evaluation.u)
         self.slope_norm = self.model.control_norm(self.face.slope / self.model.control_weights)
         self.first_slope = self.first_slope or self.slope_norm
+        self.largest_norm = max(self.largest_norm, self.model.control_norm(evaluation.u))
+        if self.multipliers is not None:
+            self.multipliers.observe(evaluation)
 
     def _measure_curvature(self) -> None:
         """Find the curvature along the gradient, which scales the first step of every method."""
@@ -114,12 +183,12 @@ class Descent:
         return second > 0
 
     def error(self) -> float:
-        """Estimate the relative error of the control: the gradient over the least curvature that j can have."""
+        """Estimate the relative error cheaply: the gradient over the least curvature that j seems to have."""
         if not self.slope_norm:
-            return 0.0
-        curvature = self.cost or (self.least_curvature if np.isfinite(self.least_curvature) else 0.0)
-        # The floor keeps the target above rounding errors, also if the optimal control is zero.
-        return self.slope_norm / max(curvature * self.model.control_norm(self.here.u), 1e-5 * self.first_slope)
+            return self.state_error()
+        curvature = min(self.cost or np.inf, self.least_curvature)
+        product = curvature * self.model.control_norm(self.here.u) if np.isfinite(curvature) else 0.0
+        return max(self.optimism * self.slope_norm / max(product, _LEAST_SLOPE * self.first_slope), self.state_error())
 
     def split(self) -> tuple[Array, Array]:
         return self.face.split(self.curvature * self.product.diagonal)
@@ -127,17 +196,15 @@ class Descent:
     def gradient_norm(self) -> float:
         return dot(self.comm, self.face.slope, self.product.riesz(self.face.slope, self.face.open)) ** 0.5
 
-    def _step(self, error: float) -> bool:
-        """Take one step. Return False if none is possible because the control is optimal to rounding."""
+    def _step(self, error: float, direction: Array | None = None) -> bool:
+        """Take one step, along the method's own direction unless one is given. Return False if none is possible."""
         run, before = self.run, self.here
         run.check_budget(error)
         # Errors in the values must stay far below their decrease, which is the square of the gradient.
-        self.evaluate.rtol = float(np.clip(1e-3 * (self.slope_norm / self.first_slope) ** 2, 1e-13, 1e-10))
-        while (found := self.search(self.direction())) is None:
-            if not self.forget():
-                if error <= max(run.rtol, 1e-6):
-                    return False
-                raise ConvergenceError(f"The line search found no decrease, with the error estimate at {error:.2e}.")
+        self.evaluate.rtol = float(np.clip(1e-3 * (self.slope_norm / (self.first_slope or 1.0)) ** 2, 1e-13, 1e-10))
+        while (found := self.search(self.direction() if direction is None else direction)) is None:
+            if direction is not None or not self.forget():
+                return False
         length, after = found
         self._arrive(after)
         if self.is_informative(before, after) and self._observe(

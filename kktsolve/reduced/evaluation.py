@@ -8,19 +8,22 @@ from functools import cached_property
 import numpy as np
 
 from kktsolve.errors import ProblemError
+from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.parallel import Array, dot, largest, offsets
 from kktsolve.model import Hessian, Iterate, Model, Pair, Point
+from kktsolve.reduced.side_constraints import SideConstraints
 
 TIGHT = 1e-12
 
 
 class Evaluation:
-    """The smooth part of j at one control, with the penalty ``gamma`` on pointwise constraints.
+    """The smooth part of j at a control, with the penalty ``gamma`` on pointwise constraints, and ``side``'s.
 
     Everything is computed on first use and then kept, so the order of calls does not matter.
     """
 
-    def __init__(self, point: Point, gamma: float, rtol: float) -> None:
+    def __init__(self, point: Point, gamma: float, rtol: float, side: SideConstraints | None = None) -> None:
+        self.side = SideConstraints.ignored(point.model) if side is None else side
         self.point, self.model, self.u, self.rtol = point, point.model, point.u, rtol
         self.stiffness = gamma * self.model.pointwise_weights * (point.pointwise > 0)
         self._hessians: dict[bool, Hessian] = {}
@@ -31,23 +34,51 @@ class Evaluation:
 
     @cached_property
     def value(self) -> float:
-        return self.objective + dot(self.model.comm, self.stiffness, self.point.pointwise**2) / 2
+        penalty = dot(self.model.comm, self.stiffness, self.point.pointwise**2) / 2
+        return self.objective + penalty + self.side.value(self.multipliers)
+
+    @cached_property
+    def multipliers(self) -> Array:
+        return self.side.multipliers(self.point)
 
     @cached_property
     def _penalised(self) -> Iterate:
-        return replace(self.model.iterate_at(self.point.y, self.u), pointwise=self.stiffness * self.point.pointwise)
+        x = replace(self.model.iterate_at(self.point.y, self.u), pointwise=self.stiffness * self.point.pointwise)
+        return self.side.placed(x, self.multipliers)
 
     @cached_property
     def _partials(self) -> Pair:
         return self.point.lagrangian_derivative(self._penalised)
 
     @cached_property
+    def _adjoint(self) -> Array:
+        return -self.point.solve(self._partials.state, self.rtol, transpose=True)
+
+    @cached_property
     def iterate(self) -> Iterate:
-        return replace(self._penalised, adjoint=-self.point.solve(self._partials.state, self.rtol, transpose=True))
+        return replace(self._penalised, adjoint=self._penalised.adjoint + self._adjoint)
 
     @cached_property
     def derivative(self) -> Array:
-        return self._partials.control + self.point.jacobian.control.transpose_times(self.iterate.adjoint)
+        return self._partials.control + self.point.jacobian.control.transpose_times(self._adjoint)
+
+    def _push(self, side: SideConstraints, multipliers: Array) -> Pair:
+        """Return the derivatives of a combination of the side constraints."""
+        point = self.point
+        x = side.placed(self.model.iterate_at(point.y, self.u), multipliers)
+        parts = zip(point.integral_jacobian, point.jacobian, strict=True)
+        return Pair(*(jacobian.add_transpose_times(x.adjoint, x.integral @ rows) for rows, jacobian in parts))
+
+    def _reduced(self, partials: Pair) -> Array:
+        adjoint = -self.point.solve(partials.state, self.rtol, transpose=True)
+        return partials.control + self.point.jacobian.control.transpose_times(adjoint)
+
+    def constraint_derivative(self, side: SideConstraints, multipliers: Array) -> Array:
+        return self._reduced(self._push(side, multipliers))
+
+    @cached_property
+    def cost_hessian(self) -> Operator | None:
+        return self.point.hessian(None).control if self.model.has_matrices else None
 
     @cached_property
     def cost(self) -> float:
@@ -63,13 +94,15 @@ class Evaluation:
             self._hessians[gauss_newton] = self.point.hessian(None if gauss_newton else self.iterate)
         smooth, (by_state, by_control) = self._hessians[gauss_newton].times(dy, du), self.point.pointwise_jacobian
         push = self.stiffness * (by_state @ dy + by_control @ du)
-        return Pair(smooth.state + by_state.transpose_times(push), smooth.control + by_control.transpose_times(push))
+        second = Pair(smooth.state + by_state.transpose_times(push), smooth.control + by_control.transpose_times(push))
+        if not len(side := self.side):
+            return second
+        change = side.slopes(self.multipliers) * side.changes(self.point, dy, du)
+        return Pair(*map(np.add, second, self._push(side, change)))
 
     def hessian_times(self, du: Array, gauss_newton: bool = False) -> Array:
         """Return j''(u) du, for one tangent and one adjoint solve."""
-        second = self._second(self.tangent(du), du, gauss_newton)
-        dp = -self.point.solve(second.state, self.rtol, transpose=True)
-        return second.control + self.point.jacobian.control.transpose_times(dp)
+        return self._reduced(self._second(self.tangent(du), du, gauss_newton))
 
     @cached_property
     def _sensitivities(self) -> Pair:
@@ -94,6 +127,7 @@ class Evaluator:
 
     def __init__(self, model: Model, start: Iterate | None = None) -> None:
         self.model, self.gamma, self.rtol = model, 0.0, TIGHT
+        self.side = SideConstraints.ignored(model)
         self.guess = None if start is None else start.y
 
     def __call__(self, u: Array) -> Evaluation:
@@ -102,7 +136,7 @@ class Evaluator:
         if model.time_ranks > 1:
             raise ProblemError("Time stepping needs all time steps on one rank. Use method='sqp' with time ranks.")
         self.guess = model.simulate(u, model.state_guess(None) if self.guess is None else self.guess, self.rtol)
-        return Evaluation(model.at(self.guess, u), self.gamma, self.rtol)
+        return Evaluation(model.at(self.guess, u), self.gamma, self.rtol, self.side)
 
     def fall_back_on(self, evaluation: Evaluation) -> None:
         """Start the next solve from an accepted state, and not from a rejected one."""

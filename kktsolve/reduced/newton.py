@@ -23,16 +23,17 @@ class Newton(Descent):
         self.is_gauss_newton = run.options["hessian"] == "gauss-newton"
         self.has_region = run.options["globalisation"] == "trust-region"
         self.radius, self.first_gradient = np.inf, 0.0
+        self.proposed: Array | None = None
 
-    def _hessian(self) -> Callable[[Array], Array]:
+    def hessian(self, gauss_newton: bool = False) -> Callable[[Array], Array]:
         """Return the product with the Hessian, built in full if that takes fewer solves than CG did.
 
         This is rule (21) of Becker, Meidner and Vexler.
         """
         starts, counts = offsets(self.comm, len(self.here.u)), self.run.linear_iterations
         if not (isinstance(self.here, Evaluation) and counts and starts[-1] / 2 <= counts[-1] and starts[-1] <= 200):
-            return lambda du: self.here.hessian_times(du, self.is_gauss_newton)
-        rows = self.here.full_hessian(self.is_gauss_newton)[starts[self.comm.rank] : starts[self.comm.rank + 1]]
+            return lambda du: self.here.hessian_times(du, gauss_newton)
+        rows = self.here.full_hessian(gauss_newton)[starts[self.comm.rank] : starts[self.comm.rank + 1]]
         return lambda du: rows @ np.concatenate(self.comm.allgather(du))
 
     def _forcing(self) -> float:
@@ -43,7 +44,7 @@ class Newton(Descent):
         return max(min(0.01, norm / self.first_gradient), min(0.01, 0.1 * self.run.rtol / self.error()))
 
     def direction(self) -> Array:
-        self.times = self._hessian()
+        self.times = self.hessian(self.is_gauss_newton)
         free, to_edge = self.split()
         slope = self.face.slope * free
         # Controls that move to a bound shift the others' optimum, but only near a solution can that be trusted.
@@ -54,7 +55,8 @@ class Newton(Descent):
             # CG may have stopped long before it found a useful step.
             self.times = lambda du: self.here.hessian_times(du, gauss_newton=True)
             step = self._conjugate_gradients(self.face.slope * free, free)
-        return to_edge + step
+        self.proposed = to_edge + step
+        return self.proposed
 
     def _conjugate_gradients(self, slope: Array, free: Array) -> Array:
         """Solve the Newton equation, stopping at negative curvature or the trust region's edge (Steihaug)."""
@@ -85,7 +87,7 @@ class Newton(Descent):
         return step
 
     def search(self, direction: Array) -> tuple[float, Any] | None:
-        if not self.has_region:
+        if not self.has_region or direction is not self.proposed:
             return super().search(direction)
         for _ in range(_SHRINKINGS):
             size = self.product.square(direction) ** 0.5

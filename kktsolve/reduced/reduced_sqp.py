@@ -12,7 +12,7 @@ from kktsolve.model import Model, Point
 from kktsolve.reduced.descent import ARMIJO, NOISE
 from kktsolve.reduced.evaluation import Evaluation
 from kktsolve.reduced.first_order import LBFGS
-from kktsolve.run import Run
+from kktsolve.run import Run, error_scale
 
 _HALVINGS = 30
 
@@ -23,7 +23,7 @@ class ReducedSQP(LBFGS):
     The merit function is the augmented Lagrangian, with the adjoint of the current iterate.
     """
 
-    weight = 0.0
+    weight = largest_state = 0.0
     _normal_of: Point | None = None
 
     def first_evaluation(self, u: Array) -> Any:
@@ -36,10 +36,19 @@ class ReducedSQP(LBFGS):
             self._normal_of, self._normal = point, -point.solve(point.residual, self.evaluate.rtol)
         return self._normal
 
-    def error(self) -> float:
+    def state_error(self) -> float:
         y, normal = self.here.point.y, self.normal_step()
-        size = max(self.model.state_norm(y), self.model.state_norm(y + normal))
-        return max(super().error(), self.model.state_norm(normal) / (size or 1.0))
+        self.largest_state = max(self.largest_state, size := max(map(self.model.state_norm, (y, y + normal))))
+        return self.model.state_norm(normal) / (error_scale(size, self.largest_state) or 1.0)
+
+    def confirmed(self) -> tuple[Array, float]:
+        """The gradient is that of the reduced objective only once the state equation holds."""
+        self._arrive(self._corrected())
+        return super().confirmed()
+
+    def _corrected(self) -> Evaluation:
+        point = self.model.at(self.here.point.y + self.normal_step(), self.here.u)
+        return Evaluation(point, self.evaluate.gamma, self.here.rtol, self.here.side)
 
     def is_informative(self, before: Any, after: Any) -> bool:
         # The change of the gradient says little about the control if the state was mostly being repaired.
@@ -51,11 +60,13 @@ class ReducedSQP(LBFGS):
         return total(self.comm, diagonal) / total(self.comm, self.model.state_weights) or 1.0
 
     def _infeasibility(self, point: Point) -> float:
-        return self.model.residual_norm(point.residual) ** 2
+        return self.model.residual_norm(self.model.nullspace.compatible(point.residual)) ** 2
 
     def _merit(self, evaluation: Evaluation) -> float:
         point = evaluation.point
-        lagrangian = evaluation.value + dot(self.comm, self.here.iterate.adjoint, point.residual)
+        lagrangian = evaluation.value + dot(
+            self.comm, self.here.iterate.adjoint, self.model.nullspace.compatible(point.residual)
+        )
         return lagrangian + self.model.l1_cost(point.u) + self.weight / 2 * self._infeasibility(point)
 
     def search(self, direction: Array) -> tuple[float, Any] | None:
@@ -70,7 +81,10 @@ class ReducedSQP(LBFGS):
             step = self.face.project(here.u + length * direction) - here.u
             tangent = here.tangent(step)
             trial = Evaluation(
-                model.at(here.point.y + length * normal + tangent, here.u + step), self.evaluate.gamma, here.rtol
+                model.at(here.point.y + length * normal + tangent, here.u + step),
+                self.evaluate.gamma,
+                here.rtol,
+                here.side,
             )
             predicted = dot(self.comm, self.face.slope, step) - length * self.weight * infeasibility
             change = self._merit(trial) - start

@@ -37,7 +37,7 @@ def follow(schedule: Schedule, sweep: Sweep) -> tuple[int, int]:
 class WindowedEvaluation:
     """Has the attributes of an ``Evaluation`` that the optimisers use. Of the state it keeps the last step."""
 
-    cost = 0.0
+    cost, cost_hessian = 0.0, None
 
     def __init__(self, evaluator: WindowedEvaluator, u: Array) -> None:
         self.evaluator, self.model, self.u, self.rtol = evaluator, evaluator.model, u, evaluator.rtol

@@ -168,7 +168,6 @@ def test_methods_that_do_not_apply_say_why():
     with pytest.raises(kkt.ProblemError, match="too stiff"):
         kkt.solve(poisson(square(0), state_bounds=(None, 0.3)), "gradient")
     arguments = poisson_arguments()
-    with pytest.raises(kkt.ProblemError, match="do not handle integral constraints"):
-        kkt.solve(
-            kkt.Problem(**arguments, constraints=kkt.IntegralConstraint(arguments["control"] * dx, upper=1)), "lbfgs"
-        )
+    with pytest.raises(kkt.ProblemError, match="no place for integral constraints"):
+        limit = kkt.IntegralConstraint(arguments["control"] * dx, upper=1)
+        kkt.ReducedFunctional(kkt.Problem(**arguments, constraints=limit))

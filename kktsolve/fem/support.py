@@ -1,0 +1,63 @@
+"""Where the forms see a control."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from kktsolve import firedrake_internals as internals
+from kktsolve.fem.clock import Clock
+from kktsolve.fem.dirichlet import holding, noise
+from kktsolve.linalg.parallel import Array, largest
+from kktsolve.problem import spaces
+from kktsolve.problem.expressions import differentiates, terminals
+
+_ROUNDING = 1e-10
+
+
+def measures_of(function: fd.Function, forms: Sequence[ufl.Form]) -> list[Any]:
+    """Return the measures under which a function appears."""
+    mesh = spaces.mesh_of(function)
+    return [
+        ufl.Measure(integral.integral_type(), domain=mesh, subdomain_id=marker)
+        for form in forms
+        for integral in form.integrals()
+        if function in terminals(integral.integrand())
+        for marker in np.atleast_1d(integral.subdomain_id()).tolist()
+    ]
+
+
+def without_overlap(measures: Sequence[Any]) -> list[Any]:
+    distinct = {(dz.integral_type(), dz.subdomain_id()): dz for dz in measures}
+    if ("cell", "everywhere") in distinct:
+        return [distinct["cell", "everywhere"]]
+    return [
+        dz for (kind, marker), dz in distinct.items() if marker == "everywhere" or (kind, "everywhere") not in distinct
+    ]
+
+
+def seen_from_facets(
+    function: fd.Function, forms: Sequence[ufl.Form], unknowns: Sequence[fd.Function], clock: Clock
+) -> Array:
+    """Mark the coefficients that matter to an integral over facets because it has a derivative of the function.
+
+    A normal derivative sees the whole cell, and a tangential one does not, which only the values tell.
+    """
+    comm, seen = spaces.mesh_of(function).comm, np.zeros(len(internals.read(function)), bool)
+    for form in forms:
+        on_facets = [i for i in form.integrals() if i.integral_type() != "cell"]
+        part = ufl.Form([i for i in on_facets if differentiates(i.integrand(), function)])
+        if part.empty():
+            continue
+        tests = {test: fd.Function(test.function_space()) for test in part.arguments()}
+        slope = fd.derivative(fd.replace(part, tests), function)
+        with holding([*unknowns, *tests.values()], noise):
+            for point in range(len(clock.times) if clock.drives(part) else 1):
+                clock.set(point)
+                sizes = abs(internals.read(fd.assemble(slope)))
+                seen |= ~(sizes <= _ROUNDING * largest(comm, np.nan_to_num(sizes, posinf=0)))
+    return seen

@@ -1,0 +1,41 @@
+"""Holding a solver to its tolerance, whatever options the user has given it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kktsolve.errors import SolveFailure
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.operators import Operator
+from kktsolve.linalg.options import are_given
+from kktsolve.linalg.parallel import Array, dot
+
+# A round must leave at most this share of the residual. If it does not, rounding excuses the second share of the load.
+_CONTRACTION, _ROUNDING = 0.95, 1e-8
+
+
+class _Refined(NamedTuple):
+    solver: LinearSolver
+    operator: Operator
+
+    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+        comm, times = self.operator.comm, self.operator.transpose_times if transpose else self.operator.__matmul__
+        x, residual, last = np.zeros(len(load)), load, np.inf
+        first = size = dot(comm, load, load) ** 0.5
+        while rtol * first < size <= _CONTRACTION * last:
+            # A residual of norm one is safe from an absolute tolerance.
+            x += size * self.solver.solve(residual / size, min(rtol * first / size, 0.1), transpose)
+            residual = load - times(x)
+            last, size = size, dot(comm, residual, residual) ** 0.5
+        if not size <= max(rtol, _ROUNDING) * first:
+            raise SolveFailure(
+                f"the linear solver with the given options stalls at a relative residual of {size / first:.1e}"
+            )
+        return x
+
+
+def insisting(solver: LinearSolver, operator: Operator, prefix: str) -> LinearSolver:
+    """Return the solver, inside iterative refinement if there are options for it."""
+    return _Refined(solver, operator) if are_given(prefix) else solver
