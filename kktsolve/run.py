@@ -18,8 +18,9 @@ from kktsolve.verification import Claim
 
 # A quantity that has fallen to the first share of its largest size counts as zero, and is measured against the second.
 _VANISHED, STAND_IN = 1e-11, 1e-3
-# Rounding may keep the error above ``rtol``: silently by this factor, and with a warning up to this error.
-_ABOUT, _ROUNDING_LIMIT = 10, 1e-6
+# Rounding may keep the error above ``rtol``: silently by this factor or up to the first error, and with a warning
+# up to the second.
+_ABOUT, _UNREMARKABLE, _ROUNDING_LIMIT = 10, 1e-8, 1e-6
 
 
 def error_scale(norm: float, largest_norm: float) -> float:
@@ -94,7 +95,7 @@ class Run:
         )
         if error > max(_ABOUT * self.rtol, _ROUNDING_LIMIT):
             raise ConvergenceError(f"{message} Ask for less, or give the control a larger cost.")
-        if error > _ABOUT * self.rtol:
+        if error > max(_ABOUT * self.rtol, _UNREMARKABLE):
             warnings.warn(message, SolverWarning, stacklevel=2)
 
     def claim(self, model: Model) -> Claim:

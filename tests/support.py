@@ -40,6 +40,20 @@ def poisson(mesh=None, alpha=1e-3, degree=1, control=None, **extra):
     return kkt.Problem(**poisson_arguments(mesh, alpha, degree, control), **extra)
 
 
+def on_a_line(target=1.0, cells=16, comm=fd.COMM_WORLD, mesh=None, **changes):
+    """Return the arguments of −y″ + y = u. Without its Dirichlet condition the optimum is y = u = target / 1.01."""
+    V = fd.FunctionSpace(mesh or fd.UnitIntervalMesh(cells, comm=comm), "CG", 1)
+    y, u, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    return {
+        "objective": ((y - fd.Constant(target)) ** 2 + 1e-2 * u**2) / 2 * dx,
+        "equation": (inner(grad(y), grad(v)) + (y - u) * v) * dx,
+        "state": y,
+        "control": u,
+        "bcs": fd.DirichletBC(V, 0, 1),
+        **changes,
+    }
+
+
 def values(function):
     """Return a Function's coefficients from all ranks."""
     own = np.concatenate([np.ravel(dat.data_ro) for dat in function.dat])

@@ -92,6 +92,8 @@ class FormInstance(Instance):
             step = None if sweep is None else sweep.forward(point, step)
             for function, values in zip(statement.unknowns, series, strict=True):
                 function.assign(values(discrete.scheme.times[point]) if isinstance(values, Trajectory) else values)
+            for variable in (each for each in discrete.unknowns[1:] if each.segment.slot(point) is None):
+                variable.write(variable.coefficients(point, {}))
             if step is not None:
                 parts = {**controls, discrete.state.segment: {point: step.y}}
                 discrete.state.write(discrete.state.coefficients(point, parts))

@@ -32,6 +32,11 @@ from kktsolve.verification import AGREEMENT, Claim, Finding
 _NUDGE = 1e-6
 
 
+def _assembled(form: Any) -> Any:
+    # Firedrake's cache of kernels sees the global settings only if they are passed.
+    return fd.assemble(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
+
+
 class _Worst:
     """The largest entry so far of a quantity on the coefficients of a space."""
 
@@ -102,7 +107,7 @@ class PlainCheck:
         self.worst[name].see(values, space, self.scheme.times[point] if self.is_transient else None, places)
 
     def _vector(self, form: Any) -> Array:
-        return internals.read(fd.assemble(form))
+        return internals.read(_assembled(form))
 
     def _equation(self, point: int) -> tuple[Array | None, Array | None]:
         """Return what a time point adds to the equation of its own step, and to that of the next."""
@@ -144,7 +149,7 @@ class PlainCheck:
             terms.append((f"constraint '{name}'", integral.form, is_last if integral.is_terminal else weight))
         values: dict[str, float] = defaultdict(float)
         for name, form, factor in terms:
-            values[name] += factor * fd.assemble(form) if factor and form is not None else 0.0
+            values[name] += factor * _assembled(form) if factor and form is not None else 0.0
         return values
 
     def _observe(self, point: int) -> None:
@@ -160,7 +165,9 @@ class PlainCheck:
             self.predicted[index][sensors.own] += share[sensors.own, None] * values
 
     def _conditions(self, point: int) -> None:
-        for variable in self.discrete.unknowns:
+        # Under dG0 a control has no value at the start, and so nor has a condition that contains it.
+        is_defined = all(link.segment.slot(point) is not None for link in self.discrete.state.links)
+        for variable in self.discrete.unknowns[not is_defined :]:
             function = variable.functions[0]
             if self.applied[function] and variable.links[0].slot(point) is not None:
                 found = internals.read(function)

@@ -48,7 +48,9 @@ class Convergence:
         model, u = step.point.model, step.proposal.target.u
         natural = step.problem.point.natural_control_norm(step.origin.adjoint, step.problem.system.free)
         scale = max(model.control_norm(u), STAND_IN * max(largest_control, natural))
-        return model.control_norm(u - step.origin.u) / (scale or 1.0)
+        # A control that costs nothing is determined only as far as the state can tell.
+        has_cost = step.problem.point.hessian(None).control.diagonal() != 0
+        return model.control_norm(has_cost * (u - step.origin.u)) / (scale or 1.0)
 
     @property
     def steps_since_smallest(self) -> int:

@@ -158,9 +158,12 @@ def assert_resumes(trouble, folder, ranks):
     assert not list((folder / "run").glob("checkpoint*"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_resume_after_a_signal_on_more_ranks(trouble, folder, number):
-    words = command("run", trouble, "--set", "fault=slow", "--output", folder / "run")
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [(signal.SIGINT, 1), pytest.param(signal.SIGTERM, 1, marks=pytest.mark.slow), (signal.SIGUSR1, 2)],
+)
+def test_resume_after_a_signal_on_other_ranks(trouble, folder, number, ranks):
+    words = command("run", trouble, "--set", "fault=slow", "--output", folder / "run", ranks=ranks)
     default_interrupt = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     with subprocess.Popen(
         words, env=dict(os.environ), stdout=subprocess.PIPE, text=True, **default_interrupt
@@ -168,7 +171,7 @@ def test_resume_after_a_signal_on_more_ranks(trouble, folder, number):
         next(line for line in process.stdout if line.split()[0] == "1")
         process.send_signal(number)
         assert process.wait(60) == 128 + number
-    assert_resumes(trouble, folder, ranks=2)
+    assert_resumes(trouble, folder, ranks=3 - ranks)
 
 
 def test_resume_after_a_kill_during_a_write_on_fewer_ranks(trouble, folder):
