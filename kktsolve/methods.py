@@ -58,7 +58,7 @@ def checked_options(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
     if method not in METHODS:
         raise unknown_choice("method", method, METHODS)
     entry = METHODS[method]
-    options = {"rtol": 1e-8, "max_iterations": entry.max_iterations, "preconditioner": None, **_COMMON, **entry.options}
+    options = {"rtol": 1e-8, "max_iterations": None, "preconditioner": None, **_COMMON, **entry.options}
     for name, value in given.items():
         if name not in options:
             raise unknown_choice(f"option of the method '{method}'", name, options)

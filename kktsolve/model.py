@@ -206,7 +206,8 @@ class Point(ABC):
         Such a control matters in the state equation, or the adjoint would call for it without cancellation.
         """
         model, ones, coupling = self.model, np.ones(len(self.u)), self.jacobian.control
-        effect = model.residual_norm(coupling @ ones)
+        signs = np.random.default_rng(model.comm.rank).choice([-1.0, 1.0], len(ones))
+        effect = max(model.residual_norm(coupling @ probe) for probe in (ones, signs))
         norm = model.control_norm(ones) * model.residual_norm(self.jacobian.state @ self.y) / effect if effect else 0.0
         if not model.has_matrices:
             return norm
@@ -242,7 +243,8 @@ class Model(ABC):
     ``linear_quadratic`` if its Hessian and Jacobians do not depend on the iterate. On this rank, the
     state holds ``slots`` time slots for each unknown of ``level``, time running fastest. A model that
     ``is_transient`` has the ``layouts`` of state, control and adjoint; it ``has_lasting_field`` if a
-    control that is a field and constant in time acts at every step.
+    control that is a field and constant in time acts at every step. It ``has_coefficient`` if a control
+    multiplies the state in the equation, and it ``acts_on_derivatives`` if one multiplies those of the test function.
     """
 
     comm: Comm
@@ -261,7 +263,7 @@ class Model(ABC):
     time_comm: Comm = MPI.COMM_SELF
     linear_quadratic = False
     has_matrices = True
-    is_transient = has_lasting_field = False
+    is_transient = has_lasting_field = has_coefficient = acts_on_derivatives = False
 
     def __init__(self, prefix: str, heartbeat: Heartbeat) -> None:
         self.solves: Counter[str] = Counter()
@@ -294,6 +296,10 @@ class Model(ABC):
 
     def solver_for(self, operator: Operator) -> LinearSolver:
         """Return a solver for a linearised state equation."""
+        raise NotImplementedError
+
+    def control_levels(self) -> list[Level | None]:
+        """Return the spatial level of each control that is a field."""
         raise NotImplementedError
 
     def describe_pointwise(self, values: Array) -> str:

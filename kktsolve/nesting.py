@@ -5,37 +5,52 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
+import numpy as np
+
 from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
 from kktsolve.instance import Instance
 from kktsolve.io.progress import Progress
-from kktsolve.linalg.parallel import count
-from kktsolve.methods import checked_options
+from kktsolve.linalg.parallel import Array, largest
+from kktsolve.methods import METHODS, checked_options
 from kktsolve.model import Model
 from kktsolve.run import Run
 
 # Nested iteration pays for setting up a coarser problem above this many unknowns, and a
 # linear-quadratic problem that is itself a coarse one, with many active sets to go through, sooner.
 _NESTED_FROM, _NESTED_AGAIN_FROM = 50_000, 20_000
+# A layout of material takes so many iterations that it pays much sooner.
+_DESIGN_NESTED_FROM = 10_000
 # Below this many unknowns in each time step, a nonlinear problem spends its time in the interpreter on any mesh.
 _NESTED_FROM_IN_SPACE = 10_000
 # The last Newton step of a coarse problem squares its error, and a finer mesh moves the optimum by more than that.
 _COARSE_RTOL, _COARSE_NONLINEAR_RTOL = 1e-3, 2e-2
 
 
-def _pays(model: Model, run: Run, least_size: int) -> bool:
-    nested = run.options["nested"]
-    if nested is not None or run.method not in ("sqp", "semismooth-newton"):
+def _is_uniform(model: Model, values: Array) -> bool:
+    return largest(model.comm, values, -np.inf) <= -largest(model.comm, -values, -np.inf)
+
+
+def _pays(instance: Instance, run: Run, least_size: int) -> bool:
+    model, nested = instance.model, run.options["nested"]
+    if nested is not None or not METHODS[run.method].is_full_space:
         return bool(nested)
     is_hard = model.has_bounds or model.has_pointwise
     if not model.linear_quadratic:
         is_hard = 3 * model.level.global_size > _NESTED_FROM_IN_SPACE
-    return is_hard and model.unknowns > least_size and not count(model.comm, model.control_guess())
+    is_layout = model.has_coefficient and model.has_bounds and len(model.integral_lower) > 0
+    # A control that is not uniform holds knowledge that a coarser mesh would lose.
+    least_size = min(least_size, _DESIGN_NESTED_FROM) if is_layout else least_size
+    return (
+        (is_hard or is_layout)
+        and model.unknowns > least_size
+        and all(_is_uniform(model, values) for values in instance.guess[1:])
+    )
 
 
 def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_size: int = _NESTED_FROM) -> None:
     """If that pays, solve the coarser problem roughly, and start ``run`` from its iterate and its penalty parameter."""
     model = instance.model
-    coarse = instance.coarsened(f"{model.prefix}coarse_") if _pays(model, run, least_size) else None
+    coarse = instance.coarsened(f"{model.prefix}coarse_") if _pays(instance, run, least_size) else None
     if coarse is None:
         return
     rough = {

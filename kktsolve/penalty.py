@@ -7,6 +7,7 @@ import numpy as np
 from kktsolve.errors import ConvergenceError
 from kktsolve.linalg.parallel import Array, largest, total
 from kktsolve.model import Model, Point
+from kktsolve.outcomes import Infeasible
 
 # A feasible problem's violation falls with γ. One that has not, this far along, never will.
 _STAGNANT_DECADES, _LONGEST_PATH = 9, 18
@@ -84,8 +85,12 @@ class PenaltyPath:
         return bool(earlier) and self.violation(point) > _STAGNANT_SHARE * earlier[-1]
 
     def infeasibility(self, point: Point) -> ConvergenceError:
-        return ConvergenceError(
-            "The constraints appear to be infeasible: "
-            f"no control meets {self.model.describe_pointwise(point.pointwise)}. "
+        return Infeasible(
+            f"no control was found that meets {self.model.describe_pointwise(point.pointwise)}. "
             f"It is still violated by {self.violation(point):.3g} at γ = {self.gamma:.0e}."
         )
+
+    def unmet(self, point: Point) -> list[str]:
+        if self.excess(point) <= 1:
+            return []
+        return [f"{self.model.describe_pointwise(point.pointwise)} is violated by {self.violation(point):.3g}"]

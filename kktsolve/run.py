@@ -14,6 +14,7 @@ from kktsolve.errors import ConvergenceError, SolverWarning
 from kktsolve.linalg.parallel import largest
 from kktsolve.methods import METHODS
 from kktsolve.model import FinalIterate, Iterate, Model
+from kktsolve.outcomes import Infeasible, RunawayWatch, is_feasible, way_down
 from kktsolve.verification import Claim
 
 # A quantity that has fallen to the first share of its largest size counts as zero, and is measured against the second.
@@ -45,6 +46,7 @@ class Run:
     iterate: Iterate = field(init=False)
     objective: float = float("nan")
     violation: float = 0.0
+    last_within_limits: Iterate | None = None
     preconditioner: str | None = None
     gamma: float | None = None
     listeners: list[Callable[[Run], None]] = field(default_factory=list)
@@ -56,13 +58,27 @@ class Run:
     def __post_init__(self) -> None:
         self.rtol: float = self.options["rtol"]
         self.error = self.rtol
-        self.max_iterations: int = self.options["max_iterations"]
+        given = self.options["max_iterations"]
+        self.max_iterations: int = METHODS[self.method].max_iterations if given is None else given
         self.preconditioner = self.options["preconditioner"]
 
     def optimise(self, model: Model) -> None:
         """Return when the method has converged, or raise ``ConvergenceError`` or ``Stopped``."""
         module, function = METHODS[self.method].driver.split(":")
-        getattr(import_module(f"kktsolve.{module}"), function)(model, self)
+        driver, self._runaway = getattr(import_module(f"kktsolve.{module}"), function), RunawayWatch(model)
+        try:
+            driver(model, self)
+            while not isinstance(self.iterate, FinalIterate) and (lower := way_down(model, self.iterate)) is not None:
+                self.start = lower
+                driver(model, self)
+        except Infeasible as verdict:
+            first = self.start or model.iterate_at(model.state_guess(None), model.control_guess())
+            if any(x is not None and is_feasible(model, x) for x in (self.last_within_limits, first)):
+                message = (
+                    f"A feasible point exists, but the method has left it and found no way back: {verdict.finding}"
+                )
+                raise ConvergenceError(message) from None
+            raise
 
     def measure(self, model: Model) -> None:
         """Bring the objective and the violation up to the last iterate."""
@@ -79,13 +95,16 @@ class Run:
         self.iterate = self.start
         return self.iterate
 
-    def check_budget(self, error: float) -> None:
-        """Raise ``ConvergenceError`` if no further iteration is allowed."""
+    def expect(self, iterations: int) -> None:
+        """Allow so many iterations, unless the user has set a limit."""
+        if self.options["max_iterations"] is None:
+            self.max_iterations = max(self.max_iterations, iterations)
+
+    def check_budget(self, error: float, unmet: Callable[[], list[str]] = list) -> None:
+        """Raise ``ConvergenceError`` if no further iteration is allowed. ``unmet`` names any other shortfall."""
         if len(self.history) >= self.max_iterations:
-            raise ConvergenceError(
-                f"No convergence in {self.max_iterations} iterations: the error measure is {error:.2e}, "
-                f"and rtol is {self.rtol:.2e}."
-            )
+            reasons = [f"the error measure is {error:.2e}, and rtol is {self.rtol:.2e}"] * (error > self.rtol) + unmet()
+            raise ConvergenceError(f"No convergence in {self.max_iterations} iterations: {'; '.join(reasons)}.")
 
     def settle_for(self, error: float) -> None:
         """End with an error that rounding keeps from falling: silently, with a warning, or as a failure."""
@@ -115,3 +134,4 @@ class Run:
         self.history.append({"iteration": len(self.history) + 1, **figures})
         for listener in self.listeners:
             listener(self)
+        self._runaway.observe(iterate, self.objective)

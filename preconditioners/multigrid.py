@@ -21,8 +21,10 @@ from kktsolve.kkt.condensation import (
     dominance,
 )
 from kktsolve.kkt.condensed_cycle import CondensedCycle
+from kktsolve.kkt.control_levels import control_prolongations
 from kktsolve.kkt.interface import InterfaceCorrection
 from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.kkt.three_fields import ThreeFieldCycle, needs_three_fields
 from kktsolve.linalg.operators import Operator, Sparse, summands
 from kktsolve.linalg.parallel import Array, count
 from kktsolve.linalg.time_steps import step_matrix
@@ -67,7 +69,7 @@ class MultigridCycle(NamedTuple):
     """``solve`` is that of ``fields``, with any corrections. Only a cycle without them records ``built``."""
 
     solve: Callable[[Triple], Triple]
-    fields: CondensedCycle
+    fields: CondensedCycle | ThreeFieldCycle
     built: _Built | None
 
 
@@ -104,6 +106,8 @@ class MultigridPC(CyclePreconditioner):
         return super().refusal(system)
 
     def smoother(self, level: Level, A: Operator) -> dict[str, Any]:
+        if level.patches is not None:
+            return smoother_options(level, 2)
         if not level.is_saddle:
             return smoother_options(level, 1 if self.system.model.level.coarsen is not None else 2)
         if is_convective(level, step_matrix(A)):
@@ -113,6 +117,8 @@ class MultigridPC(CyclePreconditioner):
     def build(self, system: KKTSystem) -> MultigridCycle:
         model, marked = system.model, bordered_controls(system)
         PETSc.garbage_cleanup(system.comm)
+        if self._keeps_control(system):
+            return self._three_fields(system, marked)
         cost_solver = self.control_solver(_COST_ERROR, system.free & ~marked)
         observation, effect = system.sizes
         balance = (effect / observation) ** 0.5
@@ -134,6 +140,18 @@ class MultigridPC(CyclePreconditioner):
             return MultigridCycle(Border(system, marked, solve).solve, fields, None)
         can_follow = model.has_bounds and not interface.factors
         return MultigridCycle(solve, fields, _Built(_blocks(system), system.free, strength) if can_follow else None)
+
+    def _keeps_control(self, system: KKTSystem) -> bool:
+        if PETSc.Options(self.prefix).hasName("three_fields"):
+            return PETSc.Options(self.prefix).getBool("three_fields")
+        return self.keep("keeps control", None, lambda: needs_three_fields(system))
+
+    def _three_fields(self, system: KKTSystem, marked: Array) -> MultigridCycle:
+        levels = self.keep("levels", None, self._levels)
+        controls = self.keep("controls", None, lambda: control_prolongations(system, levels, f"{self.prefix}amg_"))
+        fields = ThreeFieldCycle.of(system, system.free & ~marked, levels, controls, self.prefix, int(self.is_strong))
+        solve = Border(system, marked, fields.solve).solve if count(system.comm, marked) else fields.solve
+        return MultigridCycle(solve, fields, None)
 
     def follow(self, system: KKTSystem) -> bool:
         built = self.cycle and self.cycle.built
@@ -193,7 +211,7 @@ class MultigridPC(CyclePreconditioner):
 
     def _needs_entries(self, level: Level) -> bool:
         """Return whether the smoother is one that reads a distributed PETSc matrix."""
-        return self.is_strong or level.is_saddle or has_own_smoother(self.prefix)
+        return self.is_strong or level.needs_special_smoother or has_own_smoother(self.prefix)
 
     def _character(self, level: Level, A: Operator) -> _Character:
         if self._needs_entries(level):

@@ -22,6 +22,6 @@ class StrongMultigridPC(MultigridPC):
             "ksp_max_it": 4,
             "ksp_convergence_test": "skip",
         }
-        if level.is_saddle:
+        if level.needs_special_smoother:
             return {**options, "ksp_type": "fgmres"}
         return {**options, "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}

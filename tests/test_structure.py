@@ -24,6 +24,7 @@ LAYERS = [
     {"linalg"},
     {"multigrid", "problem", "trajectory"},
     {"model"},
+    {"outcomes"},
     {"instance", "kkt", "penalty", "run"},
     {"algebraic", "fem", "fullspace", "preconditioners", "reduced"},
     {"io", "ufl_problems"},

@@ -12,7 +12,7 @@ import numpy as np
 from kktsolve.errors import ProblemError, SolveFailure
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
-from kktsolve.fem.hierarchy import level_of
+from kktsolve.fem.hierarchy import control_level, level_of
 from kktsolve.fem.matrix_point import MatrixPoint
 from kktsolve.fem.singularity import singularity
 from kktsolve.fem.stepping import Stepper
@@ -29,6 +29,7 @@ from kktsolve.model import Model, Structure, Sweep
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.problem import spaces
+from kktsolve.problem.expressions import differentiates
 
 
 class FormModel(Model):
@@ -109,6 +110,27 @@ class FormModel(Model):
         return all(cost.is_quadratic for cost in discrete.costs) and not any(
             any(c.second_derivatives()) for c in constraints
         )
+
+    @cached_property
+    def has_coefficient(self) -> bool:  # type: ignore[override]
+        state, *controls = self.discrete.unknowns
+        return any(
+            set(jacobian.variables) & set(controls)
+            for term in self.discrete.equations
+            for _, jacobian in term.residual.by_each([state])
+        )
+
+    @cached_property
+    def acts_on_derivatives(self) -> bool:  # type: ignore[override]
+        discrete = self.discrete
+        fields = [variable for variable in discrete.unknowns[1:] if isinstance(variable, Field)]
+        slopes = [slope.compiled.form for term in discrete.equations for _, slope in term.root.by_each(fields)]
+        return any(differentiates(slope, discrete.adjoint.function) for slope in slopes)
+
+    def control_levels(self) -> list[Level | None]:
+        return [
+            control_level(c.space, c.kept) if isinstance(c.variable, Field) else None for c in self.discrete.controls
+        ]
 
     @cached_property
     def singularity(self) -> Singularity:  # type: ignore[override]

@@ -7,9 +7,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.fem.prolongation import coarser_mesh, interpolation, prolongation
+from kktsolve.fem.stars import vertex_stars
 from kktsolve.linalg.operators import Sparse, Zero, block_diagonal
 from kktsolve.linalg.parallel import Array
 from kktsolve.multigrid.levels import Level, restricted
@@ -19,7 +21,8 @@ from kktsolve.problem import spaces
 def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_vectors: Array) -> Level:
     """Return the level of the ``free`` coefficients of ``space``."""
     mesh = space[0].mesh()
-    coarse_mesh = coarser_mesh(mesh) if spaces.is_nodal(space) else None
+    has_stars = any(map(_has_large_kernel, space)) and not mesh.extruded
+    coarse_mesh = coarser_mesh(mesh) if all(map(_can_prolong, space)) else None
 
     def level_below(fields: Sequence[Any], blocks: Sequence[Sparse]) -> tuple[Sparse, Level, Array]:
         whole = block_diagonal(blocks)
@@ -54,9 +57,44 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
         null_vectors,
         None if coarse_mesh is None else coarsen,
         lower_degree if is_lagrange and max(map(spaces.degree, space)) > 1 else None,
+        patches=(lambda: vertex_stars(space, free)) if has_stars else None,
         fields=spaces.field_numbers(space)[free],
         refinements=0 if coarse_mesh is None else int(internals.hierarchy_of(mesh)[1]),
     )
+
+
+def control_level(space: Any, kept: Array) -> Level:
+    """Return the level of a control's unknowns. A coarse basis function stays if its peak lies among them."""
+    mesh = space[0].mesh()
+    coarse_mesh = coarser_mesh(mesh) if all(map(_can_prolong, space)) else None
+
+    def coarsen() -> tuple[Sparse, Level]:
+        fields = [fd.FunctionSpace(coarse_mesh, sub.ufl_element()) for sub in space]
+        whole = block_diagonal([prolongation(*pair) for pair in zip(fields, space, strict=True)])
+        rows = whole.submatrix(np.flatnonzero(kept), None)
+        coarse_kept = rows.transposed().row_sizes() > 0.99 * whole.transposed().row_sizes()
+        coarse_space = fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)
+        return rows.submatrix(None, np.flatnonzero(coarse_kept)), control_level(coarse_space, coarse_kept)
+
+    components = spaces.component_numbers(space)[kept]
+    nothing = np.zeros((0, len(components)))
+    return Level(
+        mesh.comm,
+        mesh.topological_dimension,
+        components,
+        components < 0,
+        nothing,
+        None if coarse_mesh is None else coarsen,
+    )
+
+
+def _has_large_kernel(field: Any) -> bool:
+    """Return whether the natural derivative of a field vanishes on many local functions, as curl does on gradients."""
+    return spaces.scalar_element(field).sobolev_space in (ufl.HCurl, ufl.HDiv)
+
+
+def _can_prolong(field: Any) -> bool:
+    return spaces.is_nodal(field) or _has_large_kernel(field) or spaces.scalar_element(field).family() == "Bernstein"
 
 
 def _laplacian(space: Any, is_wanted: bool) -> Sparse:

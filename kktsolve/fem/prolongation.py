@@ -32,7 +32,7 @@ def interpolation(source: Any, target: Any) -> Sparse:
 
 
 def prolongation(coarse: Any, fine: Any) -> Sparse:
-    """Return the matrix from a nodal space, not mixed, to the same on the next finer mesh."""
+    """Return the matrix from a space, not mixed, to the same on the next finer mesh."""
     known, element = _PROLONGATIONS.setdefault(fine.mesh(), {}), spaces.scalar_element(fine)
     if element not in known:
         known[element] = _scalar_prolongation(spaces.scalar_space(coarse), spaces.scalar_space(fine))
@@ -43,7 +43,7 @@ def _scalar_prolongation(coarse: Any, fine: Any) -> Sparse:
     mesh = fine.mesh()
     hierarchy, _ = internals.hierarchy_of(mesh)
     is_bisected = hierarchy.nested and hierarchy.refinements_per_level == 1 and not mesh.extruded
-    is_bisected &= spaces.degree(mesh.coordinates.function_space()) == 1
+    is_bisected &= spaces.is_nodal(fine) and spaces.degree(mesh.coordinates.function_space()) == 1
     children = 2**mesh.topological_dimension * internals.cell_count(coarse.mesh())
     if mesh.comm.allreduce(int(not (is_bisected and internals.cell_count(mesh) == children))):
         return interpolation(coarse, fine)

@@ -166,7 +166,7 @@ class ActiveSets(Inequalities):
 
     def _newton(self, problem: Subproblem, z: Iterate, centre: Array) -> Iterate:
         model = self.model
-        compliance = self.integrals.compliance(problem.integral_responses)
+        compliance = self.integrals.compliance(problem.integral_responses, problem.circumstances.shift)
         z = replace(z, u=np.where(self.fixed, self.value, z.u))
         stiffness = self.path.gamma * model.pointwise_weights * self.penalised
         problem.linearise(~self.fixed, np.zeros(len(z.u)), stiffness)

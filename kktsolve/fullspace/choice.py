@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,17 @@ _CLASSES = {
     for name in (*PRECONDITIONERS, "strong-multigrid")
 }
 # Iterations after which a preconditioner is given up: if there is a stronger one, and if not.
-_PATIENCE, _ITERATION_LIMIT = {"multigrid": 50, "strong-multigrid": 50, "sweeps": 150, "coupled-sweeps": 300}, 1000
+_PATIENCE, _ITERATION_LIMIT = {"multigrid": 150, "strong-multigrid": 150, "sweeps": 150, "coupled-sweeps": 300}, 1000
+# From this iteration on, multigrid is judged by its rate over the last few. It is given up if it would need more than
+# so many in all, and if another preconditioner promises to finish sooner.
+_JUDGED_FROM, _RATE_SPAN, _TOLERABLE = 14, 6, 70
+# Costs in iterations of the plain cycle: of one of the strong cycle and of its whole solve, which takes this many
+# times as long where the plain one makes next to no progress.
+_STRONG_ITERATION, _STRONG_SOLVE, _HOPELESS_FACTOR = 4, 60, 4
+# A factorisation costs this many iterations for so many unknowns, and grows with their power: in 2D, and in more.
+_FACTORISATION = (40, 90_000, 0.5), (100, 36_000, 1.0)
+# A step of a design that is not convex takes three solves, and more to find a shift at which multigrid works.
+_INDEFINITE_STEP = 80
 # Around a factorisation the Krylov method only refines. Otherwise it keeps this many vectors.
 _REFINEMENTS, _RESTART = 30, 100
 _STRONGER = {
@@ -49,6 +60,7 @@ class Choice:
         self.model, options = model, PETSc.Options(model.prefix)
         self.is_set_by_options = "pc_python_type" in options or options.getString("pc_type", "python") != "python"
         self.is_default = requested is None and not self.is_set_by_options
+        self.successor: str | None = None
         self.name = requested or _suitable(model)
         if self.is_set_by_options:
             python_type = options.getString("pc_python_type", "") or options.getString("pc_type")
@@ -81,14 +93,44 @@ class Choice:
     def stronger(self) -> str | None:
         return None if self.is_set_by_options else _stronger(self.model, self.name, self.is_default)
 
+    def gives_up(self, residuals: Sequence[float], rtol: float) -> bool:
+        """Return whether, by the residuals so far, another preconditioner should take over this solve."""
+        done = len(residuals) - 1
+        if "multigrid" not in self.name or done < _JUDGED_FROM or not residuals[-1] > 0 or self.stronger() is None:
+            return False
+        gain = np.log(residuals[-1 - _RATE_SPAN] / residuals[-1]) / _RATE_SPAN
+        left = np.log(residuals[-1] / (rtol * residuals[0])) / max(gain, 1e-9)
+        costs, model = {}, self.model
+        if self.name == "multigrid":
+            costs["strong-multigrid"] = _STRONG_SOLVE * (_HOPELESS_FACTOR if left > _PATIENCE[self.name] else 1)
+        if last_resort := _stronger(model, "strong-multigrid", self.is_default):
+            costs[last_resort] = _factorisation_cost(model, last_resort)
+        self.successor = min(costs, key=costs.__getitem__)
+        own = left * (1 if self.name == "multigrid" else _STRONG_ITERATION)
+        return bool(done + left > _TOLERABLE and costs[self.successor] < own)
+
+    def factorise_if_cheaper(self) -> bool:
+        """Learn that the systems are indefinite, and return whether that changes the choice to a direct solver."""
+        model = self.model
+        is_possible = "multigrid" in self.name and _stronger(model, "strong-multigrid", self.is_default) == "direct"
+        if is_possible and _factorisation_cost(model, "direct") < _INDEFINITE_STEP:
+            self.name, self.successor = "direct", None
+            return True
+        return False
+
     def strengthen(self, cause: str) -> bool:
         """Move to a stronger preconditioner with a warning, and return whether there was one."""
-        stronger = self.stronger()
+        stronger, self.successor = self.successor or self.stronger(), None
         if stronger is not None:
             message = f"The preconditioner '{self.name}' stalled: {cause}. Moving to '{stronger}'."
             warnings.warn(message, SolverWarning, stacklevel=1)
             self.name = stronger
         return stronger is not None
+
+
+def _factorisation_cost(model: Model, name: str) -> float:
+    cost, size, power = _FACTORISATION[model.level.dimension + (model.slots > 1 and name == "direct") > 2]
+    return float(cost * (model.unknowns / size) ** power)
 
 
 def _suitable(model: Model) -> str:
@@ -105,7 +147,13 @@ def _suitable(model: Model) -> str:
     if is_unrefined_flow and (_is_tiny(model) or (model.has_pointwise and memory.fits(model, "direct"))):
         return "direct"
     # The coarse meshes of a fast flow say little about it, and few controls leave few large eigenvalues.
-    is_reducible = level.is_saddle and is_factorised(level) and not model.has_pointwise and _has_few_controls(model)
+    is_reducible = (
+        level.is_saddle
+        and level.patches is None
+        and is_factorised(level)
+        and not model.has_pointwise
+        and _has_few_controls(model)
+    )
     return "reduced" if is_reducible else "multigrid"
 
 

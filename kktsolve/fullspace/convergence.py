@@ -9,6 +9,8 @@ import numpy as np
 from kktsolve.fullspace.integrals import IntegralWatch
 from kktsolve.fullspace.subproblem import Step
 from kktsolve.kkt.system import Triple
+from kktsolve.linalg.parallel import count
+from kktsolve.outcomes import meets_balances
 from kktsolve.penalty import PenaltyPath
 from kktsolve.run import STAND_IN
 
@@ -16,6 +18,8 @@ from kktsolve.run import STAND_IN
 _SHRINKING = 0.25
 # The estimate of the residual that rounding leaves may be too low by this factor.
 _ROUNDING_MARGIN = 20
+# A compatibility condition need not be met better than this, nor a second look be taken at an error below it.
+_LEAST_TOLERANCE = 1e-8
 
 
 class Status(Enum):
@@ -31,17 +35,33 @@ class Convergence:
     def __init__(self, rtol: float, path: PenaltyPath, integrals: IntegralWatch) -> None:
         self.rtol, self.path, self.integrals = rtol, path, integrals
         self.sizes: list[float] = []
+        self.is_rounding = False
 
     def judge(self, step: Step) -> Status:
-        is_tiny = step.size <= self.rtol or self._is_rounding(step)
+        was_rounding, self.is_rounding = self.is_rounding, step.size > self.rtol and self._is_rounding(step)
+        # A noisy adjoint can hide that the state and the control still converge, which a second such step rules out.
+        is_noise = self.is_rounding and (was_rounding or self.error(step, 0, 0) <= max(self.rtol, _LEAST_TOLERANCE))
+        is_tiny = step.size <= self.rtol or is_noise
         was_tiny = bool(self.sizes) and self.sizes[-1] <= self.rtol
         self.sizes.append(step.size)
         if not (is_tiny and (step.proposal.settled or (was_tiny and step.proposal.reach == 1))):
             return Status.MOVING
         is_feasible = self.path.excess(step.point) <= 1 and not self.integrals.excess(step.point).any()
+        is_feasible = is_feasible and self._is_compatible(step)
         return Status.OPTIMAL if is_feasible and not step.is_regularised else Status.STATIONARY
 
-    def error(self, step: Step, largest_control: float) -> float:
+    def _is_compatible(self, step: Step) -> bool:
+        point, model = step.point, step.point.model
+        if not len(model.singularity.balances):
+            return True
+        # Where state and control vanish, the load that the objective would call for gives the scale.
+        observation, _ = step.problem.system.sizes
+        wanted = (
+            model.residual_norm(point.jacobian.state @ (point.derivative.state / model.state_weights)) / observation
+        )
+        return meets_balances(point, max(self.rtol, _LEAST_TOLERANCE), STAND_IN * wanted)
+
+    def error(self, step: Step, largest_state: float, largest_control: float) -> float:
         """Return the error that the last step shows. If rounding drives it, the control may be all noise."""
         if step.size <= self.rtol:
             return step.size
@@ -50,7 +70,13 @@ class Convergence:
         scale = max(model.control_norm(u), STAND_IN * max(largest_control, natural))
         # A control that costs nothing is determined only as far as the state can tell.
         has_cost = step.problem.point.hessian(None).control.diagonal() != 0
-        return model.control_norm(has_cost * (u - step.origin.u)) / (scale or 1.0)
+        error = model.control_norm(has_cost * (u - step.origin.u)) / (scale or 1.0)
+        if count(model.comm, ~has_cost):
+            y = step.proposal.target.y
+            error = max(
+                error, model.state_norm(y - step.origin.y) / (max(model.state_norm(y), STAND_IN * largest_state) or 1.0)
+            )
+        return error
 
     @property
     def steps_since_smallest(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,7 +16,10 @@ from kktsolve.fullspace.line_search import LineSearch
 from kktsolve.fullspace.linear_solver import Circumstances, KKTSolver
 from kktsolve.fullspace.regularisation import Regularisation
 from kktsolve.fullspace.subproblem import Step, Subproblem
+from kktsolve.fullspace.watchdog import Watchdog
+from kktsolve.linalg.parallel import largest
 from kktsolve.model import Iterate, Model, Point
+from kktsolve.outcomes import meets_balances
 from kktsolve.penalty import PenaltyPath
 
 # After a relative step below the first, the last preconditioner is tried again. After one above the
@@ -23,11 +27,18 @@ from kktsolve.penalty import PenaltyPath
 _NEAR, _FAR = 2e-2, 0.1
 # Failed linear solves for one step, after which more regularisation will not help.
 _LINEAR_FAILURES = 3
+# Multigrid stalls on an indefinite Hessian. For a design, so many failures are put down to that.
+_DESIGN_FAILURES = 5
 # The shortest step length worth taking: while a tamer Hessian is still to be had, and when not.
 _SHORTEST_WITH_CURVATURE, _SHORTEST = 0.1, 0.01
 # A step that goes this share of the way shows that the subproblem can be trusted more.
 _GOOD_LENGTH = 0.5
+# A step that leaves the bounds within this share of its length comes from a Hessian that is nearly singular,
+# unless so many rises of the shift do not help.
+_JAMMED, _JAMS = 0.1, 4
 _RESTORATION_RTOL = 1e-6
+# Iterates that leave the state equation unsolved may take this many long steps without a new smallest one.
+_PATIENCE = 5
 
 
 class Globalisation:
@@ -40,7 +51,7 @@ class Globalisation:
         self,
         model: Model,
         x: Iterate,
-        inequalities: Inequalities,
+        treatment: Callable[[Point], Inequalities],
         solver: KKTSolver,
         path: PenaltyPath,
         integrals: IntegralWatch,
@@ -48,23 +59,38 @@ class Globalisation:
     ) -> None:
         self.model, self.solver, self.path, self.integrals = model, solver, path, integrals
         self.forcing, self.line_search = Forcing(model, rtol), LineSearch(model)
-        self.inequalities, self.regularisation = inequalities, Regularisation(model, inequalities.stiffened)
+        self.first = x
+        if model.has_coefficient and (solved := self._solved(x)) is not None:
+            # A coefficient acts through the state, so only a state that belongs to it shows its effect.
+            x, self.line_search.keeps_feasible = solved, True
+        self.x, self.point = x, model.cheaply_at(x.y, x.u)
+        self.point.check_finite()
+        self.inequalities = treatment(self.point)
+        self.regularisation = Regularisation(model, self.inequalities.stiffened)
         self.last_size: float | None = None
         self.was_shifted = False
-        self._restart_at(x)
+        self.inequalities.start(x)
         self.forcing.observe(x, 0.0, 0.0)
 
     def find_step(self) -> Step:
-        failures, has_restored, model, last = 0, False, self.model, self.last_size
+        failures, model, last = 0, self.model, self.last_size
         self.solver.release()
         is_near = not self.was_shifted and (model.linear_quadratic or (last is not None and last < _NEAR))
+        attempts = 0
         while True:
+            attempts += 1
             regularisation = self.regularisation
             hessian = regularisation.hessian(self.point, self.x)
-            is_doubtful = regularisation.could_drop_curvature and last is not None and last > _FAR
-            circumstances = Circumstances(is_near and not regularisation.shift, is_doubtful)
+            is_far = self.line_search.keeps_feasible if last is None else last > _FAR
+            is_doubtful = (regularisation.could_drop_curvature and is_far) or (
+                bool(regularisation.is_design) and failures < _DESIGN_FAILURES
+            )
+            circumstances = Circumstances(
+                is_near and not regularisation.shift, is_doubtful, regularisation.shift, bool(regularisation.is_design)
+            )
             try:
-                outcome = self._attempt(Subproblem(self.point, hessian, self.solver, self.forcing, circumstances))
+                problem = Subproblem(self.point, hessian, self.solver, self.forcing, circumstances)
+                outcome = self._attempt(problem, may_be_singular=attempts <= _JAMS)
                 if isinstance(outcome, Step):
                     return outcome
                 rejection, cause = outcome, outcome.value
@@ -76,19 +102,22 @@ class Globalisation:
                 self._change_to_barriers()
             elif self.line_search.watchdog.safe is not None and is_tame:
                 self._retreat()
-            elif rejection is Rejection.NO_DESCENT and is_tame and not has_restored:
-                has_restored = True
-                self._restore_feasibility()
-            elif failures >= _LINEAR_FAILURES or not regularisation.increase(self.point):
+            elif rejection is Rejection.NO_DESCENT and is_tame and self._restore_feasibility():
+                pass
+            elif failures >= _LINEAR_FAILURES + _DESIGN_FAILURES * bool(
+                regularisation.is_design
+            ) or not regularisation.increase(self.point):
                 raise self._failure(cause)
-            self.inequalities.start(self.x)
+            self.inequalities.retry(self.x)
 
-    def _attempt(self, problem: Subproblem) -> Step | Rejection:
+    def _attempt(self, problem: Subproblem, may_be_singular: bool) -> Step | Rejection:
         regularisation, x = self.regularisation, self.x
         is_rough = not (self.model.linear_quadratic and regularisation.is_negligible)
         proposal = self.inequalities.propose(problem, x, is_rough or self.path.excess(self.point) > 1)
         if proposal.cycling:
             return Rejection.CYCLING
+        if proposal.reach < _JAMMED and regularisation.is_design and may_be_singular:
+            return Rejection.NOT_CONVEX
         size = self.forcing.distance(x, proposal.target)
         if size > self.forcing.rtol and not problem.is_convex_along(proposal.target):
             return Rejection.NOT_CONVEX
@@ -99,7 +128,8 @@ class Globalisation:
         return Step(x, problem, proposal, size, *found, is_regularised=not regularisation.is_negligible)
 
     def take(self, step: Step) -> None:
-        self.x, self.point = self.x.towards(step.proposal.target, step.length), step.point
+        self.x = replace(self.x.towards(step.proposal.target, step.length), y=step.point.y)
+        self.point = step.point
         self.inequalities.accept(step.length)
         self.last_size, self.was_shifted = step.size, bool(self.regularisation.shift)
         self.forcing.observe(self.x, step.size, step.problem.residual_norms[0])
@@ -110,8 +140,11 @@ class Globalisation:
         if watchdog.safe is not None and watchdog.is_overdue(self.model.residual_norm(self.point.residual)):
             self._retreat()
             return False
-        self.integrals.observe(self.point, self.x)
-        if step.length >= _GOOD_LENGTH * step.proposal.reach:
+        self.integrals.observe(self.point, self.x, step.size)
+        is_wandering = steps_since_smallest >= _PATIENCE and step.size > _NEAR and not self.model.has_pointwise
+        if is_wandering and self._restore_feasibility():
+            return False
+        if step.length >= _GOOD_LENGTH * (1 if regularisation.is_design else step.proposal.reach):
             regularisation.relax(step.size, is_stationary)
         is_proximal = bool(regularisation.floor) and regularisation.is_negligible
         self.inequalities.note(Headway(step.length, steps_since_smallest, is_proximal))
@@ -126,7 +159,7 @@ class Globalisation:
 
     def _change_to_barriers(self) -> None:
         warnings.warn(f"{self.inequalities.defeat}. Moving to the interior point method.", SolverWarning, stacklevel=2)
-        self.inequalities = InteriorPoint(self.model, self.path)
+        self.inequalities = InteriorPoint(self.model, self.path, self.forcing.rtol, may_start_warm=False)
         self.regularisation = Regularisation(self.model, self.inequalities.stiffened)
         self.path.start(self.point, decades=self.inequalities.penalty_decades)
 
@@ -134,13 +167,40 @@ class Globalisation:
         self.line_search.filter.clear()
         self._restart_at(self.line_search.watchdog.retreat())
 
-    def _restore_feasibility(self) -> None:
-        self.line_search.filter.clear()
+    def _solved(self, x: Iterate) -> Iterate | None:
         with suppress(SolveFailure):
-            self._restart_at(replace(self.x, y=self.model.simulate(self.x.u, self.x.y, _RESTORATION_RTOL)))
+            return replace(x, y=self.model.simulate(x.u, x.y, _RESTORATION_RTOL))
+        return None
+
+    def _restore_feasibility(self) -> bool:
+        """Solve the state equation from now on, starting at the better of the present and the first control."""
+        model, search = self.model, self.line_search
+        if search.keeps_feasible or model.linear_quadratic:
+            return False
+        search.filter.clear()
+        points = [(x, model.at(x.y, x.u)) for x in map(self._solved, (self.x, self.first)) if x is not None]
+        if not points:
+            return False
+        has_limits = model.has_pointwise or len(model.integral_lower)
+        x, _ = points[0] if has_limits else min(points, key=lambda pair: pair[1].objective + model.l1_cost(pair[0].u))
+        search.keeps_feasible, search.watchdog = True, Watchdog()
+        self._restart_at(x)
+        return True
+
+    def unmet(self) -> list[str]:
+        """Say what the iterate lacks, apart from a small step."""
+        point, balances, unmet = self.point, self.model.singularity.balances, []
+        if not meets_balances(point, self.forcing.rtol):
+            defect = largest(self.model.comm, abs(balances.of_load(point.residual)))
+            unmet.append(f"the state equation misses its compatibility condition by {defect:.3g}")
+        if not self.regularisation.is_negligible:
+            unmet.append(f"steps still need a regularisation of {self.regularisation.shift:.2g}")
+        return [*self.path.unmet(point), *self.integrals.unmet(point), *unmet]
 
     def _failure(self, cause: str) -> ConvergenceError:
         self.integrals.require_met(self.point)
         if self.path.is_stagnant(self.point):
             return self.path.infeasibility(self.point)
-        return ConvergenceError(f"No acceptable step was found, even with regularisation: {cause}.")
+        return ConvergenceError(
+            f"No acceptable step was found, even with regularisation: {'; '.join([cause, *self.unmet()])}."
+        )

@@ -41,6 +41,10 @@ class Inequalities(ABC):
     def start(self, x: Iterate) -> None:
         """Begin afresh at ``x``."""
 
+    def retry(self, x: Iterate) -> None:
+        """Prepare for another subproblem at ``x``, after one that gave no step."""
+        self.start(x)
+
     @abstractmethod
     def propose(self, problem: Subproblem, x: Iterate, rough: bool) -> Proposal:
         """Solve a subproblem, as far as the optimiser needs it."""

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kktsolve.errors import ConvergenceError
 from kktsolve.linalg.parallel import Array
 from kktsolve.model import Iterate, Model, Point
+from kktsolve.outcomes import Infeasible
 
 # Iterations in which a multiplier grows and its constraint comes no closer, after which it is infeasible.
 _PATIENCE = 12
@@ -18,6 +18,8 @@ _CLOSER, _GROWTH = 0.9, 10
 _FIRST_SHARE, _HARDENING, _LAST_SHARE = 1e-2, 10, 1e-12
 # A converged step leaves far less than this relative excess: a multiple of ``rtol``, or else a floor.
 _EXCESS_PER_RTOL, _LEAST_EXCESS = 100, 1e-6
+# The response is out of date after a relative step of this size, or a change of the regularisation by this factor.
+_FAR, _DRIFT = 0.1, 30
 
 
 class IntegralWatch:
@@ -31,12 +33,14 @@ class IntegralWatch:
     def __init__(self, model: Model, rtol: float) -> None:
         self.model, self.tolerance = model, max(_EXCESS_PER_RTOL * rtol, _LEAST_EXCESS)
         self.response: Array | None = None
+        self.shift = 0.0
         self.fraction = _FIRST_SHARE if model.has_bounds or not model.linear_quadratic else _LAST_SHARE
         self.records: list[tuple[Array, Array]] = []
 
-    def compliance(self, measure_response: Callable[[], Array]) -> Array:
-        if self.response is None:
-            self.response = measure_response()
+    def compliance(self, measure_response: Callable[[], Array], shift: float) -> Array:
+        """``shift`` is the present regularisation. The response is measured anew once it or the point has moved."""
+        if self.response is None or not self.shift / _DRIFT <= shift <= self.shift * _DRIFT:
+            self.response, self.shift = measure_response(), shift
         return self.fraction * np.where(self.response > 0, self.response, 1.0)
 
     def excess(self, point: Point) -> Array:
@@ -47,10 +51,12 @@ class IntegralWatch:
         excess = np.maximum(values - model.integral_upper, model.integral_lower - values)
         return np.where(excess > self.tolerance * sizes, excess, 0.0)
 
-    def observe(self, point: Point, x: Iterate) -> None:
+    def observe(self, point: Point, x: Iterate, step_size: float) -> None:
         """Note an accepted step. Raise ``ConvergenceError`` if a constraint has long come no closer."""
         if not len(x.integral):
             return
+        if step_size > _FAR and not self.model.linear_quadratic:
+            self.response = None
         self.fraction = max(self.fraction / _HARDENING, _LAST_SHARE)
         self.records.append((self.excess(point), abs(x.integral)))
         if len(self.records) > _PATIENCE:
@@ -59,12 +65,13 @@ class IntegralWatch:
             if (is_stuck & (excess > 0) & (multiplier > _GROWTH * recent[0][1])).any():
                 self.require_met(point)
 
+    def unmet(self, point: Point) -> list[str]:
+        return [
+            f"the integral constraint '{name}' has the value {value:.6g}, which misses its limit by {excess:.3g}"
+            for name, value, excess in zip(self.model.integral_names, point.integrals, self.excess(point), strict=True)
+            if excess
+        ]
+
     def require_met(self, point: Point) -> None:
-        excess = self.excess(point)
-        if excess.any():
-            index = int(np.argmax(excess))
-            raise ConvergenceError(
-                "The constraints appear to be infeasible: the integral constraint "
-                f"'{self.model.integral_names[index]}' has the value {point.integrals[index]:.6g}, "
-                f"which misses its limit by {excess[index]:.3g}."
-            )
+        if unmet := self.unmet(point):
+            raise Infeasible(f"{'; '.join(unmet)}.")

@@ -9,7 +9,7 @@ import numpy as np
 from kktsolve.fullspace.inequalities import Headway, Inequalities, Rejection
 from kktsolve.fullspace.regularisation import reduced_curvature
 from kktsolve.fullspace.subproblem import Proposal, Response, Subproblem
-from kktsolve.linalg.parallel import Array, largest, total
+from kktsolve.linalg.parallel import Array, count, dot, largest, total
 from kktsolve.model import Iterate, Model
 from kktsolve.penalty import PenaltyPath
 
@@ -18,10 +18,16 @@ _FRACTION_TO_BOUNDARY = 0.995
 _LINEAR_TOLERANCE = 1e-6
 # A first guess is moved at most this share of the way across its bounds; a first slack has this share of its integral.
 _FIRST_MARGIN, _FIRST_SLACK = 0.25, 0.1
+# Near an optimum those margins shrink to this share.
+_WARM = 0.1
 # The L1 cost's auxiliary variable stays this factor above |u|, so that its slack is positive.
 _ABOVE = 1.01
 # One step lowers μ by at most the first factor. It is settled if it aims below the second and gets this far.
 _LEAST_CENTRING, _SETTLED_CENTRING, _SETTLED_REACH = 1e-4, 0.1, 0.5
+# The second-order term counts in full only if the prediction got this far.
+_TRUSTED_PREDICTION = 0.5
+# μ stays above this share of what a shift holds back.
+_PROXIMAL_GAP = 0.3
 # At the end, a control this close to a bound is on it, and a constraint whose slack has shrunk this much holds.
 _ON_BOUND, _HELD = 1e-7, 1e-6
 # Barriers move the iterate at every step, so a penalty parameter is solved for only after one this small.
@@ -67,7 +73,8 @@ class InteriorPoint(Inequalities):
     penalty_decades = 9
     defeat = None
 
-    def __init__(self, model: Model, path: PenaltyPath) -> None:
+    def __init__(self, model: Model, path: PenaltyPath, rtol: float, may_start_warm: bool = True) -> None:
+        self.on_bound = min(_ON_BOUND, 10 * rtol)
         self.model, self.path, self.comm = model, path, model.comm
         self.free = model.lower < model.upper
         self.has_lower, self.has_upper = self.free & np.isfinite(model.lower), self.free & np.isfinite(model.upper)
@@ -78,10 +85,15 @@ class InteriorPoint(Inequalities):
             ~self.is_equation & np.isfinite(side) for side in (model.integral_lower, model.integral_upper)
         ]
         self.barriers: list[Barrier] = []
-        self.may_have_strayed = False
+        self.may_have_strayed, self.may_start_warm = False, may_start_warm
 
     def start(self, x: Iterate) -> None:
-        self.barriers, self.may_have_strayed = [], False
+        self.barriers, self.may_have_strayed, self.has_moved = [], False, False
+
+    def retry(self, x: Iterate) -> None:
+        """The barriers still suit the point, unless they began with the proposal that was rejected."""
+        if self.may_have_strayed and not self.has_moved:
+            self.start(x)
 
     def note(self, outcome: Headway | Rejection | None) -> None:
         """Barriers proceed in the same way whatever happens."""
@@ -99,20 +111,26 @@ class InteriorPoint(Inequalities):
         width = model.upper - model.lower
         curvature = reduced_curvature(problem.point)
         reach = max(largest(comm, abs(x.u)), slope / curvature) or largest(comm, width[np.isfinite(width)]) or 1.0
-        margin = np.minimum(reach, _FIRST_MARGIN * width)
+        # An iterate that comes with an adjoint is near an optimum, which the barriers should not undo.
+        share = _WARM if count(comm, x.adjoint) and self.may_start_warm else 1.0
+        self.may_start_warm = False
+        margin = share * np.minimum(reach, _FIRST_MARGIN * width)
         u = np.where(self.free, np.clip(x.u, model.lower + margin, model.upper - margin), x.u)
-        self.scale = largest(comm, margin)
-        mu = self.scale * (slope or curvature * reach)
-        self.magnitude = (abs(u) + self.scale)[self.is_sparse]
+        self.scale = largest(comm, margin) / share
+        mu = share**2 * self.scale * (slope or curvature * reach)
+        self.magnitude = (abs(u) + share * self.scale)[self.is_sparse]
         g, h = problem.pointwise(z), problem.integrals(z)
         size = total(comm, model.control_weights)
         self.controls = [
             Barrier(model.control_weights[mask], -values, mu) for mask, _, values in self._control_sides(u)
         ]
-        self.pointwise = Barrier(model.pointwise_weights, np.full(len(g), largest(comm, abs(g)) or 1.0), mu)
+        slack = np.full(len(g), largest(comm, abs(g)) or 1.0)
+        self.pointwise = Barrier(model.pointwise_weights, slack if share == 1 else np.maximum(-g, share**2 * slack), mu)
         self.integrals = [
             Barrier(
-                np.full(len(values), size), np.maximum(abs(values), _FIRST_SLACK * abs(h[mask])) + (values == 0), mu
+                np.full(len(values), size),
+                np.maximum(abs(values), share * _FIRST_SLACK * abs(h[mask])) + (values == 0),
+                mu,
             )
             for mask, _, values in self._integral_sides(h)
         ]
@@ -152,14 +170,19 @@ class InteriorPoint(Inequalities):
         mu, centring = self._mean_gap(0.0), 0.0
         z = self._newton(problem, x, 0.0, slope, _LINEAR_TOLERANCE if mu else None)
         if mu:
-            centring = float(np.clip((self._mean_gap(self._reach(1.0)) / mu) ** 3, _LEAST_CENTRING, 1))
+            predicted = self._reach(1.0)
+            centring = float(np.clip((self._mean_gap(predicted) / mu) ** 3, _LEAST_CENTRING, 1))
+            centring = max(centring, min(self._proximal_gap(problem) / mu, 1))
+            for barrier in self.barriers:
+                # The second-order term of a prediction that went far outside would ruin the step.
+                barrier.slack_step = barrier.slack_step * min(predicted / _TRUSTED_PREDICTION, 1)
             z = self._newton(problem, x, centring * mu, slope, _LINEAR_TOLERANCE)
         reach = self._reach(_FRACTION_TO_BOUNDARY)
         if origin is None:
             return Proposal(z, settled=centring < _SETTLED_CENTRING and reach > _SETTLED_REACH, reach=reach)
         # The barriers started from x, but a line search starts from the optimiser's own iterate.
         self.accept(reach)
-        self.may_have_strayed = True
+        self.may_have_strayed, self.has_moved = True, False
         return Proposal(x.towards(z, reach), settled=not mu)
 
     def _newton(self, problem: Subproblem, x: Iterate, mu: float, slope: Array, rtol: float | None) -> Iterate:
@@ -192,6 +215,12 @@ class InteriorPoint(Inequalities):
             barrier.follow(sign * problem.integral_change(problem.last_step.y, du)[mask])
         return replace(z, bound=base + slope * du)
 
+    def _proximal_gap(self, problem: Subproblem) -> float:
+        """Return the least μ that suits the slope which a shift leaves. Below it, each step ends at a bound."""
+        weights = self.model.control_weights
+        moved = dot(self.comm, weights, abs(problem.last_step.u)) / total(self.comm, weights)
+        return _PROXIMAL_GAP * problem.circumstances.shift * moved * self.scale
+
     def _reach(self, fraction: float) -> float:
         return fraction / largest(
             self.comm, np.concatenate([barrier.shrinkage() for barrier in self.barriers]), fraction
@@ -205,6 +234,7 @@ class InteriorPoint(Inequalities):
         return gap / weight if weight else 0.0
 
     def accept(self, length: float) -> None:
+        self.has_moved = True
         self.magnitude = self.magnitude + length * self.magnitude_step
         self.magnitude_step = np.zeros(len(self.magnitude))
         for barrier in self.barriers:
@@ -213,7 +243,7 @@ class InteriorPoint(Inequalities):
     def finish(self, x: Iterate) -> Iterate:
         """Put the controls that the barriers all but hold onto their bounds, and clear idle multipliers."""
         model, u, bound = self.model, x.u.copy(), x.bound.copy()
-        near = _ON_BOUND * self.scale
+        near = self.on_bound * self.scale
         u[self.is_sparse & (abs(u) < near)] = 0
         at_lower, at_upper = u - model.lower < near, model.upper - u < near
         u = np.where(at_lower, model.lower, np.where(at_upper, model.upper, u))

@@ -3,13 +3,16 @@
 A step must reduce the infeasibility and pass the filter, or else reduce the Lagrangian or the
 violation of nonlinear inequalities without making the linearised state equation meaningless.
 Using the Lagrangian, and not the objective, lets full
-steps through near a solution (the Maratos effect).
+steps through near a solution (the Maratos effect). A search that ``keeps_feasible`` needs no filter.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
+from kktsolve.errors import SolveFailure
 from kktsolve.fullspace.subproblem import Proposal, Subproblem
 from kktsolve.fullspace.watchdog import Watchdog
 from kktsolve.linalg.parallel import dot
@@ -24,13 +27,19 @@ _DOMINANCE = 10
 _FEASIBILITY_GAIN, _FILTER_MARGIN = 0.1, 0.99
 # Relative noise in the Lagrangian, and in a residual.
 _VALUE_NOISE, _RESIDUAL_NOISE = 1e-13, 1e-9
+# A step that only gains feasibility may stray from the model of the Lagrangian by this multiple of that model's terms.
+_STRAYING = 10
+# The state of a trial point is solved for to this share of the step.
+_STATE_ACCURACY = 1e-5
+# What is left of its residual may always add this share to the Lagrangian.
+_UNSOLVED = 1e-3
 
 
 class LineSearch:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.filter: list[tuple[float, float]] = []
-        self.watchdog = Watchdog()
+        self.watchdog, self.keeps_feasible = Watchdog(), False
 
     def _lagrangian(self, point: Point, z: Iterate) -> float:
         comm = self.model.comm
@@ -61,6 +70,10 @@ class LineSearch:
         curvature = problem.curvature(dy, du)
         is_about_feasibility = curvature <= _DOMINANCE * model.state_norm(z.adjoint) * infeasibility
         violation = self._violation(point, z)
+        if self.keeps_feasible:
+            descent = max(curvature, -slope - model.l1_cost(z.u) + model.l1_cost(x.u))
+            return self._search_feasible(x, proposal, size, shortest, (start, slope, descent), violation)
+        straying = _STRAYING * (abs(curvature) + abs(slope) + model.state_norm(z.adjoint) * infeasibility)
         while length >= shortest * proposal.reach:
             trial = trial_at(length)
             with np.errstate(all="ignore"):
@@ -70,7 +83,11 @@ class LineSearch:
             if np.isfinite(remainder) and self._passes_filter(new_infeasibility, trial):
                 # Armijo's rule, since the slope along an exact step is minus the curvature.
                 descends = remainder <= (1 - _ARMIJO) * length * curvature + _VALUE_NOISE * abs(start)
-                if is_about_feasibility and new_infeasibility <= (1 - _FEASIBILITY_GAIN * length) * infeasibility:
+                if (
+                    is_about_feasibility
+                    and remainder <= straying
+                    and new_infeasibility <= (1 - _FEASIBILITY_GAIN * length) * infeasibility
+                ):
                     if not descends and not (model.has_pointwise or len(z.integral) or proposal.reach < 1):
                         self.filter.append((infeasibility, self._objective(point)))
                     return length, trial
@@ -84,6 +101,33 @@ class LineSearch:
                 # From a point that is itself far from feasible, a long step can reach another basin.
                 is_safe = infeasibility <= _NEARLY_FEASIBLE * allowed
                 if descends and length == 1 and is_safe and self.watchdog.admits(x, nonlinearity, allowed):
+                    return length, trial
+            length /= 2
+        return None
+
+    def _search_feasible(
+        self,
+        x: Iterate,
+        proposal: Proposal,
+        size: float,
+        shortest: float,
+        model_terms: tuple[float, float, float],
+        violation: float,
+    ) -> tuple[float, Point] | None:
+        """Solve the state equation at each trial point, as a reduced method does, and apply Armijo's rule."""
+        model, z, length, (start, slope, descent) = self.model, proposal.target, proposal.reach, model_terms
+        while length >= shortest * proposal.reach:
+            moved = x.towards(z, length)
+            with suppress(SolveFailure), np.errstate(all="ignore"):
+                trial = model.at(model.simulate(moved.u, moved.y, _STATE_ACCURACY * min(length * size, 1)), moved.u)
+                remainder = self._lagrangian(trial, z) - start - length * slope
+                # Where coefficients have become huge, a small relative residual can still outweigh the objective.
+                if abs(dot(model.comm, z.adjoint, trial.residual)) > descent + violation + _UNSOLVED * abs(start):
+                    raise SolveFailure("the state equation is not solved")
+                is_repair = descent <= _DOMINANCE * violation and remainder <= _STRAYING * violation
+                if remainder <= (1 - _ARMIJO) * length * descent + _VALUE_NOISE * abs(start) or (
+                    is_repair and self._violation(trial, z) <= (1 - _FEASIBILITY_GAIN * length) * violation
+                ):
                     return length, trial
             length /= 2
         return None

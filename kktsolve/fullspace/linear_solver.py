@@ -28,10 +28,14 @@ _LEAST_REDUCTION, _INSISTENCE = 0.15, 100
 
 
 class Circumstances(NamedTuple):
-    """Near the last point, its preconditioner may serve again. A system that ``is_doubtful`` may be indefinite."""
+    """Near the last point, its preconditioner may serve again. A system that ``is_doubtful`` may be indefinite,
+    and most are for a problem that ``is_design``.
+    """
 
     is_near: bool
     is_doubtful: bool
+    shift: float
+    is_design: bool = False
 
 
 class KKTMatrix:
@@ -58,6 +62,7 @@ class KKTSolver:
         self.model, self.prefix, self.counts = model, model.prefix, counts
         self.choice, self.may_lag = Choice(model, preconditioner), True
         self.is_lagging, self.has_options = False, any(are_given(f"{self.prefix}{kind}_") for kind in ("ksp", "pc"))
+        self.residuals: list[float] = []
         self.inequalities: tuple[Array, ...] = ()
         size = 2 * len(model.state_weights) + len(model.control_weights)
         self.matrix = KKTMatrix(size)
@@ -76,10 +81,14 @@ class KKTSolver:
             except (PETSc.Error, AttributeError, ImportError) as error:
                 cause = str(error.__cause__ or error).strip().splitlines()[-1]
                 raise ProblemError(f"PETSc rejected the solver options: {cause}") from error
-        self.krylov.ksp.setMonitor(
-            lambda _, iteration, __, beat=self.model.heartbeat: beat("Krylov iteration", iteration)
-        )
+        self.krylov.ksp.setMonitor(self._watch)
         self.is_ready, self.limit = False, self.krylov.ksp.max_it
+
+    def _watch(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
+        self.model.heartbeat("Krylov iteration", iteration)
+        self.residuals[iteration:] = [norm]
+        if not self.is_stale and self.choice.gives_up(self.residuals, ksp.rtol):
+            ksp.max_it = iteration
 
     @property
     def context(self) -> Any:
@@ -88,7 +97,12 @@ class KKTSolver:
 
     def use(self, system: KKTSystem, inequalities: tuple[Array, ...], circumstances: Circumstances) -> None:
         """Take a new system. An old preconditioner that is kept, or that follows, is rebuilt as soon as it fails."""
-        self.matrix.system, self.is_doubtful = system, circumstances.is_doubtful
+        self.matrix.system, self.is_doubtful, self.is_design = (
+            system,
+            circumstances.is_doubtful,
+            circumstances.is_design,
+        )
+        system.shift = circumstances.shift
         previous, self.inequalities = self.inequalities, inequalities
         is_same = bool(previous) and not system.comm.allreduce(not all(map(np.array_equal, previous, inequalities)))
         if not self.is_ready and self.choice.reconsider(system):
@@ -147,6 +161,8 @@ class KKTSolver:
                     self._insist(scaled_load, scaled, load_norm)
                 return system.unscaled(scaled, scaled)
             cause = getattr(self.context, "failure", None) or failure_in_words(ksp.getConvergedReason())
+            if ksp.max_it < self._iteration_limit():
+                cause = f"{ksp.max_it} iterations left {self.residuals[-1] / self.residuals[0]:.1e} of the residual"
             if not self.is_stale:
                 self._strengthen(cause, spent)
             self.may_lag &= not self.is_lagging
@@ -167,8 +183,10 @@ class KKTSolver:
         raise SolveFailure(f"the KKT solver with the given options leaves {size / load_norm:.2g} of the residual")
 
     def _strengthen(self, cause: str, spent: int) -> None:
-        if self.is_doubtful or not self.choice.strengthen(cause):
+        is_changed = self.is_design and self.choice.factorise_if_cheaper()
+        if not is_changed and (self.is_doubtful or not self.choice.strengthen(cause)):
             self.counts.append(spent)
+            self.choice.successor = None
             raise SolveFailure(f"the KKT solve with the preconditioner '{self.choice.name}' failed: {cause}")
         self._renew_ksp()
 

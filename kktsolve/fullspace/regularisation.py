@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from kktsolve.fullspace.curvature import CurvatureShare
-from kktsolve.linalg.parallel import Array, count, dot, largest
+from kktsolve.linalg.operators import Diagonal
+from kktsolve.linalg.parallel import Array, count, dot, largest, total
 from kktsolve.model import BORDER_LIMIT, Hessian, Iterate, Model, Point
 
 # The proximal weight, relative to the reduced curvature: where it starts, and where it stops
@@ -13,6 +16,12 @@ from kktsolve.model import BORDER_LIMIT, Hessian, Iterate, Model, Point
 _FIRST, _SMALLEST, _LARGEST = 1e-2, 1e-10, 1e8
 # It rises more slowly than it falls, so that it settles near the least value that works. At rest it has no effect left.
 _RISE, _FALL, _FALL_AT_REST = 4, 10, 1e4
+# A design needs some shift for most of the way, so after a rise it falls by this factor, which grows with each step.
+_FALL_AFTER_RISE, _FALL_GROWTH = 2, 1.3
+# The shift of a design weighs every control at least this much.
+_EVEN_SHARE = 0.05
+# After a relative step below this, a design has found its basin.
+_DESIGN_AT_REST = 1e-3
 # Only the order of magnitude of the reduced curvature matters.
 _RTOL = 1e-3
 
@@ -42,6 +51,22 @@ def reduced_curvature(point: Point) -> float:
     return estimate or largest(model.comm, abs(du)) / width or 1.0
 
 
+def _is_design(point: Point) -> bool:
+    """Return whether a coefficient serves a compliance or an energy. Gauss–Newton is a model for misfits only."""
+    if not (point.model.has_coefficient and point.model.has_matrices):
+        return False
+    plain = point.hessian(None)
+    return not (plain.mixed.is_zero and count(point.model.comm, plain.state.diagonal()))
+
+
+def _design_metric(point: Point, x: Iterate) -> Diagonal:
+    """Weigh each control by its sensitivity, as moving asymptotes do, since the curvature varies with that."""
+    comm, weights = point.model.comm, point.model.control_weights
+    slope = abs(point.control_slope(replace(x, integral=0 * x.integral)))
+    mean = total(comm, slope) / total(comm, weights)
+    return Diagonal(comm, _EVEN_SHARE * weights + slope / mean if mean else weights)
+
+
 class Regularisation:
     """Adds ``shift``/2 ‖u − u_k‖² to the subproblem, as Levenberg–Marquardt does.
 
@@ -52,20 +77,29 @@ class Regularisation:
     def __init__(self, model: Model, stiffened: Array) -> None:
         self.model, self.shift, self.curvature = model, 0.0, CurvatureShare()
         self.scale = self.floor = self.cost = 0.0
+        self.fall: float = _FALL
+        self.is_design: bool | None = None
         is_global = model.structure.global_controls
         self.needs_cost = ~stiffened & ~(is_global & (count(model.comm, is_global) <= BORDER_LIMIT))
 
     def hessian(self, point: Point, x: Iterate) -> Hessian:
         model = self.model
         has_multipliers = count(model.comm, x.adjoint) > 0
-        self.could_drop_curvature = self.curvature.share > 0 and has_multipliers and not model.linear_quadratic
-        hessian = point.hessian(self.curvature.multipliers(x) if self.could_drop_curvature else None)
+        has_curvature = has_multipliers and not model.linear_quadratic
+        if has_curvature and self.is_design is None:
+            self.is_design = _is_design(point)
+        self.could_drop_curvature = has_curvature and self.curvature.share > 0 and not self.is_design
+        kept = x if has_curvature and self.is_design else None
+        hessian = point.hessian(self.curvature.multipliers(x) if self.could_drop_curvature else kept)
         costs = hessian.control.diagonal() / model.control_weights
         self.cost = -largest(model.comm, -costs[costs > 0], -np.inf) if count(model.comm, costs > 0) else 0.0
         if not self.floor and model.has_matrices and self._has_costless(point, costs):
             self._measure(point)
             self.floor, self.shift = _SMALLEST * self.scale, max(self.shift, _FIRST * self.scale)
-        return hessian._replace(control=hessian.control + self.shift * model.control_mass) if self.shift else hessian
+        if not self.shift:
+            return hessian
+        metric = _design_metric(point, x) if self.is_design else model.control_mass
+        return hessian._replace(control=hessian.control + self.shift * metric)
 
     def _has_costless(self, point: Point, costs: Array) -> bool:
         return count(self.model.comm, point.acting(self.needs_cost & (costs == 0))) > 0
@@ -84,11 +118,14 @@ class Regularisation:
             return True
         self._measure(point)
         self.shift = _RISE * self.shift if self.shift else _FIRST * self.scale
+        self.fall = _FALL_AFTER_RISE if self.is_design else _FALL
         return self.shift <= _LARGEST * self.scale
 
     def relax(self, step: float, is_stationary: bool) -> None:
         """Take in a good step of a relative size."""
         self.curvature.observe(step)
-        self.shift = max(self.shift / (_FALL_AT_REST if is_stationary else _FALL), self.floor)
-        if (self.shift < self.cost and not self.floor) or self.shift < _SMALLEST * self.scale:
+        is_at_rest = is_stationary or (self.is_design and step < _DESIGN_AT_REST)
+        self.shift = max(self.shift / (_FALL_AT_REST if is_at_rest else self.fall), self.floor)
+        self.fall = min(_FALL_GROWTH * self.fall, _FALL)
+        if (self.shift < self.cost and not (self.floor or self.is_design)) or self.shift < _SMALLEST * self.scale:
             self.shift = self.floor

@@ -15,6 +15,8 @@ from kktsolve.model import Hessian, Pair, Point
 
 # An H1 cost does not see a constant, so this share of its diagonal bounds its price from below.
 _LEAST_PRICE = 1e-4
+# The effect of a rough control counts this much, so that it decides only where a uniform one has little.
+_ROUGH_SHARE = 0.03
 # A balance yields this share of what all controls together would. Newton's method takes that error out again.
 _BALANCE_COMPLIANCE = 1e-12
 
@@ -45,6 +47,8 @@ class KKTSystem:
         self.H, self.N, self.R = self.hessian = smooth.plus(nodal)
         self.A, self.B = point.jacobian
         self.needs_definite_preconditioner = self.is_rough = False
+        # The proximal weight that ``smooth`` includes.
+        self.shift = 0.0
         self._has_fixed = not free.all()
 
     def split(self, x: Array) -> Triple:
@@ -99,9 +103,14 @@ class KKTSystem:
         observation = total(comm, abs(self.smooth.state.diagonal())) / total(comm, weights) or 1.0
         cost = abs(self.smooth.control.diagonal())
         costly = 1.0 * (cost > 0)
-        effect = weighted_norm(comm, self.B @ costly, 1 / weights) ** 2
-        price = max(dot(comm, costly, self.smooth.control @ costly), _LEAST_PRICE * total(comm, cost))
-        return observation, effect / price if effect > 0 else 1 / observation
+        noise = costly * np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(cost))
+
+        def effect(u: Array) -> float:
+            price = max(dot(comm, u, self.smooth.control @ u), _LEAST_PRICE * total(comm, cost))
+            return weighted_norm(comm, self.B @ u, 1 / weights) ** 2 / (price or 1.0)
+
+        # A uniform change of a coefficient may have no effect at all.
+        return observation, max(effect(costly), _ROUGH_SHARE * effect(noise)) or 1 / observation
 
     @property
     def adjoint_per_state(self) -> float:

@@ -57,12 +57,14 @@ def skewness(level: Level, matrix: Sparse) -> float:
 
 def is_convective(level: Level, matrix: Sparse) -> bool:
     """Return whether convection dominates some cells of a flow so much that ILU becomes unstable."""
-    return level.is_saddle and skewness(level, matrix) > _LARGEST_SKEW
+    return level.is_saddle and level.patches is None and skewness(level, matrix) > _LARGEST_SKEW
 
 
 def smoother_options(level: Level, steps: int = 1, vanka: bool = False) -> dict[str, Any]:
     """Return the options of a smoother: ILU(0) on each rank's overlapping subdomain, or Vanka."""
     options = {"ksp_type": "richardson", "ksp_max_it": steps, "pc_type": "asm", "sub_pc_type": "ilu"}
+    if level.patches is not None:
+        return {**options, "pc_type": "python", "pc_vanka_damping": 1.0}
     if level.is_saddle:
         # Undamped, both smoothers amplify some modes of a saddle point problem.
         return {**options, "pc_type": "python"} if vanka else {**options, "ksp_richardson_scale": 0.6}
@@ -143,7 +145,7 @@ def cycle(
             ours["pc_type"] = "python"
             smoother.pc.setType("python")
             smoother.pc.setPythonContext(matrices[depth].getPythonContext().smoother())
-        elif level.is_saddle:
+        elif level.needs_special_smoother:
             A = state_operators[depth].assembled()
             width = matrices[depth].getSize()[0] // A.mat.getSize()[0]
             if smoothers[depth]["pc_type"] == "python":

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from kktsolve.linalg.native import call
@@ -24,6 +25,7 @@ class Level:
     is None if there is none. ``lower_degree`` does the same for linear elements on this mesh, and adds
     the Laplacian of their pressure. Such a level needs the ``stabilisation`` added to its state operator.
     ``refinements`` counts the coarser meshes, and ``fields`` numbers the user's field of each unknown.
+    If there are ``patches``, a smoother must solve for the unknowns in each row of theirs together.
     """
 
     comm: Comm
@@ -36,6 +38,7 @@ class Level:
     stabilisation: Sparse | None = None
     refinements: int = 0
     fields: Array | None = None
+    patches: Callable[[], sp.csr_matrix] | None = None
 
     def __post_init__(self) -> None:
         self.size = len(self.components)
@@ -78,7 +81,11 @@ class Level:
 
     @property
     def can_coarsen(self) -> bool:
-        return not self.is_saddle or self.coarsen is not None or self.lower_degree is not None
+        return not (self.is_saddle or self.patches) or self.coarsen is not None or self.lower_degree is not None
+
+    @property
+    def needs_special_smoother(self) -> bool:
+        return self.is_saddle or self.patches is not None
 
     @property
     def coarsest_size(self) -> int:

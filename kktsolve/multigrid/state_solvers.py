@@ -30,7 +30,7 @@ class SpatialSolver:
     def __init__(self, matrix: Sparse, level: Level, prefix: str, cycles: int | None = None) -> None:
         self.matrix, self.level, self.prefix, self.cycles = matrix, level, prefix, cycles
         # Block preconditioners amplify the errors of an inexact saddle point solve.
-        self.is_direct = is_factorised(level) or (level.is_saddle and (cycles is not None or not level.can_coarsen))
+        self.is_direct = is_factorised(level) or not level.can_coarsen or (level.is_saddle and cycles is not None)
         self._solvers: dict[bool | None, Krylov] = {}
         self._levels: list[Level] = []
         given = PETSc.Options(prefix).getString("pc_type", "lu")

@@ -58,7 +58,7 @@ class VankaSmoother:
 
     def __init__(self, level: Level, state_operator: Sparse, width: int) -> None:
         self.comm, self.width = level.comm, width
-        self.patches = patches(level, state_operator)
+        self.patches = patches(level, state_operator) if level.patches is None else level.patches()
         self.slots = state_operator.mat.getSize()[0] // level.global_size
 
     @PETSc.Log.EventDecorator("KKTVankaSetUp")

@@ -51,7 +51,7 @@ def is_trace(field: Any) -> bool:
 
 def broken_lattice(mesh: Any, order: int, shape: tuple[int, ...] = ()) -> Any:
     """Return the discontinuous space whose nodes are equally spaced in each cell, and include its vertices."""
-    space = fd.FunctionSpace(mesh, "DG", order, variant="equispaced")
+    space = fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", order, variant="equispaced")
     if len(shape) == 1:
         return fd.VectorFunctionSpace(mesh, space.ufl_element(), dim=shape[0])
     return fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape) if shape else space

@@ -11,6 +11,7 @@ import numpy as np
 from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
 from kktsolve.linalg.parallel import Array, count, dot
 from kktsolve.model import FinalIterate, Iterate, Model
+from kktsolve.outcomes import meets_constraints
 from kktsolve.penalty import PenaltyPath
 from kktsolve.reduced.accuracy import newton_step
 from kktsolve.reduced.evaluation import Evaluation, Evaluator
@@ -163,8 +164,8 @@ class Descent:
         self.slope_norm = self.model.control_norm(self.face.slope / self.model.control_weights)
         self.first_slope = self.first_slope or self.slope_norm
         self.largest_norm = max(self.largest_norm, self.model.control_norm(evaluation.u))
-        if self.multipliers is not None:
-            self.multipliers.observe(evaluation)
+        if (self.multipliers or self.model.has_pointwise) and meets_constraints(evaluation.point):
+            self.run.last_within_limits = self.run.iterate
 
     def _measure_curvature(self) -> None:
         """Find the curvature along the gradient, which scales the first step of every method."""
@@ -199,7 +200,7 @@ class Descent:
     def _step(self, error: float, direction: Array | None = None) -> bool:
         """Take one step, along the method's own direction unless one is given. Return False if none is possible."""
         run, before = self.run, self.here
-        run.check_budget(error)
+        run.check_budget(error, self._unmet)
         # Errors in the values must stay far below their decrease, which is the square of the gradient.
         self.evaluate.rtol = float(np.clip(1e-3 * (self.slope_norm / (self.first_slope or 1.0)) ** 2, 1e-13, 1e-10))
         while (found := self.search(self.direction() if direction is None else direction)) is None:
@@ -227,6 +228,12 @@ class Descent:
             **self.figures,
         )
         return True
+
+    def _unmet(self) -> list[str]:
+        here, multipliers = self.here, self.multipliers
+        unmet = self.path.unmet(here.point) if self.model.has_pointwise else []
+        is_off = multipliers is not None and self._relative(multipliers.distances(here).max()) > self.run.rtol
+        return [*unmet, multipliers.describe(here)] if multipliers is not None and is_off else unmet
 
     def is_informative(self, before: Any, after: Any) -> bool:
         return True

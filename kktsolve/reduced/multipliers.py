@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktsolve.errors import ConvergenceError
 from kktsolve.linalg.parallel import Array, dot, largest
 from kktsolve.model import Iterate, Model
+from kktsolve.outcomes import Infeasible
 from kktsolve.reduced.evaluation import Evaluation
 from kktsolve.reduced.side_constraints import SideConstraints
 
@@ -32,7 +32,7 @@ class Multipliers:
         for group in groups:
             self.reach[group], stiffness[group] = self._scales(here, side, group)
         self.side = SideConstraints(model, side.estimates if start is None else side.of_iterate(start), stiffness)
-        self.last, self.idle_rounds, self.has_been_met = np.full(size, np.inf), 0, False
+        self.last, self.idle_rounds = np.full(size, np.inf), 0
 
     def _scales(self, here: Evaluation, side: SideConstraints, group: Array) -> tuple[float, float]:
         """Return how far a unit of the control moves a constraint, and a stiffness that suits the objective."""
@@ -61,20 +61,11 @@ class Multipliers:
         is_slow = (distances > _PROGRESS * self.last) & (distances > tolerance)
         self.idle_rounds = (self.idle_rounds + 1) * bool(distances.max() > _NO_PROGRESS * self.last.max())
         if self.idle_rounds >= _HOPELESS_ROUNDS:
-            raise ConvergenceError(self._complaint(here, int(distances.argmax())))
+            raise Infeasible(f"{self.describe(here)}, and comes no closer to its limit.")
         stiffness = self.side.stiffness * np.where(is_slow, _STIFFENING, 1)
         self.side, self.last = replace(self.side, estimates=here.multipliers, stiffness=stiffness), distances
 
-    def observe(self, here: Evaluation) -> None:
-        unrelaxed = replace(self.side, estimates=0 * self.side.estimates)
-        self.has_been_met |= not unrelaxed.multipliers(here.point).any()
-
-    def _complaint(self, here: Evaluation, index: int) -> str:
-        names, values = self.model.integral_names, self.side.values(here.point)
+    def describe(self, here: Evaluation) -> str:
+        names, index = self.model.integral_names, int(self.distances(here).argmax())
         what = f"the integral constraint '{names[index]}'" if index < len(names) else "the compatibility condition"
-        verdict = (
-            "No point was found that is optimal and feasible"
-            if self.has_been_met
-            else "The constraints appear to be infeasible"
-        )
-        return f"{verdict}: {what} has the value {values[index]:.6g}, and comes no closer to its limit."
+        return f"{what} has the value {self.side.values(here.point)[index]:.6g}"

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kktsolve.errors import SolveFailure
 from kktsolve.linalg.parallel import Array, dot, total
 from kktsolve.model import Model, Point
 from kktsolve.reduced.descent import ARMIJO, NOISE
@@ -15,6 +16,8 @@ from kktsolve.reduced.first_order import LBFGS
 from kktsolve.run import Run, error_scale
 
 _HALVINGS = 30
+# Beyond a fold of the state equation, a step leaves a Newton correction of more than a quarter of its own size.
+_CONTRACTION, _ROUGH = 0.2, 1e-3
 
 
 class ReducedSQP(LBFGS):
@@ -69,6 +72,17 @@ class ReducedSQP(LBFGS):
         )
         return lagrangian + self.model.l1_cost(point.u) + self.weight / 2 * self._infeasibility(point)
 
+    def _stays_solvable(self, trial: Point, tangent: Array, length: float) -> bool:
+        model = self.model
+        if model.linear_quadratic:
+            return True
+        try:
+            correction = model.state_norm(self.here.point.solve(trial.residual, _ROUGH))
+        except SolveFailure:
+            return False
+        allowed = _CONTRACTION * model.state_norm(tangent) + (1 - length / 2) * model.state_norm(self._normal)
+        return correction <= max(allowed, NOISE * model.state_norm(trial.y))
+
     def search(self, direction: Array) -> tuple[float, Any] | None:
         model, here, normal = self.model, self.here, self.normal_step()
         infeasibility = self._infeasibility(here.point)
@@ -95,7 +109,7 @@ class ReducedSQP(LBFGS):
                     if is_repair
                     else dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_slope, step)
                 )
-            if change <= ARMIJO * predicted < 0:
+            if change <= ARMIJO * predicted < 0 and self._stays_solvable(trial.point, tangent, length):
                 self.tangent_size = model.state_norm(tangent)
                 return float(length), trial
         return None

@@ -32,7 +32,7 @@ def test_compatibility_is_a_constraint_for_every_method(wind):
 
 
 def test_data_that_no_control_can_make_compatible_is_refused():
-    with pytest.raises(kkt.ProblemError, match="no solution.*out of balance"):
+    with pytest.raises(kkt.ProblemError, match=r"no solution.*out of balance"):
         kkt.solve(neumann(acts_on=1))
 
 

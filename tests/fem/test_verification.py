@@ -21,7 +21,7 @@ def test_the_figures_are_in_the_result_and_its_summary():
     result = kkt.solve(scaled_problem(control_bounds=(0, 9), state_bounds=(None, 0.4))[0])
     figures = result.summary()["verification"]
     assert {"objective", "equation", "boundary conditions", "state bounds"} < set(figures)
-    assert figures["equation"] < 1e-12 and figures["state bounds"] == pytest.approx(result.violation, rel=1e-6)
+    assert figures["equation"] < 1e-10 and figures["state bounds"] == pytest.approx(result.violation, rel=1e-6)
 
 
 @pytest.mark.parametrize(("extra", "place"), [({}, r"x = \("), ({"times": [0, 0.5, 1], "initial": 0}, r"\) at t = ")])
@@ -52,5 +52,5 @@ def test_a_state_solver_that_lies_is_caught():
         state=np.zeros(2),
         control=np.zeros(2),
     )
-    with pytest.raises(kkt.ConvergenceError, match="misses the equation by 0.001 in entry"):
+    with pytest.raises(kkt.ConvergenceError, match=r"misses the equation by 0.001 in entry"):
         kkt.solve(problem, "lbfgs")

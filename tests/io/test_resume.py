@@ -67,7 +67,7 @@ def test_stored_samples_resume(sample, folder):
 
 def test_a_finished_result_in_format_1_is_not_replaced_by_that_of_another_problem(folder):
     stored = kkt.load(copied("format-1-finished", folder))
-    with pytest.raises(kkt.ProblemError, match="belongs to another problem.*left as it was"):
+    with pytest.raises(kkt.ProblemError, match=r"belongs to another problem.*left as it was"):
         kkt.solve(build(sign=-1.0), output=folder, resume=True)
     assert kkt.load(folder).objective == stored.objective and not list(folder.glob("checkpoint*"))
 

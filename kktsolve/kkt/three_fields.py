@@ -1,0 +1,193 @@
+"""Multigrid on state, control and adjoint together, for a control that no diagonal can eliminate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.bridge import gather
+from kktsolve.linalg.krylov import Krylov, factorise_coarse
+from kktsolve.linalg.nullspace import Nullspace
+from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal, block_matrix
+from kktsolve.linalg.parallel import Array, count, largest, offsets, total
+from kktsolve.model import Hessian
+from kktsolve.multigrid.levels import Level
+
+# The entries of a mass matrix add up to more than its trace, and those of a stiffness matrix to far less.
+_LIKE_MASS = 0.3
+# Where one round through the three equations amplifies a change at a node by more than this, ILU needs the fill
+# between the fields.
+_WEAK_COUPLING = 0.02
+# Coarse controls whose fine supports are mostly fixed can be dependent, which this share of the diagonal mends.
+_SHIFT = 1e-9
+# Undamped, ILU amplifies some modes of a flow.
+_FLOW_DAMPING = 0.6
+
+
+def needs_three_fields(system: KKTSystem) -> bool:
+    """Return whether a diagonal would be a poor stand-in for R, beside what the control does."""
+    model = system.model
+    if model.level.patches is not None:
+        return False
+    return _has_smooth_cost(system) or (model.acts_on_derivatives and not (model.level.is_saddle or model.is_transient))
+
+
+def _has_smooth_cost(system: KKTSystem) -> bool:
+    """Return whether the cost of some control field sees its derivatives more than its values."""
+    cost, layout, comm = system.point.hessian(None).control, system.model.layouts[1], system.comm
+    is_field = 1.0 * ~system.model.structure.global_controls
+    sums, diagonal = is_field * (cost @ is_field), is_field * cost.diagonal()
+    return any(
+        total(comm, sums[place]) < _LIKE_MASS * total(comm, diagonal[place]) > 0 for place in layout.places.values()
+    )
+
+
+def _convex_hessian(system: KKTSystem) -> Hessian:
+    """Return the Gauss–Newton blocks, since ILU fails on the exact ones of a coefficient far from its optimum.
+
+    They are a model for misfits only, so a compliance or an energy keeps the exact blocks.
+    """
+    plain = system.point.hessian(None)
+    if not (plain.mixed.is_zero and count(system.comm, plain.state.diagonal())):
+        return system.hessian
+    if system.shift:
+        plain = plain._replace(control=plain.control + system.shift * system.model.control_mass)
+    return plain.plus(system.nodal)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The KKT blocks on one level. Fixed controls have no entries in them."""
+
+    A: Sparse
+    B: Sparse
+    H: Sparse
+    N: Sparse | None
+    R: Sparse
+
+    def coarsened(self, states: Sparse, controls: Sparse) -> Blocks:
+        restriction = states.transposed()
+        B, N = (block and restriction.times(block.times(controls)) for block in (self.B, self.N))
+        assert B is not None
+        return Blocks(self.A.galerkin(states), B, self.H.galerkin(states), N, self.R.galerkin(controls))
+
+    def gain(self, slots: int) -> float:
+        """Return how much of a change of the state at one node comes back through adjoint and control."""
+        cost, size = abs(self.R.diagonal()), abs(self.A.diagonal())
+        rows = self.B.rows()
+        squares = Sparse.from_rows(self.B.comm, rows.multiply(rows), self.B.shape[1])
+        effect = squares @ np.divide(1, cost, out=np.zeros(len(cost)), where=cost > 0)
+        seen, moved = (
+            np.divide(each, size, out=np.zeros(len(size)), where=size > 0)
+            .reshape(len(size) // slots, slots)
+            .sum(axis=1)
+            for each in (abs(self.H.diagonal()), effect)
+        )
+        return largest(self.B.comm, seen * moved)
+
+    def matrix(self, is_padded: bool) -> Sparse:
+        """Return the matrix of the state, control and adjoint equations in turn, with A, R and Aᵀ on its diagonal."""
+        A, B, H, N, comm = self.A, self.B, self.H, self.N, self.A.comm
+        cost = self.R.diagonal()
+        R = (self.R + Diagonal(comm, np.where(cost == 0, 1.0, _SHIFT * abs(cost)))).assembled()
+        corner = None
+        if is_padded:
+            corner, like_B = A.scaled(np.zeros(A.shape[0])), B.scaled(np.zeros(B.shape[0]))
+            H, N = (H + corner).assembled(), like_B if N is None else (N + like_B).assembled()
+        return block_matrix(comm, [[A, B, corner], [N and N.transposed(), R, B.transposed()], [H, N, A.transposed()]])
+
+
+def _order(blocks: Blocks, matrix: Sparse, is_pressure: Array, slots: int) -> PETSc.IS:
+    """Return this rank's unknowns and their neighbours, node by node, each control after a node that it acts on.
+
+    Time runs backwards within a node, so that an initial value comes right after its step. Pressures come last.
+    """
+    comm, size = matrix.comm, blocks.A.shape[0]
+    starts = offsets(comm, size)
+
+    def position(rows: Array) -> Array:
+        return rows + (slots - 1) - 2 * (rows % slots)
+
+    columns = blocks.B.transposed().rows()
+    hosts = np.full(columns.shape[0], starts[comm.rank] + max(size - slots, 0))
+    filled = np.flatnonzero(np.diff(columns.indptr))
+    strongest = np.lexsort((-abs(columns.data), np.repeat(np.arange(columns.shape[0]), np.diff(columns.indptr))))
+    hosts[filled] = columns.indices[strongest[columns.indptr[filled]]]
+    own = 3.0 * (position(starts[comm.rank] + np.arange(size)) + starts[-1] * is_pressure)
+    keys, indices = (
+        np.concatenate([own, 3.0 * position(hosts) + 2, own + 1]),
+        np.arange(*matrix.mat.getOwnershipRange()),
+    )
+    if comm.size > 1:
+        ghosts = matrix.ghost_columns()
+        ghost_keys = gather(comm, keys, ghosts)
+        # A pressure whose velocities are not all here would have no pivot.
+        is_kept = ghost_keys < 3 * starts[-1]
+        keys, indices = np.append(keys, ghost_keys[is_kept]), np.append(indices, ghosts[is_kept])
+    return PETSc.IS().createGeneral(
+        indices[np.argsort(keys, kind="stable")].astype(PETSc.IntType), comm=PETSc.COMM_SELF
+    )
+
+
+@dataclass(frozen=True)
+class ThreeFieldCycle:
+    solver: Krylov
+    nullspace: Nullspace
+
+    @classmethod
+    def of(
+        cls, system: KKTSystem, free: Array, levels: Sequence[Level], controls: Sequence[Sparse], prefix: str, fill: int
+    ) -> ThreeFieldCycle:
+        """``controls`` has the control's prolongations, finest first."""
+        model, comm, mask = system.model, system.comm, 1.0 * free
+        hessian = _convex_hessian(system)
+        B, N = (None if block.is_zero else block.assembled().scaled(right=mask) for block in (system.B, hessian.mixed))
+        cost = hessian.control + Diagonal(comm, system.control_floor * (hessian.control.diagonal() == 0))
+        R = cost.assembled().scaled(mask, mask)
+        blocks = Blocks(system.A.assembled(), B or system.B.assembled(), hessian.state.assembled(), N, R)
+        solver = None
+        for depth, level in enumerate(levels[:-1]):
+            gain = blocks.gain(model.slots)
+            matrix = replace(blocks, A=level.stabilised(blocks.A).assembled()).matrix(gain > _WEAK_COUPLING)
+            if solver is None:
+                solver = Krylov(comm, matrix.mat, prefix, {"ksp_type": "preonly", "pc_type": "mg"})
+                solver.ksp.pc.setType("mg")
+                solver.ksp.pc.setMGLevels(len(levels))
+            index, states = len(levels) - 1 - depth, level.prolongation(model.slots)
+            of_controls = controls[depth].scaled(mask) if depth == 0 else controls[depth]
+            solver.ksp.pc.setMGInterpolation(index, block_diagonal([states, of_controls, states]).mat)
+            smoother = solver.ksp.pc.getMGSmoother(index)
+            smoother.setOperators(matrix.mat)
+            smoother.pc.setType("asm")
+            smoother.pc.setASMOverlap(0)
+            smoother.pc.setASMSortIndices(False)
+            owned = PETSc.IS().createStride(matrix.shape[0], matrix.mat.getOwnershipRange()[0], comm=PETSc.COMM_SELF)
+            order = _order(blocks, matrix, np.repeat(level.multipliers, model.slots), model.slots)
+            smoother.pc.setASMLocalSubdomains(1, [order], [owned])
+            options = {
+                "ksp_type": "richardson",
+                "ksp_max_it": 2 if level.is_saddle or depth else 1,
+                "ksp_richardson_scale": _FLOW_DAMPING if level.is_saddle else 1,
+                "pc_type": "asm",
+                "sub_pc_type": "ilu",
+                "sub_pc_factor_levels": fill + (gain > 1),
+            }
+            given = PETSc.Options(f"{prefix}mg_levels_")
+            solver.defaults[f"mg_levels_{index}"] = {key: value for key, value in options.items() if key not in given}
+            blocks = blocks.coarsened(states, of_controls)
+        regular = levels[-1].pinned(levels[-1].stabilised(blocks.A).assembled(), model.nullspace.active)
+        coarse = factorise_coarse(replace(blocks, A=regular).matrix(False), f"{prefix}mg_coarse_")
+        if solver is None:
+            return cls(coarse, model.nullspace)
+        solver.ksp.pc.getMGCoarseSolve().setPC(coarse.ksp.pc)
+        return cls(solver.set_up(), model.nullspace)
+
+    def solve(self, load: Triple) -> Triple:
+        compatible, normalised = self.nullspace.compatible, self.nullspace.normalised
+        solution = self.solver.solve(np.concatenate([compatible(load.p), load.u, compatible(load.y)]))
+        y, u, p = np.split(solution, np.cumsum([len(load.y), len(load.u)]))
+        return Triple(normalised(y), u, normalised(p))
