@@ -100,7 +100,8 @@ class Choice:
             return False
         gain = np.log(residuals[-1 - _RATE_SPAN] / residuals[-1]) / _RATE_SPAN
         left = np.log(residuals[-1] / (rtol * residuals[0])) / max(gain, 1e-9)
-        costs, model = {}, self.model
+        model = self.model
+        costs: dict[str, float] = {}
         if self.name == "multigrid":
             costs["strong-multigrid"] = _STRONG_SOLVE * (_HOPELESS_FACTOR if left > _PATIENCE[self.name] else 1)
         if last_resort := _stronger(model, "strong-multigrid", self.is_default):
