@@ -144,6 +144,7 @@ class Solver:
         self, instance: Instance, run: Run, failure: Exception | None, started: float
     ) -> tuple[Result, Exception | None]:
         model, options = instance.model, {**self._options, "solver_parameters": self._parameters}
+        options["max_iterations"] = options["max_iterations"] or run.max_iterations
         run.measure(model)
         solution, findings = instance.solution(run.iterate), {}
         if failure is None and options["verify"]:

@@ -26,7 +26,7 @@ import kktsolve as kkt
 COOLED, INSULATOR = 5, 1e-2
 
 
-def build(refine: int = 3, alpha: float = 2e-4, fraction: float = 0.35, power: float = 3.0) -> kkt.Problem:
+def build(refine: int = 2, alpha: float = 2e-4, fraction: float = 0.35, power: float = 3.0) -> kkt.Problem:
     """``fraction`` of the plate may be metal, and its conductivity is the ``power`` of its density."""
     base = UnitSquareMesh(8, 8, diagonal="crossed")
     a, b = SpatialCoordinate(base)

@@ -26,8 +26,8 @@ _ABOVE = 1.01
 _LEAST_CENTRING, _SETTLED_CENTRING, _SETTLED_REACH = 1e-4, 0.1, 0.5
 # The second-order term counts in full only if the prediction got this far.
 _TRUSTED_PREDICTION = 0.5
-# μ stays above this share of what a shift holds back.
-_PROXIMAL_GAP = 0.3
+# μ keeps up with the slope that a shift leaves, for which it may rise by this factor in one step.
+_LARGEST_CENTRING = 3
 # At the end, a control this close to a bound is on it, and a constraint whose slack has shrunk this much holds.
 _ON_BOUND, _HELD = 1e-7, 1e-6
 # Barriers move the iterate at every step, so a penalty parameter is solved for only after one this small.
@@ -172,7 +172,7 @@ class InteriorPoint(Inequalities):
         if mu:
             predicted = self._reach(1.0)
             centring = float(np.clip((self._mean_gap(predicted) / mu) ** 3, _LEAST_CENTRING, 1))
-            centring = max(centring, min(self._proximal_gap(problem) / mu, 1))
+            centring = max(centring, min(self._proximal_gap(problem) / mu, _LARGEST_CENTRING))
             for barrier in self.barriers:
                 # The second-order term of a prediction that went far outside would ruin the step.
                 barrier.slack_step = barrier.slack_step * min(predicted / _TRUSTED_PREDICTION, 1)
@@ -219,7 +219,7 @@ class InteriorPoint(Inequalities):
         """Return the least μ that suits the slope which a shift leaves. Below it, each step ends at a bound."""
         weights = self.model.control_weights
         moved = dot(self.comm, weights, abs(problem.last_step.u)) / total(self.comm, weights)
-        return _PROXIMAL_GAP * problem.circumstances.shift * moved * self.scale
+        return problem.circumstances.shift * moved * self.scale
 
     def _reach(self, fraction: float) -> float:
         return fraction / largest(
