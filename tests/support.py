@@ -134,4 +134,7 @@ CASES = {
     "cylinder": {"refine": 0},
     "unsteady_cavity": {"refine": 0, "steps": 6, "bound": 0.5},
     "wake": {"steps": 3, "horizon": 0.06, "spin_up": 0.2},
+    "permeability": {"refine": 1},
+    "double_pipe": {"refine": 0, "q": 0.01, "first_q": None},
+    "heat_sink": {"refine": 0, "power": 1},
 }

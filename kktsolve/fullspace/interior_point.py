@@ -125,7 +125,8 @@ class InteriorPoint(Inequalities):
             Barrier(model.control_weights[mask], -values, mu) for mask, _, values in self._control_sides(u)
         ]
         slack = np.full(len(g), largest(comm, abs(g)) or 1.0)
-        self.pointwise = Barrier(model.pointwise_weights, slack if share == 1 else np.maximum(-g, share**2 * slack), mu)
+        self.pointwise = Barrier(model.pointwise_weights, slack if share == 1 else (-g).clip(0) + share**3 * slack, mu)
+        self.pointwise.dual = self.pointwise.dual + (share < 1) * x.pointwise.clip(0)
         self.integrals = [
             Barrier(
                 np.full(len(values), size),

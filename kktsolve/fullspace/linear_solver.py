@@ -28,14 +28,15 @@ _LEAST_REDUCTION, _INSISTENCE = 0.15, 100
 
 
 class Circumstances(NamedTuple):
-    """Near the last point, its preconditioner may serve again. A system that ``is_doubtful`` may be indefinite,
-    and most are for a problem that ``is_design``.
+    """Near the last point, its preconditioner may serve again. A system that ``is_doubtful`` may be indefinite.
+
+    Multigrid is not expected to last for a problem that ``is_degenerate``: a design, or barriers on a costless control.
     """
 
     is_near: bool
     is_doubtful: bool
     shift: float
-    is_design: bool = False
+    is_degenerate: bool = False
 
 
 class KKTMatrix:
@@ -97,10 +98,10 @@ class KKTSolver:
 
     def use(self, system: KKTSystem, inequalities: tuple[Array, ...], circumstances: Circumstances) -> None:
         """Take a new system. An old preconditioner that is kept, or that follows, is rebuilt as soon as it fails."""
-        self.matrix.system, self.is_doubtful, self.is_design = (
+        self.matrix.system, self.is_doubtful, self.is_degenerate = (
             system,
             circumstances.is_doubtful,
-            circumstances.is_design,
+            circumstances.is_degenerate,
         )
         system.shift = circumstances.shift
         previous, self.inequalities = self.inequalities, inequalities
@@ -183,7 +184,7 @@ class KKTSolver:
         raise SolveFailure(f"the KKT solver with the given options leaves {size / load_norm:.2g} of the residual")
 
     def _strengthen(self, cause: str, spent: int) -> None:
-        is_changed = self.is_design and self.choice.factorise_if_cheaper()
+        is_changed = self.is_degenerate and self.choice.factorise_if_cheaper()
         if not is_changed and (self.is_doubtful or not self.choice.strengthen(cause)):
             self.counts.append(spent)
             self.choice.successor = None

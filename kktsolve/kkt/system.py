@@ -18,7 +18,7 @@ _LEAST_PRICE = 1e-4
 # The effect of a rough control counts this much, so that it decides only where a uniform one has little.
 _ROUGH_SHARE = 0.03
 # A balance yields this share of what all controls together would. Newton's method takes that error out again.
-_BALANCE_COMPLIANCE = 1e-12
+_BALANCE_COMPLIANCE = 1e-9
 
 
 class Triple(NamedTuple):

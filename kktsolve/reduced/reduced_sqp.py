@@ -23,10 +23,12 @@ _CONTRACTION, _ROUGH = 0.2, 1e-3
 class ReducedSQP(LBFGS):
     """Each step adds one Newton correction of the state to the tangent of an L-BFGS step.
 
-    The merit function is the augmented Lagrangian, with the adjoint of the current iterate.
+    The merit function is the augmented Lagrangian, with the adjoint of the current iterate. Once a trial
+    control has no state at all, a fold is near, and from then on the state equation is solved.
     """
 
     weight = largest_state = 0.0
+    keeps_feasible = False
     _normal_of: Point | None = None
 
     def first_evaluation(self, u: Array) -> Any:
@@ -55,7 +57,7 @@ class ReducedSQP(LBFGS):
 
     def is_informative(self, before: Any, after: Any) -> bool:
         # The change of the gradient says little about the control if the state was mostly being repaired.
-        return self.model.state_norm(self._normal) <= self.tangent_size
+        return self.keeps_feasible or self.model.state_norm(self._normal) <= self.tangent_size
 
     @cached_property
     def _state_curvature(self) -> float:
@@ -84,6 +86,8 @@ class ReducedSQP(LBFGS):
         return correction <= max(allowed, NOISE * model.state_norm(trial.y))
 
     def search(self, direction: Array) -> tuple[float, Any] | None:
+        if self.keeps_feasible:
+            return super().search(direction)
         model, here, normal = self.model, self.here, self.normal_step()
         infeasibility = self._infeasibility(here.point)
         if infeasibility:
@@ -109,9 +113,15 @@ class ReducedSQP(LBFGS):
                     if is_repair
                     else dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_slope, step)
                 )
-            if change <= ARMIJO * predicted < 0 and self._stays_solvable(trial.point, tangent, length):
+            if not change <= ARMIJO * predicted < 0:
+                continue
+            if self._stays_solvable(trial.point, tangent, length):
                 self.tangent_size = model.state_norm(tangent)
                 return float(length), trial
+            if self.try_control(trial.u) is None and (solved := self.try_control(here.u)) is not None:
+                self.keeps_feasible = True
+                self._arrive(solved)
+                return super().search(direction)
         return None
 
 
