@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from kktsolve.errors import SolverWarning
 from kktsolve.fullspace import memory
 from kktsolve.kkt.system import KKTSystem
+from kktsolve.kkt.three_fields import has_smooth_cost
 from kktsolve.linalg.parallel import count, total
 from kktsolve.methods import PRECONDITIONERS
 from kktsolve.model import Model
@@ -30,7 +31,8 @@ _CLASSES = {
     for name in (*PRECONDITIONERS, "strong-multigrid")
 }
 # Iterations after which a preconditioner is given up: if there is a stronger one, and if not.
-_PATIENCE, _ITERATION_LIMIT = {"multigrid": 150, "strong-multigrid": 150, "sweeps": 150, "coupled-sweeps": 300}, 1000
+_PATIENCE = {"multigrid": 150, "strong-multigrid": 150, "sweeps": 150, "coupled-sweeps": 300, "paradiag": 150}
+_ITERATION_LIMIT = 1000
 # From this iteration on, multigrid is judged by its rate over the last few. It is given up if it would need more than
 # so many in all, and if another preconditioner promises to finish sooner.
 _JUDGED_FROM, _RATE_SPAN, _TOLERABLE = 14, 6, 70
@@ -39,10 +41,10 @@ _JUDGED_FROM, _RATE_SPAN, _TOLERABLE = 14, 6, 70
 _STRONG_ITERATION, _STRONG_SOLVE, _HOPELESS_FACTOR = 4, 60, 4
 # A factorisation costs this many iterations for so many unknowns, and grows with their power: in 2D, and in more.
 _FACTORISATION = (40, 90_000, 0.5), (100, 36_000, 1.0)
-# A step of a design that is not convex takes three solves, and more to find a shift at which multigrid works.
-_INDEFINITE_STEP = 80
+# What multigrid takes for a step of a degenerate problem: two or three solves, and more that fail.
+_DEGENERATE_STEP = 80
 # Around a factorisation the Krylov method only refines. Otherwise it keeps this many vectors.
-_REFINEMENTS, _RESTART = 30, 100
+_REFINEMENTS, _RESTART, _LONG_RESTART = 30, 100, 300
 _STRONGER = {
     "multigrid": "strong-multigrid",
     "strong-multigrid": "direct",
@@ -78,6 +80,9 @@ class Choice:
             "pc_type": "python",
             "pc_python_type": _CLASSES.get(self.name, self.name),
         }
+        if self.name == "sweeps" and _has_static_controls(self.model):
+            # There is no feedback, so each well-observed mode of the control takes an iteration, again after a restart.
+            options |= {"ksp_max_it": _ITERATION_LIMIT, "ksp_gmres_restart": _LONG_RESTART}
         if self.name in ("reduced", "sweeps"):
             # A flow that amplifies disturbances leaves a few huge eigenvalues, which ruin classical Gram–Schmidt.
             options["ksp_orthogonalization_cgs_refinement_type"] = "refine_ifneeded"
@@ -87,6 +92,15 @@ class Choice:
         """Look at the first system, and return whether that changes the choice."""
         if self.is_default and self.name == "sweeps" and _needs_coupled_steps(system):
             self.name = "coupled-sweeps"
+            return True
+        if (
+            self.is_default
+            and self.name == "multigrid"
+            and _has_static_controls(self.model)
+            and has_smooth_cost(system)
+        ):
+            # A control that acts on a whole history amplifies errors in any smoother that goes node by node.
+            self.name = "sweeps"
             return True
         return False
 
@@ -104,17 +118,19 @@ class Choice:
         costs: dict[str, float] = {}
         if self.name == "multigrid":
             costs["strong-multigrid"] = _STRONG_SOLVE * (_HOPELESS_FACTOR if left > _PATIENCE[self.name] else 1)
-        if last_resort := _stronger(model, "strong-multigrid", self.is_default):
+        last_resort = _stronger(model, "strong-multigrid", self.is_default)
+        # Sweeps may stall in their turn, so they come only after the strong cycle.
+        if last_resort == "direct" or (last_resort and not costs):
             costs[last_resort] = _factorisation_cost(model, last_resort)
         self.successor = min(costs, key=costs.__getitem__)
         own = left * (1 if self.name == "multigrid" else _STRONG_ITERATION)
         return bool(done + left > _TOLERABLE and costs[self.successor] < own)
 
     def factorise_if_cheaper(self) -> bool:
-        """Learn that the systems are indefinite, and return whether that changes the choice to a direct solver."""
+        """Learn that multigrid has met a degenerate system, and return whether a direct solver takes over."""
         model = self.model
         is_possible = "multigrid" in self.name and _stronger(model, "strong-multigrid", self.is_default) == "direct"
-        if is_possible and _factorisation_cost(model, "direct") < _INDEFINITE_STEP:
+        if is_possible and _factorisation_cost(model, "direct") < _DEGENERATE_STEP:
             self.name, self.successor = "direct", None
             return True
         return False
@@ -166,7 +182,7 @@ def _in_time(model: Model) -> str:
     if not is_alone:
         return "paradiag" if model.linear_quadratic and not (model.has_pointwise or level.is_saddle) else sweeps
     if not has_fields:
-        return sweeps if level.is_saddle and not all(s.static for s in model.layouts[1].segments) else "reduced"
+        return sweeps if level.is_saddle and not _has_static_controls(model) else "reduced"
     # With one dimension in space, the factors are those of a 2D problem. Waves leave no other choice.
     if level.dimension == 1 or (not level.can_coarsen and _is_tiny(model)):
         return "direct" if memory.fits(model, "direct") else "schur"
@@ -193,6 +209,10 @@ def _has_few_controls(model: Model) -> bool:
     return are_few and not count(comm, model.structure.control_sites >= 0)
 
 
+def _has_static_controls(model: Model) -> bool:
+    return model.is_transient and all(segment.static for segment in model.layouts[1].segments)
+
+
 def _is_tiny(model: Model) -> bool:
     return model.unknowns <= _TINY
 
@@ -200,6 +220,9 @@ def _is_tiny(model: Model) -> bool:
 def _stronger(model: Model, name: str, may_factorise: bool) -> str | None:
     """Return what to try after ``name``. Only if it ``may_factorise`` can that be a direct solver for KKT matrices."""
     stronger = _STRONGER.get(name) if model.has_matrices else None
+    if name == "paradiag" and model.has_pointwise:
+        # No circulant matrix follows a stiff penalty that switches on and off in time.
+        return "coupled-sweeps" if memory.fits(model, "coupled-sweeps") else None
     if stronger == "direct" and model.is_transient and name != "coupled-sweeps" and not _is_tiny(model):
         stronger = "coupled-sweeps"
     if stronger == "direct" and model.time_ranks > 1:

@@ -86,7 +86,7 @@ class Globalisation:
                 bool(regularisation.is_design) and failures < _DESIGN_FAILURES
             )
             circumstances = Circumstances(
-                is_near and not regularisation.shift, is_doubtful, regularisation.shift, bool(regularisation.is_design)
+                is_near and not regularisation.shift, is_doubtful, regularisation.shift, regularisation.is_degenerate
             )
             try:
                 problem = Subproblem(self.point, hessian, self.solver, self.forcing, circumstances)

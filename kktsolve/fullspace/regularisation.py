@@ -77,6 +77,7 @@ class Regularisation:
     def __init__(self, model: Model, stiffened: Array) -> None:
         self.model, self.shift, self.curvature = model, 0.0, CurvatureShare()
         self.scale = self.floor = self.cost = 0.0
+        self.stiffened, self.is_degenerate = stiffened, False
         self.fall: float = _FALL
         self.is_design: bool | None = None
         is_global = model.structure.global_controls
@@ -93,6 +94,7 @@ class Regularisation:
         hessian = point.hessian(self.curvature.multipliers(x) if self.could_drop_curvature else kept)
         costs = hessian.control.diagonal() / model.control_weights
         self.cost = -largest(model.comm, -costs[costs > 0], -np.inf) if count(model.comm, costs > 0) else 0.0
+        self.is_degenerate = bool(self.is_design) or count(model.comm, self.stiffened & (costs == 0)) > 0
         if not self.floor and model.has_matrices and self._has_costless(point, costs):
             self._measure(point)
             self.floor, self.shift = _SMALLEST * self.scale, max(self.shift, _FIRST * self.scale)

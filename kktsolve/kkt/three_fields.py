@@ -33,10 +33,10 @@ def needs_three_fields(system: KKTSystem) -> bool:
     model = system.model
     if model.level.patches is not None:
         return False
-    return _has_smooth_cost(system) or (model.acts_on_derivatives and not (model.level.is_saddle or model.is_transient))
+    return has_smooth_cost(system) or (model.acts_on_derivatives and not (model.level.is_saddle or model.is_transient))
 
 
-def _has_smooth_cost(system: KKTSystem) -> bool:
+def has_smooth_cost(system: KKTSystem) -> bool:
     """Return whether the cost of some control field sees its derivatives more than its values."""
     cost, layout, comm = system.point.hessian(None).control, system.model.layouts[1], system.comm
     is_field = 1.0 * ~system.model.structure.global_controls

@@ -6,7 +6,7 @@ from firedrake import dx, exp, grad, inner
 from support import distance, on_a_line, poisson, square
 
 import kktsolve as kkt
-from kktsolve.problems import double_pipe, heat_sink, permeability
+from kktsolve.problems import double_pipe, heat, heat_sink, permeability
 
 FULL_SPACE = ["sqp", "semismooth-newton", "interior-point"]
 
@@ -109,7 +109,35 @@ def test_a_failure_names_the_constraint_that_is_not_met():
         kkt.solve(kkt.Problem(**arguments, control_bounds=(0, 1), constraints=[limit]))
 
 
+@pytest.mark.slow
+def test_a_costless_control_under_a_state_bound_takes_few_solves():
+    """Example 2 of Maurer and Mittelmann."""
+    V = fd.FunctionSpace(square(5, cells=7), "P", 1)
+    y, u, v, (a, b) = fd.Function(V), fd.Function(V).assign(3), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    problem = kkt.Problem(
+        objective=(y - 1 - 2 * (a * (a - 1) + b * (b - 1))) ** 2 / 2 * dx,
+        equation=(inner(grad(y), grad(v)) + (y**3 - y - u) * v) * dx,
+        state=y,
+        control=u,
+        bcs=fd.DirichletBC(V, 0, "on_boundary"),
+        control_bounds=(1.5, 4.5),
+        state_bounds=(None, 0.185),
+    )
+    result = kkt.solve(problem)
+    assert result.objective == pytest.approx(0.0610043416, rel=1e-7) and len(result.linear_iterations) <= 50
+
+
 @pytest.mark.costly
 def test_nested_iteration_survives_bounds_that_exclude_zero():
     result = kkt.solve(poisson(square(5, cells=5), control_bounds=(1, 12)))
     assert result.coarse_solves
+
+
+@pytest.mark.costly
+def test_paradiag_gives_way_under_a_stiff_state_constraint():
+    def problem():
+        return heat.build(1, steps=16, scheme="cG1", limit=0.6)
+
+    with pytest.warns(kkt.SolverWarning, match="Moving to 'coupled-sweeps'"):
+        result = kkt.solve(problem(), preconditioner="paradiag")
+    assert result.objective == pytest.approx(kkt.solve(problem()).objective, rel=1e-6)

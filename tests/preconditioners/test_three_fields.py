@@ -69,6 +69,23 @@ def test_three_fields_give_the_direct_optimum():
     assert distance(iterative.control, direct.control) < 1e-7
 
 
+@pytest.mark.costly
+def test_an_initial_value_with_an_h1_cost_needs_no_fallback():
+    def problem():
+        y, m, v, x = fields_of(fd.FunctionSpace(square(1), "P", 1))
+        return kkt.TransientProblem(
+            terminal_objective=((y - sin(5 * x[0]) * x[1]) ** 2 + 1e-5 * inner(grad(m), grad(m))) * dx,
+            equation=(0.05 * inner(grad(y), grad(v)) + y.dx(0) * v) * dx,
+            state=y,
+            parameters=m,
+            initial=m,
+            times=np.linspace(0, 0.2, 13),
+        )
+
+    default, direct = kkt.solve(problem()), kkt.solve(problem(), preconditioner="direct")
+    assert default.preconditioner == "sweeps" and distance(default.parameters, direct.parameters) < 1e-7
+
+
 def tracking(state, control, equation, miss, bcs=(), cost=dx):
     objective = inner(miss, miss) / 2 * dx(degree=4) + 1e-4 / 2 * inner(control, control) * cost
     return kkt.Problem(objective=objective, equation=equation, state=state, control=control, bcs=bcs)
