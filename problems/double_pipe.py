@@ -28,7 +28,7 @@ import kktsolve as kkt
 SOLID_DRAG, FLUID_DRAG, FRACTION = 2.5e4, 2.5e-4, 1 / 3
 
 
-def build(refine: int = 2, q: float = 0.1, first_q: float | None = 0.01, width: float = 1.5) -> kkt.Problem:
+def build(refine: int = 2, q: float = 0.1, first_q: float | None = 0.002, width: float = 1.5) -> kkt.Problem:
     """A larger ``q`` makes grey densities dearer. The first guess comes from ``first_q``, unless that is none."""
     mesh = MeshHierarchy(RectangleMesh(round(6 * width), 6, width, 1), refine)[-1]
     P = FunctionSpace(mesh, "P", 1)
@@ -48,7 +48,7 @@ def build(refine: int = 2, q: float = 0.1, first_q: float | None = 0.01, width: 
     )
     if first_q is not None:
         solver = kkt.Solver(problem, rtol=1e-2)
-        for stage in (first_q, (first_q * q) ** 0.5):
+        for stage in (first_q, 0.3 * q):
             sharpness.assign(stage)
             solver.solve()
         sharpness.assign(q)

@@ -34,7 +34,7 @@ ROUNDING = 0.5
 
 
 def build(
-    refine: int = 2, alpha: float = 0.1, sensors: int = 200, noise: float = 0.005, cost: str = "H1"
+    refine: int = 2, alpha: float = 2.0, sensors: int = 200, noise: float = 0.005, cost: str = "H1"
 ) -> kkt.Problem:
     """``cost`` is H1 or TV, a smoothed total variation. ``noise`` is the standard deviation of the readings."""
     if cost not in ("H1", "TV"):

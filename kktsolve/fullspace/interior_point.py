@@ -30,8 +30,8 @@ _TRUSTED_PREDICTION = 0.5
 _LARGEST_CENTRING = 3
 # At the end, a control this close to a bound is on it, and a constraint whose slack has shrunk this much holds.
 _ON_BOUND, _HELD = 1e-7, 1e-6
-# Barriers move the iterate at every step, so a penalty parameter is solved for only after one this small.
-_SOLVED_STEP = 1e-4
+# Barriers move the iterate at every step, so γ rises only after one this small. Any later, and they have closed.
+_SOLVED_STEP = 2e-2
 
 
 class Barrier:

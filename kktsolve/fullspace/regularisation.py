@@ -87,7 +87,7 @@ class Regularisation:
         model = self.model
         has_multipliers = count(model.comm, x.adjoint) > 0
         has_curvature = has_multipliers and not model.linear_quadratic
-        if has_curvature and self.is_design is None:
+        if self.is_design is None:
             self.is_design = _is_design(point)
         self.could_drop_curvature = has_curvature and self.curvature.share > 0 and not self.is_design
         kept = x if has_curvature and self.is_design else None

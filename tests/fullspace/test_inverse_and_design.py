@@ -1,9 +1,12 @@
 """From an ordinary first guess, every method finds a coefficient or a design, or says truly why it cannot."""
 
+from itertools import pairwise
+
 import firedrake as fd
+import numpy as np
 import pytest
 from firedrake import dx, exp, grad, inner
-from support import distance, on_a_line, poisson, square
+from support import distance, on_a_line, poisson, square, values
 
 import kktsolve as kkt
 from kktsolve.problems import double_pipe, heat, heat_sink, permeability
@@ -32,7 +35,7 @@ def test_the_recovered_conductivity_resembles_the_true_one():
 def test_the_objective_never_rises_under_a_total_variation():
     result = kkt.solve(permeability.build(1, cost="TV"), preconditioner="direct")
     objectives = [entry["objective"] for entry in result.history]
-    assert all(after <= before * (1 + 1e-9) for before, after in zip(objectives, objectives[1:], strict=False))
+    assert all(after <= before * (1 + 1e-9) for before, after in pairwise(objectives))
 
 
 def test_a_convex_design_has_one_optimum_for_both_families():
@@ -52,9 +55,10 @@ def test_a_penalised_design_ends_in_metal_and_insulator():
     assert fd.assemble(density * (1 - density) * dx) < 0.35 * 0.35 * 0.65
 
 
-@pytest.mark.costly
+@pytest.mark.slow
+@pytest.mark.serial
 def test_the_double_pipe_merges_its_jets():
-    problem = double_pipe.build(1)
+    problem = double_pipe.build(2)
     kkt.solve(problem)
     middle, sides = (
         fd.PointEvaluator(problem.mesh, points).evaluate(problem.control)
@@ -62,6 +66,15 @@ def test_the_double_pipe_merges_its_jets():
     )
     assert fd.assemble(problem.control * dx) == pytest.approx(0.5, rel=1e-7)
     assert middle.min() > 0.99 and sides.max() < 0.01
+
+
+@pytest.mark.costly
+def test_continuation_sharpens_the_double_pipe():
+    problem = double_pipe.build(1)
+    kkt.solve(problem)
+    density = problem.control
+    assert fd.assemble(density * dx) == pytest.approx(0.5, rel=1e-7)
+    assert np.mean(np.minimum(values(density), 1 - values(density)) < 1e-6) > 0.9
 
 
 @pytest.mark.parametrize("method", [*FULL_SPACE, "reduced-sqp", "newton"])

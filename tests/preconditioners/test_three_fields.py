@@ -139,7 +139,7 @@ def test_counts_for_other_states(build, refine):
 
 
 def test_a_stalled_cycle_is_given_up_early():
-    useless = {"multigrid_mg_levels_ksp_type": "preonly", "multigrid_mg_levels_pc_type": "none"}
+    useless = {"multigrid_mg_levels_ksp_richardson_scale": 1e-9}
     with pytest.warns(kkt.SolverWarning, match="stalled: 15 iterations"):
         result = kkt.solve(smooth_control(3), solver_parameters=useless)
     assert result.preconditioner == "direct" and sum(result.linear_iterations) < 25
