@@ -14,8 +14,8 @@ from kktsolve.model import FinalIterate, Iterate, Model, Point
 # A constraint counts as met if it is missed by at most this share of the size of its terms.
 _MET = 1e-6
 _RTOL = 1e-8
-# A run is suspect after this many steps in a row that each lower the objective by more than the one before.
-_SUSPECT_STEPS = 3
+# A run is suspect after this many steps in a row that each gain at least this share of the one before.
+_SUSPECT_STEPS, _UNDIMINISHED = 3, 0.999
 # It is then followed along its last step, to these multiples of it. Each must gain this much more than the last.
 _LENGTHS, _GAIN = 100.0 ** np.arange(1, 7), 10
 # Steps of the search for negative curvature, and the lengths tried along it, relative to the control.
@@ -89,7 +89,7 @@ class RunawayWatch:
     """Notices steps that gain ever more, and then looks whether that has an end."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.gain, self.streak = model, 0.0, 0
+        self.model, self.gain, self.streak, self.patience = model, 0.0, 0, _SUSPECT_STEPS
         self.last: tuple[Array, float] | None = None
         self.has_room = count(model.comm, np.isinf(model.upper - model.lower)) > 0
 
@@ -98,12 +98,13 @@ class RunawayWatch:
             return
         if self.last is not None:
             gain = self.last[1] - objective
-            is_growing = gain > max(self.gain, 0) and self.model.control_norm(x.u) > self.model.control_norm(
+            is_growing = gain > _UNDIMINISHED * max(self.gain, 0) and self.model.control_norm(x.u) > self.model.control_norm(
                 self.last[0]
             )
             self.gain, self.streak = gain, (self.streak + 1) * is_growing
-            if self.streak and self.streak % _SUSPECT_STEPS == 0:
+            if self.streak == self.patience:
                 require_bounded(self.model, x, x.u - self.last[0])
+                self.patience *= 2
         self.last = x.u, objective
 
 

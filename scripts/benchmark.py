@@ -191,6 +191,36 @@ def poisson(bench: Bench) -> Iterator[str]:
     yield price(bench, "Poisson, no constraints, 1M nodes", problem(7, alpha=1e-6), 4, ["mg", "lu"])
 
 
+def _beside_rivals(bench: Bench, title: str, jobs: tuple[Job, Job], rivals: dict[str, Any], factor: float) -> Iterator[str]:
+    """Yield a line for each rival, which gets a little longer than it would take to miss the target."""
+    job, smaller = jobs
+    for against, (solver, options) in rivals.items():
+        ours, theirs = bench.side_by_side(smaller, smaller.by(solver, **options).within(300))
+        remark = f"; {faster(None).ratio(ours, theirs)} when smaller"
+        rival = job.by(solver, **options).within(1.1 * factor * bench.once(job).get("seconds", 1))
+        yield line(title, bench.once(job), against, bench.once(rival), faster(factor), remark=remark)
+
+
+def permeability(bench: Bench) -> Iterator[str]:
+    job, smaller, title = catalogue("permeability", 6), catalogue("permeability", 3), "permeability, 263k states"
+    bench.solve_tightly(smaller)
+    yield price(bench, title, job, 30)
+    rivals = {
+        "`newton`": ("kktsolve", {"method": "newton", "inner_product": "H1"}),
+        "pyadjoint, TAO Newton": ("inverse_by_tao", {"optimiser": "nls"}),
+        "pyadjoint, TAO L-BFGS": ("inverse_by_tao", {"optimiser": "lmvm"}),
+    }
+    yield from _beside_rivals(bench, title, (job, smaller), rivals, 5)
+
+
+def double_pipe(bench: Bench) -> Iterator[str]:
+    """At this q all methods find the same optimum, so that their accuracy can be compared."""
+    job, smaller = (catalogue("double_pipe", refine, q=0.01, first_q=None) for refine in (4, 1))
+    bench.solve_tightly(smaller)
+    rivals = {"`newton`": ("kktsolve", {"method": "newton"}), "pyadjoint, IPOPT": ("design_by_ipopt", {})}
+    yield from _beside_rivals(bench, "double pipe, q = 0.01, 126k states", (job, smaller), rivals, 1)
+
+
 _GROUPS = (
     cavity,
     unsteady,
@@ -204,6 +234,8 @@ _GROUPS = (
     step,
     heat,
     poisson,
+    permeability,
+    double_pipe,
 )
 ROWS: dict[str, Callable[[Bench], Iterator[str]]] = {row.__name__.replace("_", "-"): row for row in _GROUPS}
 

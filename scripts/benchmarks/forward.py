@@ -66,7 +66,8 @@ def simulate(case: Case, controls: list[fd.Function], kind: str, with_objective:
         )
     else:
         linear = fd.replace(equation, {y: fd.TrialFunction(space)})
-        problem = fd.LinearVariationalProblem(fd.lhs(linear), fd.rhs(linear), y, bcs, constant_jacobian=True)
+        is_constant = u not in fd.lhs(linear).coefficients()
+        problem = fd.LinearVariationalProblem(fd.lhs(linear), fd.rhs(linear), y, bcs, constant_jacobian=is_constant)
         solver = fd.LinearVariationalSolver(problem, solver_parameters={"lu": CHOLESKY, "mg": CYCLE}[kind])
 
     value = 0.0

@@ -18,6 +18,7 @@ from petsc4py import PETSc
 
 import kktsolve as kkt
 from benchmarks.cases import Case, problem_of
+from benchmarks.coefficients import design_by_ipopt, inverse_by_tao  # noqa: F401
 from benchmarks.forward import controls_of, simulate
 
 Test = Callable[[np.ndarray], bool]

@@ -28,7 +28,7 @@ def test_the_recovered_conductivity_resembles_the_true_one():
     problem = permeability.build(2)
     kkt.solve(problem)
     truth = fd.Function(problem.control.function_space()).interpolate(permeability.truth(problem.mesh))
-    assert distance(problem.control, truth) < 0.6
+    assert fd.errornorm(truth, problem.control) < 0.6 * fd.norm(truth)
 
 
 @pytest.mark.costly
