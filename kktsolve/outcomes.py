@@ -98,9 +98,9 @@ class RunawayWatch:
             return
         if self.last is not None:
             gain = self.last[1] - objective
-            is_growing = gain > _UNDIMINISHED * max(self.gain, 0) and self.model.control_norm(x.u) > self.model.control_norm(
-                self.last[0]
-            )
+            is_growing = gain > _UNDIMINISHED * max(self.gain, 0) and self.model.control_norm(
+                x.u
+            ) > self.model.control_norm(self.last[0])
             self.gain, self.streak = gain, (self.streak + 1) * is_growing
             if self.streak == self.patience:
                 require_bounded(self.model, x, x.u - self.last[0])

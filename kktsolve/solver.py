@@ -11,12 +11,12 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.instance import BaseProblem, Instance
 from kktsolve.io.progress import Progress
 from kktsolve.io.signals import DeferredSignals, Interrupted
+from kktsolve.linalg.bridge import collect_garbage
 from kktsolve.linalg.options import GivenOptions, flattened, warn_of_unused
 from kktsolve.linalg.parallel import Array, errors_shared
 from kktsolve.methods import checked_options
@@ -125,7 +125,7 @@ class Solver:
                 folder.checkpoint(run, forced=True)
             elif folder is not None:
                 folder.finish(result)
-            PETSc.garbage_cleanup(model.comm)
+            collect_garbage(model.comm)
         if isinstance(failure, ConvergenceError):
             raise ConvergenceError(str(failure), result) from None
         return result

@@ -25,6 +25,7 @@ from kktsolve.kkt.control_levels import control_prolongations
 from kktsolve.kkt.interface import InterfaceCorrection
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.kkt.three_fields import ThreeFieldCycle, needs_three_fields
+from kktsolve.linalg.bridge import collect_garbage
 from kktsolve.linalg.operators import Operator, Sparse, summands
 from kktsolve.linalg.parallel import Array, count
 from kktsolve.linalg.time_steps import step_matrix
@@ -116,7 +117,7 @@ class MultigridPC(CyclePreconditioner):
 
     def build(self, system: KKTSystem) -> MultigridCycle:
         model, marked = system.model, bordered_controls(system)
-        PETSc.garbage_cleanup(system.comm)
+        collect_garbage(system.comm)
         if self._keeps_control(system):
             return self._three_fields(system, marked)
         cost_solver = self.control_solver(_COST_ERROR, system.free & ~marked)

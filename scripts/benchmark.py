@@ -191,7 +191,9 @@ def poisson(bench: Bench) -> Iterator[str]:
     yield price(bench, "Poisson, no constraints, 1M nodes", problem(7, alpha=1e-6), 4, ["mg", "lu"])
 
 
-def _beside_rivals(bench: Bench, title: str, jobs: tuple[Job, Job], rivals: dict[str, Any], factor: float) -> Iterator[str]:
+def _beside_rivals(
+    bench: Bench, title: str, jobs: tuple[Job, Job], rivals: dict[str, Any], factor: float
+) -> Iterator[str]:
     """Yield a line for each rival, which gets a little longer than it would take to miss the target."""
     job, smaller = jobs
     for against, (solver, options) in rivals.items():

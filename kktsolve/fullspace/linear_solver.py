@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from kktsolve.errors import ProblemError, SolveFailure
 from kktsolve.fullspace.choice import Choice
 from kktsolve.kkt.system import KKTSystem, Triple
-from kktsolve.linalg.bridge import lazily_duplicated, python_matrix
+from kktsolve.linalg.bridge import collect_garbage, lazily_duplicated, python_matrix
 from kktsolve.linalg.krylov import Krylov, failure_in_words
 from kktsolve.linalg.options import are_given, default_options
 from kktsolve.linalg.parallel import Array, dot
@@ -137,7 +137,7 @@ class KKTSolver:
         self.mat.assemble()
         self.krylov.ksp.setUp()
         self.is_ready = True
-        PETSc.garbage_cleanup(self.model.comm)
+        collect_garbage(self.model.comm)
 
     def solve(self, load: Triple, rtol: float) -> Triple:
         """Solve to ``rtol``, unless the user has set ``ksp_rtol``."""

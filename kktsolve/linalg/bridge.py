@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,6 +12,8 @@ from petsc4py import PETSc
 from kktsolve.linalg.native import call
 from kktsolve.linalg.options import default_options
 from kktsolve.linalg.parallel import Array, Comm
+
+_CONTEXTS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 def as_vec(comm: Comm, values: Array) -> PETSc.Vec:
@@ -68,9 +71,29 @@ class Bridge:
         return image
 
 
+def registered(context: Any) -> Any:
+    """Return a Python object that is about to be handed to a parallel PETSc object."""
+    _CONTEXTS[id(context)] = context
+    return context
+
+
+def collect_garbage(comm: Comm) -> None:
+    """Free the parallel PETSc objects that Python has let go of.
+
+    PETSc loses track of any that are let go of while it collects, so the contexts that hold them outlive each round.
+    """
+    is_pending = True
+    while is_pending:
+        contexts = list(_CONTEXTS.values())
+        PETSc.garbage_cleanup(comm)
+        before = len(contexts)
+        del contexts
+        is_pending = comm.allreduce(len(_CONTEXTS) < before) > 0
+
+
 def python_matrix(comm: Comm, size: int, context: Any) -> PETSc.Mat:
     """Return a square PETSc matrix that calls ``context.mult``."""
-    return PETSc.Mat().createPython(((size, None), (size, None)), context, comm=comm).setUp()
+    return PETSc.Mat().createPython(((size, None), (size, None)), registered(context), comm=comm).setUp()
 
 
 class _Shell:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from kktsolve.linalg.bridge import gather
+from kktsolve.linalg.bridge import gather, registered
 from kktsolve.linalg.krylov import Krylov, factorise, factorise_coarse
 from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.linalg.parallel import Array, largest
@@ -144,13 +144,13 @@ def cycle(
         if matrices[depth].getType() == "python":
             ours["pc_type"] = "python"
             smoother.pc.setType("python")
-            smoother.pc.setPythonContext(matrices[depth].getPythonContext().smoother())
+            smoother.pc.setPythonContext(registered(matrices[depth].getPythonContext().smoother()))
         elif level.needs_special_smoother:
             A = state_operators[depth].assembled()
             width = matrices[depth].getSize()[0] // A.mat.getSize()[0]
             if smoothers[depth]["pc_type"] == "python":
                 smoother.pc.setType("python")
-                smoother.pc.setPythonContext(VankaSmoother(level, A, width))
+                smoother.pc.setPythonContext(registered(VankaSmoother(level, A, width)))
             elif comm.size == 1 and (np.diff(1 * level.multipliers) >= 0).all() and not has_own_smoother(prefix):
                 # The pressures are last already, and a subdomain would be a copy of the matrix.
                 ours["pc_type"] = "ilu"
