@@ -23,6 +23,7 @@ def smooth_cost(alpha, weight):
     ("alpha", "weight", "guess"),
     [(1e-5, 1, 0), (1e-4, 0, 0), pytest.param(1e-7, 0, 0, marks=pytest.mark.slow), (1e-3, 0, 1e7)],
 )
+@pytest.mark.costly
 def test_the_error_is_about_rtol(method, alpha, weight, guess):
     best = kkt.solve(smooth_cost(alpha, weight), rtol=1e-10).control
     for rtol in (1e-3, 1e-6):

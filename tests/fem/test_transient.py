@@ -83,7 +83,7 @@ def test_unsteady_flow(objective, scheme):
         assert abs(values(fd.assemble(div(flow.subfunctions[0]) * fd.TestFunction(pressures) * dx))).max() < 1e-9
 
 
-@pytest.mark.costly
+@pytest.mark.slow
 def test_wind_is_recovered_from_point_measurements():
     assert values(kkt.solve(advection_estimation.build(2, steps=100)).parameters)[:2] == pytest.approx([7, 9], abs=0.05)
 

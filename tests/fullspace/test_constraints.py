@@ -205,7 +205,7 @@ def test_constraints_and_sparsity_in_time():
     assert (values(first.control[0]) == 0).mean() > 0.3
 
 
-@pytest.mark.costly
+@pytest.mark.slow
 def test_bounded_unsteady_flow_with_a_speed_limit():
     base = unsteady_flow.build(1, steps=3, objective="curl")
     problem = kkt.TransientProblem(

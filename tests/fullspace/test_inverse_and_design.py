@@ -48,6 +48,7 @@ def test_a_convex_design_has_one_optimum_for_both_families():
     assert results[0].multipliers["metal"] == pytest.approx(results[1].multipliers["metal"], rel=1e-3)
 
 
+@pytest.mark.costly
 def test_a_penalised_design_ends_in_metal_and_insulator():
     problem = heat_sink.build(1)
     result, density = kkt.solve(problem), problem.control

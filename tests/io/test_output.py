@@ -62,6 +62,7 @@ def test_a_result_is_written_whole_and_read_back(folder):
     )
 
 
+@pytest.mark.costly
 def test_time_series_and_numbers_are_written_and_serve_as_a_guess(folder):
     problem = rich_problem("dG0")
     result = kkt.solve(problem)

@@ -45,6 +45,7 @@ def scalar_problem(mesh, degree, case):
 
 @pytest.mark.parametrize("case", ["distributed", "bounds", "partial observation", "boundary control"])
 @pytest.mark.parametrize(("degree", "hierarchy", "limit"), [(1, True, 15), (2, True, 15), (1, False, 30)])
+@pytest.mark.costly
 def test_multigrid_counts_on_scalar_problems(case, degree, hierarchy, limit):
     problem, alpha = scalar_problem(square(5 - degree, hierarchy=hierarchy), degree, case)
     for value in ALPHAS:
@@ -63,6 +64,7 @@ def test_multigrid_counts_on_scalar_problems(case, degree, hierarchy, limit):
     ],
 )
 @pytest.mark.default_partitioner
+@pytest.mark.costly
 def test_multigrid_counts_on_the_bounded_cavity(refine, nu):
     result = kkt.solve(cavity.build(refine, nu=nu), solver_parameters={"ksp_rtol": 1e-6})
     assert max(result.linear_iterations) <= 15
@@ -75,6 +77,7 @@ def test_vanka_smoothing():
     assert max(result.linear_iterations) <= 8
 
 
+@pytest.mark.costly
 def test_cavity_in_three_dimensions():
     iterative, direct = (kkt.solve(cavity.build(1, dimension=3), preconditioner=name) for name in (None, "direct"))
     assert iterative.preconditioner == "multigrid"
@@ -180,6 +183,7 @@ def test_options_reach_inner_solvers_and_misspelt_ones_get_a_warning():
     ("case", "limit"), [({}, 15), ({"bound": 20}, 15), ({"observe": "end"}, 15), ({"control": "boundary"}, 25)], ids=str
 )
 @pytest.mark.default_partitioner
+@pytest.mark.costly
 def test_multigrid_counts_on_heat_control(case, limit):
     for alpha in ALPHAS:
         for refine, steps in ((1, 4), (2, 8)):
@@ -214,6 +218,7 @@ def test_multigrid_counts_on_anisotropic_diffusion_in_time(angle, quadrilateral)
     assert max(kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8}).linear_iterations) <= 15
 
 
+@pytest.mark.costly
 def test_a_cycle_outlasts_small_changes_of_the_active_set(monkeypatch):
     updates, update = [], MultigridPC.update
     monkeypatch.setattr(MultigridPC, "update", lambda self: updates.append(1) or update(self))

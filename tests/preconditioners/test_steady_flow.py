@@ -91,6 +91,7 @@ def test_a_fast_flow_over_a_step_needs_no_fallback(refine, reynolds, objective):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_coarse_level_that_leaves_most_ranks_gives_the_serial_optimum():
     words = "run", "stokes", "--refine", 1, "--json"
     serial, shared = run(*words), run(*words, "-ksp_view", ranks=4)

@@ -85,6 +85,7 @@ def test_navier_stokes_manufactured_solution():
         ),
     ],
 )
+@pytest.mark.costly
 def test_cavity_from_a_zero_start(nu, alpha, optimum):
     result = kkt.solve(cavity.build(2, alpha=alpha, nu=nu, bound=None, depth=1))
     assert result.objective == pytest.approx(optimum, abs=1e-10)

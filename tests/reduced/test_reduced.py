@@ -16,7 +16,7 @@ from kktsolve.problems import advection_estimation, burgers, semilinear, sparse
 WORLD = fd.COMM_WORLD
 
 
-@pytest.mark.costly
+@pytest.mark.slow
 def test_newton_cg_reproduces_the_burgers_history():
     """Table 7.2 of Heinkenschloss."""
     problem = burgers.build()

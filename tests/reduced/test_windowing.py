@@ -77,6 +77,7 @@ def test_windowed_derivatives_equal_stored_ones(scheme, kind):
         assert windowed.hessian_product(u, direction, gauss_newton) == pytest.approx(expected, rel=1e-9, abs=1e-13)
 
 
+@pytest.mark.costly
 def test_a_solve_within_a_budget_returns_the_control_and_the_last_state():
     result = kkt.solve(burgers.build(cells=10, steps=8), "lbfgs", memory_budget=10 * 8 * 9, rtol=1e-5)
     full = kkt.solve(burgers.build(cells=10, steps=8))
