@@ -183,7 +183,7 @@ class Generated:
             step.assign(length / (1 + is_trapezoidal))
             known = fd.assemble(self.mass)
             if is_trapezoidal:
-                known.assign(known - step * fd.assemble(self.equation))
+                known.assign(known - float(step) * fd.assemble(self.equation))
             self._at(point, controls[point])
             # Distinct metadata keeps each form's own quadrature rule.
             mass = fd.Form([i.reconstruct(metadata={"quadrature_degree": 6}) for i in self.mass.integrals()])

@@ -143,7 +143,7 @@ class Descent:
         return error_scale(self.model.control_norm(self.here.u), self.largest_norm)
 
     def _relative(self, size: float) -> float:
-        return size and size / max(self._scale(), 1e-300 * size)
+        return size and size / max(self._scale(), 1e-100 * size, 1e-300)
 
     def state_error(self) -> float:
         return 0.0
