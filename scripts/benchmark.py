@@ -197,19 +197,19 @@ def _beside_rivals(
     """Yield a line for each rival, which gets a little longer than it would take to miss the target."""
     job, smaller = jobs
     for against, (solver, options) in rivals.items():
-        ours, theirs = bench.side_by_side(smaller, smaller.by(solver, **options).within(300))
+        ours, theirs = bench.side_by_side(smaller, smaller.by(solver, **options).within(120))
         remark = f"; {faster(None).ratio(ours, theirs)} when smaller"
         rival = job.by(solver, **options).within(1.1 * factor * bench.once(job).get("seconds", 1))
         yield line(title, bench.once(job), against, bench.once(rival), faster(factor), remark=remark)
 
 
 def permeability(bench: Bench) -> Iterator[str]:
-    job, smaller, title = catalogue("permeability", 6), catalogue("permeability", 3), "permeability, 263k states"
+    job, smaller, title = catalogue("permeability", 6), catalogue("permeability", 2), "permeability, 263k states"
     bench.solve_tightly(smaller)
     yield price(bench, title, job, 30)
     rivals = {
         "`newton`": ("kktsolve", {"method": "newton", "inner_product": "H1"}),
-        "pyadjoint, TAO Newton": ("inverse_by_tao", {"optimiser": "nls"}),
+        "pyadjoint, TAO Newton": ("inverse_by_tao", {"optimiser": "ntr"}),
         "pyadjoint, TAO L-BFGS": ("inverse_by_tao", {"optimiser": "lmvm"}),
     }
     yield from _beside_rivals(bench, title, (job, smaller), rivals, 5)

@@ -1,7 +1,6 @@
 """pyadjoint on problems whose control is a coefficient, with the settings that suit them best."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -12,6 +11,8 @@ from petsc4py import PETSc
 
 from benchmarks.cases import Case
 from benchmarks.forward import controls_of, simulate
+
+_LARGEST_EXPONENT = 10
 
 
 def _functional(case: Case) -> Any:
@@ -33,7 +34,7 @@ def _functional(case: Case) -> Any:
 
 
 class _Shell:
-    """A PETSc matrix or preconditioner that applies a function."""
+    """A PETSc matrix that applies a function."""
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
         self.function = function
@@ -41,15 +42,13 @@ class _Shell:
     def mult(self, _: Any, x: Any, y: Any) -> None:
         y.array[:] = self.function(x.array_r)
 
-    apply = mult
-
 
 def inverse_by_tao(case: Case, is_accurate: Callable[[np.ndarray], bool], optimiser: str) -> np.ndarray:
-    """Newton–CG (``"nls"``) or L-BFGS (``"lmvm"``), in the H1 inner product."""
+    """Newton–CG in a trust region (``"ntr"``) or L-BFGS (``"lmvm"``), in the H1 inner product."""
     functional, space = _functional(case), case["control"].function_space()
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     gram = fd.assemble((inner(grad(trial), grad(test)) + trial * test) * dx).petscmat
-    latest = np.zeros(space.dim())
+    latest, unit = np.zeros(space.dim()), float(functional.functional)
 
     def function(x: np.ndarray) -> fd.Function:
         return fd.Function(space, val=x.copy())
@@ -60,11 +59,13 @@ def inverse_by_tao(case: Case, is_accurate: Callable[[np.ndarray], bool], optimi
             # A zero gradient at a low value ends the iteration.
             gradient.zeroEntries()
             return -1e30
-        with suppress(fd.ConvergenceError):
-            if np.isfinite(value := float(functional(function(latest)))):
-                gradient.array[:] = functional.derivative().dat.data_ro
-                return value
-        return 1e30
+        # The first trial steps are so long that the state equation would be singular.
+        if abs(latest).max() > _LARGEST_EXPONENT:
+            gradient.zeroEntries()
+            return 10.0
+        value = float(functional(function(latest)))
+        gradient.array[:] = functional.derivative().dat.data_ro / unit
+        return value / unit
 
     tao = PETSc.TAO().create()
     tao.setType(optimiser)
@@ -72,11 +73,13 @@ def inverse_by_tao(case: Case, is_accurate: Callable[[np.ndarray], bool], optimi
     tao.setSolution(gram.createVecRight())
     options = PETSc.Options()
     options["options_left"] = 0
-    if optimiser == "nls":
-        hessian = _Shell(lambda d: functional.hessian(function(d)).dat.data_ro)
+    if optimiser == "ntr":
+        hessian = _Shell(lambda d: functional.hessian(function(d)).dat.data_ro / unit)
+
         tao.setHessian(lambda *_: None, PETSc.Mat().createPython(gram.getSize(), hessian).setUp(), gram)
-        options["tao_nls_init_type"], options["tao_nls_pc_type"] = "constant", "cholesky"
-        options["tao_nls_pc_factor_mat_solver_type"], options["tao_nls_ksp_rtol"] = "cholmod", 1e-2
+        options["tao_trust0"] = 1
+        options["tao_ntr_init_type"], options["tao_ntr_pc_type"] = "constant", "cholesky"
+        options["tao_ntr_pc_factor_mat_solver_type"], options["tao_ntr_ksp_rtol"] = "cholmod", 1e-2
     else:
         tao.setLMVMH0(gram)
         options["tao_lmvm_mat_lmvm_hist_size"] = 100

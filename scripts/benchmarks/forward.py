@@ -58,7 +58,7 @@ def simulate(case: Case, controls: list[fd.Function], kind: str, with_objective:
     space, is_trapezoidal = y.function_space(), case.get("scheme") == "cG1"
     old, old_control = fd.Function(space), fd.Function(u.function_space())
     equation = _step(case, old, old_control) if "times" in case else case["equation"]
-    y.assign(case.get("initial", 0))
+    y.assign(case.get("initial", 0.0))
     if len(space) > 1:
         parameters = {"snes_rtol": 1e-6, **{"lu": FLOW_MUMPS, "mg": VANKA}[kind]}
         solver = fd.NonlinearVariationalSolver(
