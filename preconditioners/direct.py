@@ -10,6 +10,8 @@ from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.preconditioners.base import CyclePreconditioner
 
+_NEGATIVE_PIVOTS = 12
+
 
 @dataclass(frozen=True)
 class Factors:
@@ -26,6 +28,15 @@ class DirectPC(CyclePreconditioner):
     """
 
     name = "direct"
+
+    def negative_directions(self) -> int | None:
+        """Return the number of negative eigenvalues of the reduced Hessian, if the factors tell."""
+        pc, model = self.cycle.solver.ksp.pc, self.system.model
+        if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+            return None
+        return int(
+            pc.getFactorMatrix().getMumpsInfog(_NEGATIVE_PIVOTS) - model.comm.allreduce(len(model.state_weights))
+        )
 
     def build(self, system: KKTSystem) -> Factors:
         return Factors(factorise(system.matrix(), self.prefix, symmetric=True))

@@ -118,6 +118,9 @@ class Globalisation:
             return Rejection.CYCLING
         if proposal.reach < _JAMMED and regularisation.is_design and may_be_singular:
             return Rejection.NOT_CONVEX
+        # Newton's method is drawn to a saddle point as much as to a minimum, and a design has many.
+        if regularisation.is_design and problem.is_indefinite:
+            return Rejection.NOT_CONVEX
         size = self.forcing.distance(x, proposal.target)
         if size > self.forcing.rtol and not problem.is_convex_along(proposal.target):
             return Rejection.NOT_CONVEX

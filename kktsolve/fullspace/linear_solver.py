@@ -111,6 +111,10 @@ class KKTSolver:
         self.is_stale = self.is_ready and is_same and circumstances.is_near
         self.is_pending = not self.is_stale
 
+    def negative_directions(self) -> int | None:
+        """Return in how many directions the last system's reduced Hessian is negative, where that is known."""
+        return None if self.is_stale else getattr(self.context, "negative_directions", lambda: None)()
+
     def release(self) -> None:
         """Let go of the last system, whose matrices may be most of the memory."""
         self.matrix.system = None

@@ -70,7 +70,7 @@ class Subproblem:
         self.point, self.hessian, self.solver, self.forcing = point, hessian, solver, forcing
         self.model, self.comm, self.circumstances = point.model, point.model.comm, circumstances
         self.residual_norms: list[float] = []
-        self.idle = self._idle_controls()
+        self.idle, self.constrained_directions = self._idle_controls(), 0
 
     def _idle_controls(self) -> Array:
         """Mark the controls that change nothing, such as those outside an indicator function."""
@@ -136,7 +136,7 @@ class Subproblem:
 
         # Integral constraints are dense rows, so they are eliminated at the price of one solve each.
         active = np.flatnonzero(integral.slope > 0)
-        change = np.zeros(len(z.integral))
+        change, self.constrained_directions = np.zeros(len(z.integral)), 0
         if len(active):
             responses = [self._response(index, rtol) for index in active.tolist()]
             coupling = np.transpose([self.integral_change(r.y, r.u)[active] for r in responses])
@@ -144,6 +144,7 @@ class Subproblem:
             offset = np.where(is_equation[active], integral.base[active], (integral.base - z.integral)[active] / slope)
             excess = offset + self.integral_change(step.y, step.u)[active]
             matrix = coupling + np.diag(1 / slope)
+            self.constrained_directions = int((np.linalg.eigvalsh(matrix + matrix.T) < 0).sum())
             scale = 1 / np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
             change[active] = scale * np.linalg.lstsq(scale[:, None] * matrix * scale, scale * excess, _DEPENDENT)[0]
             for amount, response in zip(change[active], responses, strict=True):
@@ -183,6 +184,11 @@ class Subproblem:
         """Return the second derivative of the last KKT system's objective along a step."""
         by_state, by_control = self.system.hessian.times(dy, du)
         return dot(self.comm, by_state, dy) + dot(self.comm, by_control, du)
+
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether the last system is known to have negative curvature that no integral constraint rules out."""
+        return (self.solver.negative_directions() or 0) > self.constrained_directions
 
     def is_convex_along(self, z: Iterate) -> bool:
         """Return whether the curvature is positive along the part of a step that keeps the constraints."""

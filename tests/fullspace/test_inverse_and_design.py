@@ -69,6 +69,11 @@ def test_the_double_pipe_merges_its_jets():
     assert middle.min() > 0.99 and sides.max() < 0.01
 
 
+def test_a_design_does_not_end_at_a_saddle_point():
+    """Two separate pipes are stationary at 19.016. Reduced Newton, L-BFGS and IPOPT all find the merged one."""
+    assert kkt.solve(double_pipe.build(1, q=0.01, first_q=None)).objective == pytest.approx(16.24279, rel=1e-6)
+
+
 @pytest.mark.costly
 def test_continuation_sharpens_the_double_pipe():
     problem = double_pipe.build(1)
