@@ -216,7 +216,7 @@ def permeability(bench: Bench) -> Iterator[str]:
 
 
 def double_pipe(bench: Bench) -> Iterator[str]:
-    """At this q all methods find the same optimum, so that their accuracy can be compared."""
+    """At this q all methods find the same optimum on the smaller mesh, so that their accuracy can be compared."""
     job, smaller = (catalogue("double_pipe", refine, q=0.01, first_q=None) for refine in (4, 1))
     bench.solve_tightly(smaller)
     rivals = {"`newton`": ("kktsolve", {"method": "newton"}), "pyadjoint, IPOPT": ("design_by_ipopt", {})}
