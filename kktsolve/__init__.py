@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from kktsolve.io.measurements import read_observations
     from kktsolve.io.storage import load, read_function
     from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
+    from kktsolve.problem.functionals import Integral, rate
     from kktsolve.problem.observations import Observations
     from kktsolve.result import Result
+    from kktsolve.risk import CVaR
     from kktsolve.solver import Solver, solve
     from kktsolve.trajectory import Trajectory
     from kktsolve.ufl_problems import Problem, TransientProblem
@@ -35,6 +37,9 @@ _MODULES = {
     "read_observations": "io.measurements",
     "study": "analysis.studies",
     "compare": "analysis.studies",
+    "CVaR": "risk",
+    "Integral": "problem.functionals",
+    "rate": "problem.functionals",
     "IntegralConstraint": "problem.constraints",
     "Observations": "problem.observations",
     "PointwiseConstraint": "problem.constraints",
@@ -48,7 +53,9 @@ _MODULES = {
 
 __all__ = [
     "AlgebraicProblem",
+    "CVaR",
     "ConvergenceError",
+    "Integral",
     "IntegralConstraint",
     "Observations",
     "OdeProblem",
@@ -65,6 +72,7 @@ __all__ = [
     "check",
     "compare",
     "load",
+    "rate",
     "read_function",
     "read_observations",
     "save",

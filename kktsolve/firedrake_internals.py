@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -25,6 +26,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from pyop2.compilation import load
 from pyop2.types.dat import DatView
+from pyop2.types.glob import Global
 from tsfc.ufl_utils import compute_form_data
 
 from kktsolve.errors import ProblemError, SolverWarning
@@ -55,17 +57,27 @@ def compile_c(source: str, includes: Sequence[str], libraries: Sequence[str]) ->
 # Coefficients
 
 
+def _is_borrowed(function: Any, dat: Any) -> bool:
+    """Every rank has the number of a Real field, but within a mixed space it belongs to rank 0."""
+    return isinstance(dat, Global) and dat is not function.dat
+
+
 def read(function: Any) -> Array:
     """Return a copy of the coefficients of a Function, Cofunction or Constant that this rank owns."""
-    return np.concatenate([np.ravel(dat.data_ro) for dat in function.dat])
+    own = [dat for dat in function.dat if not (_is_borrowed(function, dat) and function.comm.rank)]
+    return np.concatenate([np.ravel(dat.data_ro) for dat in own])
 
 
 def write(function: Any, values: Array) -> None:
     start = 0
     for dat in function.dat:
         target = dat.data_wo
-        target[...] = values[start : start + target.size].reshape(target.shape)
-        start += target.size
+        if _is_borrowed(function, dat):
+            target[...] = function.comm.bcast(values[start : start + 1])
+            start += function.comm.rank == 0
+        else:
+            target[...] = values[start : start + target.size].reshape(target.shape)
+            start += target.size
 
 
 def read_with_ghosts(function: fd.Function) -> Array:
@@ -90,6 +102,8 @@ def write_count(function: fd.Function) -> int:
 
 
 def node_count(space: Any, with_ghosts: bool = False) -> int:
+    if space.ufl_element().family() == "Real" and space.index is not None:
+        return int(space.comm.rank == 0)
     return space.node_set.total_size if with_ghosts else space.node_set.size
 
 
@@ -131,6 +145,12 @@ class Assembler:
         return self._assembler.assemble(tensor=tensor)
 
 
+def dense_entries(block: PETSc.Mat) -> Array:
+    """Return the owned entries of a row, a column or a number that belongs to a Real field of a nest."""
+    payload = block.getPythonContext()
+    return np.ravel((payload.global_ if hasattr(payload, "global_") else payload.dat).data_ro).copy()
+
+
 def destroy_matrix(tensor: Any) -> None:
     """Free an assembled matrix now. Firedrake's caches would keep it."""
     for mat in (tensor.petscmat, *(block.handle for block in tensor.M)):
@@ -143,18 +163,24 @@ def form_block(form: ufl.Form, fields: tuple[int, ...]) -> ufl.Form:
     return block if isinstance(block, ufl.Form) else ufl.Form([])
 
 
-def integral_key(kind: str, marker: Any, settings: Mapping[str, Any]) -> tuple[Any, ...]:
+def submesh_key(integral: Any) -> tuple[Any, ...]:
+    """Return what tells the meshes of an integral apart, or nothing if it has no submesh."""
+    mesh, others = integral.ufl_domain(), integral.extra_domain_integral_type_map()
+    is_plain = not others and parent_mesh(mesh) is None
+    return () if is_plain else (mesh.ufl_id(), *((other.ufl_id(), kind) for other, kind in others.items()))
+
+
+def integral_key(integral: Any, marker: Any) -> tuple[Any, ...]:
     """Return what is equal for the integrals that the form compiler takes together."""
-    own = tuple(sorted((name, str(value)) for name, value in settings.items() if not name.startswith("estimated")))
-    return kind, "everywhere" if marker == "otherwise" else marker, own
+    settings = integral.metadata().items()
+    own = tuple(sorted((name, str(value)) for name, value in settings if not name.startswith("estimated")))
+    return integral.integral_type(), "everywhere" if marker == "otherwise" else marker, own, submesh_key(integral)
 
 
 def estimated_degrees(form: ufl.Form) -> dict[tuple[Any, ...], Any]:
     """Return the quadrature degree that the form compiler estimates for each ``integral_key``."""
     return {
-        integral_key(data.integral_type, marker, integral.metadata()): integral.metadata()[
-            "estimated_polynomial_degree"
-        ]
+        integral_key(integral, marker): integral.metadata()["estimated_polynomial_degree"]
         for data in compute_form_data(form).integral_data
         for integral in data.integrals
         for marker in data.subdomain_id
@@ -226,6 +252,28 @@ def cell_nodes(space: Any) -> Array:
 
 def global_node_numbers(space: Any) -> Array:
     return space.dof_dset.lgmap.indices
+
+
+def parent_mesh(mesh: Any) -> Any:
+    """Return the mesh that a submesh was taken from, or None."""
+    return mesh.submesh_parent
+
+
+@contextmanager
+def renamed(mesh: Any, name: str) -> Iterator[None]:
+    """Give a mesh, its topology and its coordinates other names for a while. A checkpoint tells them apart by those."""
+    found = mesh.name, mesh.topology.name, mesh.topology_dm.getName(), mesh._coordinates.name()
+
+    def call(geometry: str, topology: str, plex: str, coordinates: str) -> None:
+        mesh.name, mesh.topology.name = geometry, topology
+        mesh.topology_dm.setName(plex)
+        mesh._coordinates.rename(coordinates)
+
+    call(name, f"{name}_topology", f"{name}_topology", f"{name}_coordinates")
+    try:
+        yield
+    finally:
+        call(*found)
 
 
 def hierarchy_of(mesh: Any) -> tuple[Any, Any]:

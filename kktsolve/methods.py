@@ -9,7 +9,17 @@ from typing import Any
 
 from kktsolve.errors import ProblemError, unknown_choice
 
-PRECONDITIONERS = ("multigrid", "schur", "presb", "paradiag", "reduced", "direct", "sweeps", "coupled-sweeps")
+PRECONDITIONERS = (
+    "multigrid",
+    "schur",
+    "presb",
+    "paradiag",
+    "reduced",
+    "direct",
+    "sweeps",
+    "coupled-sweeps",
+    "scenarios",
+)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -42,23 +43,44 @@ class Pair(NamedTuple):
     control: Any
 
 
-class Hessian(NamedTuple):
-    """The blocks L_yy, L_yu and L_uu."""
+@dataclass(frozen=True)
+class Hessian:
+    """The blocks L_yy, L_yu and L_uu, over which it iterates, and ``dense`` terms of low rank.
+
+    Those are known only by their products with a step, so preconditioners leave them to the Krylov method.
+    """
 
     state: Operator
     mixed: Operator
     control: Operator
+    dense: tuple[Callable[[Array, Array], Pair], ...] = ()
+
+    def __iter__(self) -> Iterator[Operator]:
+        return iter((self.state, self.mixed, self.control))
 
     def times(self, dy: Array, du: Array) -> Pair:
         return self.add_times(dy, du, Pair(np.zeros(len(dy)), np.zeros(len(du))))
 
     def add_times(self, dy: Array, du: Array, into: Pair) -> Pair:
         self.mixed.add_times(du, self.state.add_times(dy, into.state))
-        self.mixed.add_transpose_times(dy, self.control.add_times(du, into.control))
+        self.add_control_part(dy, du, into.control, into.state)
         return into
 
+    def add_control_part(self, dy: Array, du: Array, into: Array, dense_rest: Array | None = None) -> Array:
+        """Add the control's part of the product. The state's part of the dense terms goes to ``dense_rest``."""
+        for by_state, by_control in (term(dy, du) for term in self.dense):
+            into += by_control
+            if dense_rest is not None:
+                dense_rest += by_state
+        return self.mixed.add_transpose_times(dy, self.control.add_times(du, into))
+
     def plus(self, other: Hessian) -> Hessian:
-        return Hessian(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        state, mixed, control = (mine + theirs for mine, theirs in zip(self, other, strict=True))
+        return Hessian(state, mixed, control, self.dense + other.dense)
+
+    def with_cost(self, cost: Operator) -> Hessian:
+        """Return the Hessian with a term added to L_uu."""
+        return replace(self, control=self.control + cost)
 
 
 @dataclass(frozen=True)
@@ -183,6 +205,20 @@ class Point(ABC):
         """Arrays whose rows are the dual vectors h_y and h_u."""
         return Pair(np.zeros((0, len(self.y))), np.zeros((0, len(self.u))))
 
+    @property
+    def stated_objective(self) -> float:
+        """J as the user stated it, where ``objective`` is a smooth stand-in."""
+        return self.objective
+
+    @property
+    def scenario_objectives(self) -> Array:
+        return np.zeros(0)
+
+    @property
+    def typical(self) -> Point:
+        """The point of one scenario, whose matrices stand for those of all where only their graph matters."""
+        return self
+
     def check_finite(self) -> None:
         """Raise ``ProblemError`` if the problem cannot be evaluated here, at the first guess."""
         values = {"objective": np.array([self.objective]), "equation": self.residual, "constraint": self.pointwise}
@@ -241,7 +277,8 @@ class Model(ABC):
     The ``weights`` are diagonal inner products that approximate the function-space ones whatever the
     mesh; ``control_mass`` is the exact one of the control. ``sparsity`` holds the β_i. A model is
     ``linear_quadratic`` if its Hessian and Jacobians do not depend on the iterate. On this rank, the
-    state holds ``slots`` time slots for each unknown of ``level``, time running fastest. A model that
+    state holds ``slots`` time slots for each unknown of ``level``, time running fastest; the ranks of
+    ``time_comm`` hold other slots. A model that ``has_scenarios`` has slots for each. A model that
     ``is_transient`` has the ``layouts`` of state, control and adjoint; it ``has_lasting_field`` if a
     control that is a field and constant in time acts at every step. It ``has_coefficient`` if a control
     multiplies the state in the equation, and it ``acts_on_derivatives`` if one multiplies those of the test function.
@@ -263,7 +300,7 @@ class Model(ABC):
     time_comm: Comm = MPI.COMM_SELF
     linear_quadratic = False
     has_matrices = True
-    is_transient = has_lasting_field = has_coefficient = acts_on_derivatives = False
+    is_transient = is_periodic = has_scenarios = has_lasting_field = has_coefficient = acts_on_derivatives = False
 
     def __init__(self, prefix: str, heartbeat: Heartbeat) -> None:
         self.solves: Counter[str] = Counter()
@@ -293,6 +330,14 @@ class Model(ABC):
     @abstractmethod
     def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
         """Return the state that solves c(y, u) = 0, or raise ``SolveFailure``."""
+
+    def stage_tolerance(self, rtol: float) -> float:
+        """Return how far it pays to minimise the present ``objective``, if that is a stand-in."""
+        return rtol
+
+    def next_stage(self, x: Iterate, rtol: float) -> bool:
+        """Take in the optimum of a stand-in, and return whether a closer one must follow."""
+        return False
 
     def solver_for(self, operator: Operator) -> LinearSolver:
         """Return a solver for a linearised state equation."""

@@ -13,6 +13,7 @@ class Solution:
     ``multipliers`` and ``active_sets`` have the keys ``"control"``, ``"parameters"`` and ``"state"``
     for bounds, and the name of each constraint. Multipliers are densities, positive at an upper
     limit. Active sets are +1 at an upper limit, -1 at a lower one, and else 0.
+    With scenarios, whatever differs between them is a list.
     """
 
     state: Any = field(default=None, repr=False)
@@ -51,6 +52,7 @@ class Result(Solution):
     history: list[dict[str, Any]] = field(repr=False)
     options: dict[str, Any] = field(repr=False)
     verification: dict[str, float] = field(default_factory=dict, repr=False)
+    scenario_objectives: list[float] = field(default_factory=list, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """Return the fields that JSON can hold."""

@@ -22,6 +22,7 @@ _VANISHED, STAND_IN = 1e-11, 1e-3
 # Rounding may keep the error above ``rtol``: silently by this factor or up to the first error, and with a warning
 # up to the second.
 _ABOUT, _UNREMARKABLE, _ROUNDING_LIMIT = 10, 1e-8, 1e-6
+_ITERATIONS_WITH_STAGES = 4
 
 
 def error_scale(norm: float, largest_norm: float) -> float:
@@ -46,6 +47,7 @@ class Run:
     iterate: Iterate = field(init=False)
     objective: float = float("nan")
     violation: float = 0.0
+    scenario_objectives: list[float] = field(default_factory=list)
     last_within_limits: Iterate | None = None
     preconditioner: str | None = None
     gamma: float | None = None
@@ -67,10 +69,10 @@ class Run:
         module, function = METHODS[self.method].driver.split(":")
         driver, self._runaway = getattr(import_module(f"kktsolve.{module}"), function), RunawayWatch(model)
         try:
-            driver(model, self)
+            self._through_stages(driver, model)
             while not isinstance(self.iterate, FinalIterate) and (lower := way_down(model, self.iterate)) is not None:
                 self.start = lower
-                driver(model, self)
+                self._through_stages(driver, model)
         except Infeasible as verdict:
             first = self.start or model.iterate_at(model.state_guess(None), model.control_guess())
             if any(x is not None and is_feasible(model, x) for x in (self.last_within_limits, first)):
@@ -80,12 +82,23 @@ class Run:
                 raise ConvergenceError(message) from None
             raise
 
+    def _through_stages(self, driver: Callable[[Model, Run], None], model: Model) -> None:
+        wanted = self.options["rtol"]
+        while True:
+            self.rtol = self.error = model.stage_tolerance(wanted)
+            driver(model, self)
+            if not model.next_stage(self.iterate, wanted):
+                return
+            self.start = self.iterate
+            self.expect(_ITERATIONS_WITH_STAGES * METHODS[self.method].max_iterations)
+
     def measure(self, model: Model) -> None:
         """Bring the objective and the violation up to the last iterate."""
         x = self.iterate
         if not isinstance(x, FinalIterate):
-            point = model.at(x.y, x.u)
-            self.objective, self.violation = point.objective + model.l1_cost(x.u), largest(model.comm, point.pointwise)
+            point, l1_cost = model.at(x.y, x.u), model.l1_cost(x.u)
+            self.objective, self.violation = point.stated_objective + l1_cost, largest(model.comm, point.pointwise)
+            self.scenario_objectives = (point.scenario_objectives + l1_cost).tolist()
 
     def begin(self, model: Model) -> Iterate:
         """Return the first iterate."""

@@ -163,6 +163,7 @@ class Solver:
             linear_iterations=run.linear_iterations,
             pde_solves={kind: model.solves[kind] for kind in ("state", "tangent", "adjoint")},
             violation=run.violation,
+            scenario_objectives=run.scenario_objectives,
             seconds=model.comm.bcast(time.perf_counter() - started),
             path=run.path,
             coarse_solves=run.coarse_solves,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -14,11 +14,14 @@ from kktsolve import firedrake_internals as internals
 from kktsolve.errors import SolverWarning
 from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.memo import Memo
+from kktsolve.fem.scenario_instance import ScenarioInstance
 from kktsolve.instance import BaseProblem
 from kktsolve.linalg.parallel import Array, count
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
-from kktsolve.problem.reading import read
+from kktsolve.problem.reading import checked_unknowns, read
+from kktsolve.problem.scenarios import scenario_keys
+from kktsolve.risk import CVaR
 from kktsolve.taping import untaped
 
 
@@ -30,11 +33,12 @@ class FormProblem(BaseProblem):
         self._arguments, state = arguments, arguments.state
         self._given_state: fd.Function | None = None
         self._left_as: tuple[int, Array] | None = None
+        self._memo: Memo | None = None
         with self._working():
-            statement = read(arguments, self._given_state)
-            self._memo = Memo(statement.mesh)
             # Discretising now shows the remaining mistakes at the line that makes them.
-            self._comms = FormInstance(arguments, statement, self._memo, "").model.comm, statement.mesh.comm
+            instance = self._read("")
+        statement = instance.statement
+        self._comms = instance.model.comm, statement.mesh.comm
         self.state, self.control, self.mesh = state, arguments.control, statement.mesh
         self.objective, self.equation = arguments.objective, arguments.equation
         self.bcs = [condition.bc for condition in statement.conditions]
@@ -48,19 +52,26 @@ class FormProblem(BaseProblem):
     def _working(self) -> Iterator[None]:
         arguments = self._arguments
         given = [arguments.state, *as_list(arguments.control), *as_list(getattr(arguments, "parameters", None))]
-        with untaped([function for function in given if isinstance(function, fd.Function)]):
-            if not (isinstance(arguments, TransientArguments) and isinstance(arguments.state, fd.Function)):
-                yield
-                return
-            self._note_given_state(arguments.state)
-            mesh = spaces.mesh_of(arguments.state)
-            found = internals.read(mesh.coordinates)
-            try:
-                yield
-            finally:
-                self._left_as = internals.write_count(arguments.state), internals.read(arguments.state)
-                if count(mesh.comm, found != internals.read(mesh.coordinates)):
-                    internals.write(mesh.coordinates, found)
+        keys = scenario_keys(arguments)
+        values = [internals.read(key) for key in keys]
+        with untaped([function for function in given if isinstance(function, fd.Function)]), ExitStack() as blocks:
+            for key, found in zip(keys, values, strict=True):
+                blocks.callback(internals.write, key, found)
+            if isinstance(arguments, TransientArguments) and isinstance(arguments.state, fd.Function):
+                blocks.enter_context(self._stepping(arguments.state))
+            yield
+
+    @contextmanager
+    def _stepping(self, state: fd.Function) -> Iterator[None]:
+        self._note_given_state(state)
+        mesh = spaces.mesh_of(state)
+        found = internals.read(mesh.coordinates)
+        try:
+            yield
+        finally:
+            self._left_as = internals.write_count(state), internals.read(state)
+            if count(mesh.comm, found != internals.read(mesh.coordinates)):
+                internals.write(mesh.coordinates, found)
 
     def _note_given_state(self, state: fd.Function) -> None:
         """In the initial value, the state stands for what the user last put into it, and not for our last result."""
@@ -71,12 +82,18 @@ class FormProblem(BaseProblem):
         elif spaces.mesh_of(state).comm.allreduce(not is_as_left):
             self._given_state.assign(state)
 
-    def _instance(self, prefix: str = "") -> FormInstance:
+    def _read(self, prefix: str) -> FormInstance | ScenarioInstance:
+        arguments = self._arguments
+        checked_unknowns(arguments)
+        self._memo = Memo(spaces.mesh_of(arguments.state), self._memo)
+        if arguments.scenarios is not None:
+            return ScenarioInstance(arguments, self._given_state, self._memo, prefix)
+        return FormInstance(arguments, read(arguments, self._given_state), self._memo, prefix)
+
+    def _instance(self, prefix: str = "") -> FormInstance | ScenarioInstance:
         # The user has had this problem's warnings already.
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
-            statement = read(self._arguments, self._given_state)
-        self._memo = Memo(statement.mesh, self._memo)
-        return FormInstance(self._arguments, statement, self._memo, prefix)
+            return self._read(prefix)
 
 
 class Problem(FormProblem):
@@ -87,6 +104,10 @@ class Problem(FormProblem):
     None, a number, a tuple per component or a UFL expression. ``sparsity`` weights the L1 norm of the
     control. ``control_bcs`` fix parts of a control. The Functions hold the first guess before a
     solve, and the result after it.
+
+    ``scenarios`` gives Constants or Functions one value for each scenario. Each has its own state, and all share
+    the controls. The objective is their mean with ``scenario_weights``, or else a ``risk`` such as ``CVaR(0.9)``.
+    The members of a Firedrake ``ensemble`` share the scenarios.
     """
 
     def __init__(
@@ -104,6 +125,10 @@ class Problem(FormProblem):
         control_bcs: Any = (),
         constraints: Any = (),
         observations: Any = None,
+        scenarios: Mapping[Any, Any] | None = None,
+        scenario_weights: Any = None,
+        risk: CVaR | None = None,
+        ensemble: Any = None,
     ) -> None:
         arguments = Arguments(
             objective=objective,
@@ -118,6 +143,10 @@ class Problem(FormProblem):
             control_bcs=control_bcs,
             constraints=constraints,
             observations=observations,
+            scenarios=scenarios,
+            scenario_weights=scenario_weights,
+            risk=risk,
+            ensemble=ensemble,
         )
         super().__init__(arguments)
 
@@ -129,8 +158,9 @@ class TransientProblem(FormProblem):
     ``"cG1"`` (Crank–Nicolson). ``parameters`` do not vary, and ``initial`` may depend on them. ``time``
     is the Constant that stands for t in forms, bounds and boundary values. ``data`` maps other
     Functions or Constants to their values: a function of t, or a sequence with one for each time
-    point. With a Firedrake ``ensemble``, its members share the time steps. The other arguments are
-    those of ``Problem``.
+    point. A state that is ``periodic`` ends where it starts, and takes no ``initial``. The members of a
+    Firedrake ``ensemble`` share the scenarios, or without any the time steps. The other arguments are those
+    of ``Problem``.
     """
 
     def __init__(
@@ -140,7 +170,7 @@ class TransientProblem(FormProblem):
         equation: Any,
         state: Any,
         times: Any,
-        initial: Any,
+        initial: Any = None,
         control: Any = None,
         parameters: Any = None,
         time: Any = None,
@@ -157,6 +187,10 @@ class TransientProblem(FormProblem):
         constraints: Any = (),
         observations: Any = None,
         data: Mapping[Any, Any] | None = None,
+        periodic: bool = False,
+        scenarios: Mapping[Any, Any] | None = None,
+        scenario_weights: Any = None,
+        risk: CVaR | None = None,
         ensemble: Any = None,
     ) -> None:
         arguments = TransientArguments(
@@ -172,6 +206,10 @@ class TransientProblem(FormProblem):
             control_bcs=control_bcs,
             constraints=constraints,
             observations=observations,
+            scenarios=scenarios,
+            scenario_weights=scenario_weights,
+            risk=risk,
+            ensemble=ensemble,
             times=times,
             initial=initial,
             parameters=parameters,
@@ -181,7 +219,7 @@ class TransientProblem(FormProblem):
             scheme=scheme,
             parameter_bounds=parameter_bounds,
             data=data,
-            ensemble=ensemble,
+            periodic=periodic,
         )
         super().__init__(arguments)
         self.parameters = parameters

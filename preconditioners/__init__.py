@@ -10,6 +10,7 @@ from kktsolve.preconditioners.multigrid import MultigridPC
 from kktsolve.preconditioners.paradiag import ParadiagPC
 from kktsolve.preconditioners.presb import PresbPC
 from kktsolve.preconditioners.reduced import ReducedPC
+from kktsolve.preconditioners.scenarios import ScenariosPC
 from kktsolve.preconditioners.schur import SchurPC
 from kktsolve.preconditioners.strong_multigrid import StrongMultigridPC
 from kktsolve.preconditioners.sweeps import SweepsPC
@@ -22,6 +23,7 @@ __all__ = [
     "ParadiagPC",
     "PresbPC",
     "ReducedPC",
+    "ScenariosPC",
     "SchurPC",
     "StrongMultigridPC",
     "SweepsPC",

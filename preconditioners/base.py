@@ -25,7 +25,7 @@ class KKTPreconditioner:
 
     name: str
     is_definite = False
-    works_with_time_ranks = False
+    works_with_time_ranks = works_with_scenarios = False
     system: KKTSystem
 
     def __init__(self) -> None:
@@ -38,6 +38,8 @@ class KKTPreconditioner:
             return "MINRES needs a positive definite preconditioner. Use 'schur', or ksp_type fgmres."
         if system.model.time_ranks > 1 and not self.works_with_time_ranks:
             return "the time steps are shared between ranks, which needs 'paradiag', 'sweeps' or 'coupled-sweeps'."
+        if system.model.has_scenarios and not self.works_with_scenarios:
+            return "the problem has scenarios. Use 'scenarios', 'reduced' or 'direct'."
         return None
 
     def update(self) -> None:

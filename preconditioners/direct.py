@@ -28,6 +28,7 @@ class DirectPC(CyclePreconditioner):
     """
 
     name = "direct"
+    works_with_scenarios = True
 
     def negative_directions(self) -> int | None:
         """Return the number of negative eigenvalues of the reduced Hessian, if the factors tell."""

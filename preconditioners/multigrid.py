@@ -94,9 +94,12 @@ class MultigridPC(CyclePreconditioner):
 
     name = "multigrid"
     is_strong = False
+    works_with_scenarios = True
 
     def refusal(self, system: KKTSystem) -> str | None:
         level = system.model.level
+        if system.model.has_scenarios and (system.model.is_transient or system.model.time_comm.size > 1):
+            return "scenarios in time, or in an ensemble, need 'scenarios'."
         if level.is_saddle and level.coarsen is None and system.model.is_transient:
             return "an unsteady flow needs a MeshHierarchy and Lagrange elements. Use 'sweeps'."
         if not level.can_coarsen:
@@ -126,14 +129,14 @@ class MultigridPC(CyclePreconditioner):
         condensed, B, R = self._condense(system, system.free & ~marked)
         G, G_state, uneven = condensed.G, condensed.G_state, condensed.uneven
         coarsening = self.keep("coarsening", None, lambda: Coarsening(self._levels(), model.slots))
-        matrices, As, smoothers = self._on_levels(condensed, coarsening, balance)
+        matrices, smoothed, As, smoothers = self._on_levels(condensed, coarsening, balance)
         strength = dominance(system.A, condensed.C, system.H) if count(system.comm, uneven) else np.inf
         del condensed
         if not (model.has_bounds or model.has_pointwise):
             # No other system with these matrices will follow, and the factors that come next need the memory.
             coarsening.forget()
             self.forget("smoothers", "characters", *(["coupling"] if model.linear_quadratic else []))
-        solver = cycle(coarsening.levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers)
+        solver = cycle(coarsening.levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers, smoothed)
         fields = CondensedCycle(solver, balance, G, G_state, B, system.N, R, system.free, cost_solver, model.nullspace)
         interface = InterfaceCorrection(system, uneven, f"{self.prefix}interface_", self.is_strong)
         solve = partial(interface.around, fields.solve) if interface.factors else fields.solve
@@ -143,6 +146,8 @@ class MultigridPC(CyclePreconditioner):
         return MultigridCycle(solve, fields, _Built(_blocks(system), system.free, strength) if can_follow else None)
 
     def _keeps_control(self, system: KKTSystem) -> bool:
+        if system.model.has_scenarios:
+            return True
         if PETSc.Options(self.prefix).hasName("three_fields"):
             return PETSc.Options(self.prefix).getBool("three_fields")
         return self.keep("keeps control", None, lambda: needs_three_fields(system))
@@ -179,8 +184,8 @@ class MultigridPC(CyclePreconditioner):
 
     def _on_levels(
         self, condensed: Condensed, coarsening: Coarsening, balance: float
-    ) -> tuple[list[PETSc.Mat], list[Operator], list[dict[str, Any]]]:
-        """Return the coupled matrix, the state operator and the smoother's options on each level."""
+    ) -> tuple[list[PETSc.Mat], list[PETSc.Mat], list[Operator], list[dict[str, Any]]]:
+        """Return by level: the coupled matrix, the same without numbers, the state operator, and smoother options."""
         system, slots, key = self.system, self.system.model.slots, summands(condensed.A)
         *finer, coarsest = coarsening.levels
         As, Cs, Hs, smooth_Hs = coarsening(condensed.A, condensed.C, condensed.H, system.smooth.state)
@@ -193,7 +198,7 @@ class MultigridPC(CyclePreconditioner):
             couplings = Part(0, 1, -1 / balance, C), Part(1, 0, balance, H)
             return [Part(0, 0, 1.0, A), *couplings, Part(1, 1, 1.0, A, is_transposed=True)]
 
-        matrices, entries = [], coarsening.with_entries
+        matrices, smoothed, entries = [], [], coarsening.with_entries
         for depth, (level, A, C, H) in enumerate(zip(finer, As, Cs, Hs, strict=False)):
             suits_lines, fill = characters[depth]
             if suits_lines and not (is_uneven and dominance(A, C, smooth_Hs[depth]) > _LINE_DOMINANCE):
@@ -204,15 +209,18 @@ class MultigridPC(CyclePreconditioner):
             if self._needs_entries(level):
                 is_vanka = smoothers[depth]["pc_type"] == "python"
                 matrices.append(interleaved_scalars(blocks).mat if is_vanka else interleaved(blocks))
+                if level.has_numbers:
+                    blocks = [p._replace(operator=level.for_smoother(p.operator, p.row == p.column)) for p in blocks]
+                    smoothed.append(interleaved_scalars(blocks).mat if is_vanka else interleaved(blocks))
             else:
                 matrices.append(SubdomainMatrix(blocks, fill).as_mat())
         regular = coarsest.pinned(entries(As[-1]).assembled(), system.model.nullspace.active)
         matrices.append(interleaved_scalars(parts(regular, entries(Cs[-1]), entries(Hs[-1]))).mat)
-        return matrices, As, smoothers
+        return matrices, smoothed, As, smoothers
 
     def _needs_entries(self, level: Level) -> bool:
         """Return whether the smoother is one that reads a distributed PETSc matrix."""
-        return self.is_strong or level.needs_special_smoother or has_own_smoother(self.prefix)
+        return self.is_strong or level.needs_special_smoother or level.has_numbers or has_own_smoother(self.prefix)
 
     def _character(self, level: Level, A: Operator) -> _Character:
         if self._needs_entries(level):
@@ -220,7 +228,11 @@ class MultigridPC(CyclePreconditioner):
         is_transient = self.system.model.slots > 1
         steps = [step_matrix(A, share) for share in ((0.1, 0.5, 1.0) if is_transient else (1.0,))]
         skew = max(skewness(level, step) for step in steps)
-        has_lines = is_transient and skew < _LINE_SKEWNESS and not couples_distant_steps(self.system)
+        has_lines = (
+            is_transient
+            and skew < _LINE_SKEWNESS
+            and not (self.system.model.is_periodic or couples_distant_steps(self.system))
+        )
         return _Character(has_lines and all(map(smooths_well, steps)), int(skew > _FILL_SKEWNESS))
 
     def _without_zeros(self, operator: Operator) -> Sparse:
@@ -235,7 +247,13 @@ class MultigridPC(CyclePreconditioner):
         )
         if model.level.is_saddle and model.is_transient:
             return list(model.level.descend(2 * model.slots, size))
-        return levels_for(model.level, step_matrix(self.system.A), 2 * model.slots, size, f"{self.prefix}amg_")
+        return levels_for(
+            model.level,
+            step_matrix(self.system.point.typical.jacobian.state),
+            2 * model.slots,
+            size,
+            f"{self.prefix}amg_",
+        )
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         super().view(pc, viewer)

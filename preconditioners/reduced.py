@@ -41,6 +41,7 @@ class ReducedPC(CyclePreconditioner):
     """
 
     name = "reduced"
+    works_with_scenarios = True
 
     def build(self, system: KKTSystem) -> Border:
         marked = bordered_controls(system)

@@ -137,4 +137,41 @@ CASES = {
     "permeability": {"refine": 1},
     "double_pipe": {"refine": 0, "q": 0.01, "first_q": None},
     "heat_sink": {"refine": 0, "power": 1},
+    "robust_heating": {"refine": 0, "scenarios": 4, "level": 0.5},
+    "tomography": {"refine": 0, "patterns": 2},
 }
+
+
+class Mode:
+    """Heat flow with insulated walls, in which cos πx decays at exactly ``decay`` on this mesh of squares."""
+
+    def __init__(self, refine=2, comm=fd.COMM_WORLD):
+        self.mesh = square(refine, 4, quadrilateral=True, comm=comm)
+        self.V, h = fd.FunctionSpace(self.mesh, "Q", 1), 2.0**-refine / 4
+        self.shape = fd.Function(self.V).interpolate(fd.cos(fd.pi * fd.SpatialCoordinate(self.mesh)[0]))
+        self.decay = 6 * (1 - np.cos(np.pi * h)) / (h**2 * (2 + np.cos(np.pi * h)))
+        self.square = fd.assemble(self.shape**2 * dx)
+
+
+def stepping(times, scheme, matrix, source):
+    """Return the map from the controls at all times to the states of y′ + matrix y = source u, and the weights."""
+    matrix, source, share = np.atleast_2d(matrix), np.atleast_1d(source), {"dG0": 1.0, "cG1": 0.5}[scheme]
+    units, states, weights = np.eye(len(times)), [np.zeros((len(source), len(times)))], np.zeros(len(times))
+    for k, step in enumerate(np.diff(times), start=1):
+        mix = share * units[k] + (1 - share) * units[k - 1]
+        load = states[-1] - (1 - share) * step * matrix @ states[-1] + step * np.outer(source, mix)
+        states.append(np.linalg.solve(np.eye(len(source)) + share * step * matrix, load))
+        weights += step * mix
+    return np.array(states), weights
+
+
+def least_squares(*terms):
+    """Return the minimum of Σ weights · (matrix u − target)² / 2, for terms (weights, matrix, target)."""
+    matrix = np.vstack([np.sqrt(weights)[:, None] * rows for weights, rows, _ in terms])
+    target = np.concatenate([np.sqrt(weights) * values for weights, _, values in terms])
+    return np.sum((matrix @ np.linalg.lstsq(matrix, target)[0] - target) ** 2) / 2
+
+
+def ensemble_if(is_wanted):
+    """Return an ensemble in which every rank is a group of its own."""
+    return fd.Ensemble(fd.COMM_WORLD, 1) if is_wanted else None

@@ -20,13 +20,15 @@ pytestmark = pytest.mark.serial
 LAYERS = [
     {"version", "result"},
     {"errors"},
-    {"extras", "firedrake_internals", "methods", "taping", "verification"},
+    {"extras", "firedrake_internals", "methods", "risk", "taping", "verification"},
     {"linalg"},
     {"multigrid", "problem", "trajectory"},
     {"model"},
     {"outcomes"},
     {"instance", "kkt", "penalty", "run"},
-    {"algebraic", "fem", "fullspace", "preconditioners", "reduced"},
+    {"scenarios"},
+    {"algebraic", "fem", "fullspace", "reduced"},
+    {"preconditioners"},
     {"io", "ufl_problems"},
     {"nesting"},
     {"solver"},
@@ -35,7 +37,17 @@ LAYERS = [
     {"problems"},
     {"cli"},
 ]
-WITHOUT_FIREDRAKE = {"linalg", "multigrid", "model", "kkt", "fullspace", "preconditioners", "reduced", "algebraic"}
+WITHOUT_FIREDRAKE = {
+    "linalg",
+    "multigrid",
+    "model",
+    "kkt",
+    "fullspace",
+    "preconditioners",
+    "reduced",
+    "algebraic",
+    "scenarios",
+}
 INTERNAL_MODULES = r"(pyop2|tsfc|finat|gem|FIAT)\b|firedrake\.(?!adjoint$)"
 INTERNAL_ATTRIBUTES = {
     *("dat", "node_set", "dof_dset", "cell_set", "cell_node_list", "finat_element", "block_size"),

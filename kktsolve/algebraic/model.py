@@ -278,9 +278,9 @@ class AlgebraicPoint(Point):
         blocks = zip(
             ("L_yy", "L_yu", "L_uu"), _parts("hessian", self.call("hessian", x.adjoint.copy(), *extra), 3), strict=True
         )
-        return Hessian(
-            *(as_operator(*block, shape) for block, shape in zip(blocks, ((n, n), (n, m), (m, m)), strict=True))
-        )
+        shapes = (n, n), (n, m), (m, m)
+        state, mixed, control = (as_operator(*block, shape) for block, shape in zip(blocks, shapes, strict=True))
+        return Hessian(state, mixed, control)
 
     def _differenced(self, x: Iterate) -> Hessian:
         def change(column: int, row: int) -> Callable[[Array], Array]:
@@ -296,6 +296,6 @@ class AlgebraicPoint(Point):
             return times
 
         sizes = len(self.y), len(self.u)
-        return Hessian(
-            *(MatrixFree((sizes[i], sizes[j]), change(j, i), change(i, j)) for i, j in ((0, 0), (0, 1), (1, 1)))
-        )
+        places = (0, 0), (0, 1), (1, 1)
+        state, mixed, control = (MatrixFree((sizes[i], sizes[j]), change(j, i), change(i, j)) for i, j in places)
+        return Hessian(state, mixed, control)

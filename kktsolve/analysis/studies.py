@@ -16,6 +16,7 @@ import numpy as np
 from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.io.table import Table
 from kktsolve.methods import METHODS, checked_options
+from kktsolve.problem import spaces
 from kktsolve.result import Result, Solution
 from kktsolve.solver import solve
 from kktsolve.taping import untaped
@@ -35,11 +36,19 @@ def _attempt(problem: Any, method: str, options: Mapping[str, Any]) -> tuple[Res
 
 
 def _l2_error(problem: Any, computed: Any, exact: Any) -> float:
-    """Return the L2 error over the first components, those that ``exact`` has, and over time if there is any."""
+    """Return the L2 error over the first components, those that ``exact`` has, and over time if there is any.
+
+    Over scenarios it is the root mean square, and ``exact`` may be a list.
+    """
+    if isinstance(computed, list):
+        pairs = zip(computed, exact if isinstance(exact, list | tuple) else [exact] * len(computed), strict=True)
+        own = sum(_l2_error(problem, *pair) ** 2 for pair in pairs if pair[0] is not None)
+        world, space = problem._comms
+        return (world.allreduce(own) / space.size / len(computed)) ** 0.5
 
     def squared(function: Any) -> float:
         shown = function if function.ufl_shape == exact.ufl_shape else fd.split(function)[0]
-        return fd.assemble(fd.inner(shown - exact, shown - exact) * fd.dx(domain=problem.mesh, degree=8))
+        return fd.assemble(fd.inner(shown - exact, shown - exact) * fd.dx(domain=spaces.mesh_of(function), degree=8))
 
     if not isinstance(computed, Trajectory):
         return squared(computed) ** 0.5

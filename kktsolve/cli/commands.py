@@ -98,15 +98,17 @@ class Command:
         return 0
 
     def _ensemble(self) -> dict[str, Any]:
-        groups = self.arguments.time_ranks
+        groups = self.arguments.groups
         if groups is None or groups == 1:
             return {}
         if groups < 1 or WORLD.size % groups:
-            raise ProblemError(f"--time-ranks {groups} must divide the number of MPI ranks, which is {WORLD.size}.")
+            raise ProblemError(
+                f"--groups or --time-ranks {groups} must divide the number of MPI ranks, which is {WORLD.size}."
+            )
         if "ensemble" not in inspect.signature(self.builder).parameters:
             raise ProblemError(
-                "--time-ranks needs a time-dependent problem whose build takes an argument ensemble, "
-                "makes its mesh on ensemble.comm, and passes the ensemble to TransientProblem."
+                "--groups and --time-ranks need a problem with scenarios or time steps, whose build takes an argument "
+                "ensemble, makes its mesh on ensemble.comm, and passes the ensemble to the problem."
             )
         return {"ensemble": fd.Ensemble(WORLD, WORLD.size // groups)}
 

@@ -60,7 +60,13 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--overwrite", action="store_true", help="replace earlier results in the output folder")
     run.add_argument("--resume", action="store_true", help="continue from the checkpoint in the output folder")
     run.add_argument("--guess", metavar="DIR", help="start from an earlier result, which may be on another mesh")
-    run.add_argument("--time-ranks", type=int, metavar="N", help="share the time steps among N groups of ranks")
+    run.add_argument(
+        "--groups",
+        "--time-ranks",
+        type=int,
+        metavar="N",
+        help="share the scenarios, or else the time steps, among N groups of ranks",
+    )
     return top
 
 

@@ -1,44 +1,30 @@
-"""The time points, and the data in the forms that changes with them."""
+"""The time points, and the data in the forms that changes with them or with the scenario."""
 
 from __future__ import annotations
 
-import hashlib
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import ufl
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
 from kktsolve.linalg.parallel import Array
+from kktsolve.linalg.sketches import digest
 from kktsolve.problem import spaces
-from kktsolve.problem.expressions import components_of, is_symbolic, terminals
-from kktsolve.problem.statement import Evolution
-
-
-def _put(target: Any, value: Any) -> None:
-    """Assign a number or a like Function, and interpolate any other expression."""
-    if not is_symbolic(value) or isinstance(value, fd.Constant | ufl.classes.Zero):
-        target.assign(value)
-    elif isinstance(target, fd.Constant) or spaces.is_real(target):
-        internals.write(target, np.array([float(entry) for entry in components_of(value)]))
-    elif isinstance(value, fd.Function) and value.function_space() == target.function_space():
-        target.assign(value)
-    else:
-        # Interpolating into the coordinates themselves would move the mesh on the way.
-        target.assign(fd.Function(target.function_space()).interpolate(value))
+from kktsolve.problem.evolution import moves_mesh
+from kktsolve.problem.expressions import is_symbolic, terminals
+from kktsolve.problem.statement import Statement
 
 
 class Clock:
-    def __init__(self, evolution: Evolution | None, mesh: Any) -> None:
+    def __init__(self, statement: Statement) -> None:
+        evolution, self.scenario, self.comm = statement.evolution, statement.scenario, statement.mesh.comm
         self.times = evolution.times if evolution else np.zeros(1)
         self.time = evolution.time if evolution else None
         self.data = evolution.data if evolution else {}
         self.terminals = {*self.data, *([] if self.time is None else [self.time])}
-        self.comm, coordinates = mesh.comm, set(internals.storage(mesh.coordinates))
-        functions = [target for target in self.data if isinstance(target, fd.Function)]
-        self.moves_mesh = any(coordinates.intersection(internals.storage(function)) for function in functions)
+        self.moves_mesh = moves_mesh(self.data, statement.mesh)
         self._recorded: list[list[Array]] = []
         self._digests: list[bytes] = []
 
@@ -46,7 +32,16 @@ class Clock:
         is_geometric = self.moves_mesh and is_symbolic(expression) and bool(ufl.domain.extract_domains(expression))
         return is_geometric or bool(self.terminals & terminals(expression))
 
+    def prepare(self, point: int, expression: Any) -> None:
+        """Set what an expression needs."""
+        self.set(point) if self.drives(expression) else self.set_scenario()
+
+    def set_scenario(self) -> None:
+        for key, values in self.scenario.items():
+            internals.write(key, values)
+
     def set(self, point: int) -> None:
+        self.set_scenario()
         now = float(self.times[point])
         if self.time is not None:
             internals.write(self.time, np.array([now]))
@@ -54,7 +49,9 @@ class Clock:
             if self._recorded:
                 internals.write(target, self._recorded[point][index])
             else:
-                _put(target, source if is_symbolic(source) else source(now) if callable(source) else source[point])
+                spaces.put(
+                    target, source if is_symbolic(source) else source(now) if callable(source) else source[point]
+                )
         if self._digests and self.comm.allreduce(self._digest() != self._digests[point]):
             raise ProblemError("A source in data has changed since this functional was made. Make a new one.")
 
@@ -68,4 +65,4 @@ class Clock:
         self._recorded, self._digests = (recorded, []) if may_store else ([], digests)
 
     def _digest(self) -> bytes:
-        return hashlib.sha1(b"".join(internals.read(target).tobytes() for target in self.data)).digest()
+        return digest(map(internals.read, self.data))

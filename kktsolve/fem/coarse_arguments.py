@@ -17,6 +17,8 @@ from kktsolve.problem.arguments import Arguments
 from kktsolve.problem.conditions import value_of
 from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
 from kktsolve.problem.expressions import is_symbolic, ordered_terminals
+from kktsolve.problem.functionals import Integral, Rate, of_kind, rate, with_forms
+from kktsolve.problem.meshes import lineage, meshes_of
 from kktsolve.problem.observations import Observations
 from kktsolve.trajectory import Trajectory
 
@@ -29,10 +31,14 @@ class Coarsener:
         self.functions: dict[Any, Any] = {}
 
     def __call__(self, value: Any) -> Any:
+        if is_symbolic(value) and any(len(lineage(mesh)) > 1 for mesh in meshes_of(value)):
+            raise NotImplementedError("A submesh has no coarser one.")
         if isinstance(value, fd.Function):
             if value not in self.functions:
-                self.functions[value] = self._injected(value)
+                self.functions[value] = rate(self(value.of)) if isinstance(value, Rate) else self._injected(value)
             return self.functions[value]
+        if of_kind(Integral, value):
+            return fd.replace(with_forms(value, self), {each: self(each) for each in of_kind(fd.Function, value)})
         if isinstance(value, ufl.Form | ufl.core.expr.Expr) and not isinstance(value, fd.Constant):
             for terminal in ordered_terminals(value):
                 self(terminal)
@@ -44,6 +50,8 @@ class Coarsener:
         if isinstance(value, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis) or internals.is_space(value):
             return internals.coarsened(value)
         if isinstance(value, ufl.Measure):
+            if value.ufl_domain() is not None and len(lineage(value.ufl_domain())) > 1:
+                raise NotImplementedError("A submesh has no coarser one.")
             return value(domain=self.mesh)
         if isinstance(value, Arguments | PointwiseConstraint | IntegralConstraint):
             return replace(value, **{entry.name: self(getattr(value, entry.name)) for entry in fields(value)})
@@ -70,7 +78,7 @@ class Coarsener:
             internals.write(coarse, values)
         elif self.mesh.comm.allreduce(bool(values.any())):
             for fine_part, coarse_part in zip(function.subfunctions, coarse.subfunctions, strict=True):
-                _inject(fine_part, coarse_part)
+                coarse_part.assign(float(fine_part)) if spaces.is_real(fine_part) else _inject(fine_part, coarse_part)
         return coarse
 
 

@@ -80,6 +80,7 @@ class CompiledForm:
         is_matrix = len(function_spaces) == 2
         # The pattern of a nest is found four times faster, which pays for joining its blocks a few times.
         is_nest = is_rare and is_matrix and any(len(space) > 1 for space in function_spaces)
+        is_nest |= is_matrix and any(spaces.is_real(field) for space in function_spaces for field in space)
         assembler = internals.Assembler(self.form, is_nest)
         if not function_spaces:
             return assembler, None
@@ -87,7 +88,7 @@ class CompiledForm:
         if is_matrix and self.has_components:
             return assembler, assembler.allocate()
         # Building a sparsity pattern costs more than filling it.
-        key = function_spaces, frozenset(integral.integral_type() for integral in self.form.integrals())
+        key = function_spaces, frozenset((i.integral_type(), internals.submesh_key(i)) for i in self.form.integrals())
         if key not in self.tensors:
             self.tensors[key] = assembler.allocate()
         return assembler, self.tensors[key]

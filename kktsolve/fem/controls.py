@@ -54,7 +54,8 @@ class Control:
     ) -> None:
         self.declared, self.clock, self.role = list(declared), setting.clock, declared[0].role
         self.time_weights, self.is_static = time_weights, self.role == "parameters"
-        self.measures, self.space = without_overlap(measures), _space_of_unknowns(declared[0])
+        self.measures = without_overlap(measures, spaces.mesh_of(declared[0].function))
+        self.space = _space_of_unknowns(declared[0])
         self._to_unknowns: Sparse | None = None
 
         def segment(size: int) -> Segment:

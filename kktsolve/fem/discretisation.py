@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +11,7 @@ import ufl
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.fem.clock import Clock
+from kktsolve.fem.composite import CompositeTerm
 from kktsolve.fem.controls import Control, Setting, grouped
 from kktsolve.fem.derivatives import Assembly
 from kktsolve.fem.dirichlet import Dirichlet
@@ -17,11 +19,13 @@ from kktsolve.fem.memo import Memo
 from kktsolve.fem.misfit import Misfit
 from kktsolve.fem.nodal_constraints import NodalConstraint
 from kktsolve.fem.quadrature import is_integrated_exactly, with_fixed_quadrature
+from kktsolve.fem.rates import rate_of
 from kktsolve.fem.schemes import SCHEMES, Stationary
 from kktsolve.fem.support import measures_of
-from kktsolve.fem.terms import Equation, Integral
+from kktsolve.fem.terms import Equation, Integral, Sums
 from kktsolve.fem.variables import Field, Link, Variable
 from kktsolve.fem.weights import weights_of
+from kktsolve.linalg.commons import Commons
 from kktsolve.linalg.heartbeat import Heartbeat
 from kktsolve.linalg.limits import check_ordered
 from kktsolve.linalg.parallel import Array
@@ -29,6 +33,8 @@ from kktsolve.linalg.spacetime import Layout, Partition, Segment
 from kktsolve.problem import bounds, spaces
 from kktsolve.problem.elements import bound_space
 from kktsolve.problem.expressions import terminals
+from kktsolve.problem.functionals import Composite, Functional, Rate, existing_rates, of_kind
+from kktsolve.problem.meshes import seen_from
 from kktsolve.problem.statement import Inequality, Statement
 
 
@@ -41,23 +47,24 @@ def multiplier_fields(state: fd.Function, form: ufl.Form) -> list[int]:
 
 
 def _partition(statement: Statement, points: int) -> Partition:
-    comm, ensemble = statement.mesh.comm, statement.evolution and statement.evolution.ensemble
-    return (
-        Partition(comm, points, ensemble.ensemble_comm, ensemble.global_comm) if ensemble else Partition(comm, points)
-    )
+    comm, evolution = statement.mesh.comm, statement.evolution
+    if evolution is None or evolution.ensemble is None:
+        return Partition(comm, points, is_periodic=evolution is not None and evolution.is_periodic)
+    ensemble = evolution.ensemble
+    return Partition(comm, points, ensemble.ensemble_comm, ensemble.global_comm, evolution.is_periodic)
 
 
 class Discretisation:
     """Sets up variables, layouts and terms. It evaluates none of them: that is the job of a ``FormPoint``."""
 
-    def __init__(self, statement: Statement, memo: Memo) -> None:
+    def __init__(self, statement: Statement, memo: Memo, commons: Commons) -> None:
         self.statement, self.memo, evolution = statement, memo, statement.evolution
-        self.clock = Clock(evolution, statement.mesh)
+        self.clock = Clock(statement)
         if self.clock.moves_mesh:
             self.clock.set(0)
             self.memo = memo = Memo(statement.mesh)
         lumped = weights_of(memo, statement.state.function_space()).lumped
-        self.scheme = SCHEMES[evolution.scheme](evolution.times) if evolution else Stationary()
+        self.scheme = SCHEMES[evolution.scheme](evolution.times, evolution.is_periodic) if evolution else Stationary()
         self.partition = _partition(statement, len(self.scheme.times))
         self.dirichlet = Dirichlet(statement.state, statement.conditions, self.clock)
         self.free = self.dirichlet.owner < 0
@@ -66,13 +73,13 @@ class Discretisation:
         self.initial = self._initial()
         self.state, self.adjoint = self._state_and_adjoint()
         self.unknowns: list[Variable] = [self.state, *(control.variable for control in self.controls)]
-        self.assembly = Assembly(self.clock, Heartbeat(), self.unknowns)
+        self.assembly = Assembly(self.clock, Heartbeat(), self.unknowns, commons)
         whole = statement.equation + (evolution.mass if evolution else 0)
         self.multiplier_fields = memo(("multipliers", whole), lambda: multiplier_fields(statement.state, whole))
-        self._make_terms()
         self.states = Layout(self.partition, [self.state.segment])
         self.adjoints = Layout(self.partition, [self.adjoint.segment])
         self.control_layout = Layout(self.partition, [control.segment for control in self.controls])
+        self._make_terms()
         self.constraint_layout = Layout(self.partition, [constraint.segment for constraint in self.constraints])
         self._check_state_bounds()
 
@@ -80,7 +87,8 @@ class Discretisation:
         statement, controls = self.statement, []
         for group in grouped(statement.declared):
             functions = [entry.function for entry in group]
-            measures = measures_of(functions[0], statement.dynamics + statement.costs)
+            seen_as = functions[0], *existing_rates(functions[:1])
+            measures = [dz for each in seen_as for dz in measures_of(each, statement.dynamics + statement.costs)]
             measures += self.dirichlet.measures(functions)
             in_time = self.scheme.weights if group[0].role == "control" else {0: 1.0}
             controls.append(
@@ -126,19 +134,51 @@ class Discretisation:
             pieces.append((evolution.initial_condition, {0: [(0, 1.0)]}))
         self.equations = [Equation(assembly, memo, form, self.adjoint, rows) for form, rows in pieces]
 
-        at_end = {len(scheme.times) - 1: 1.0}
-        costs = ((statement.objective, scheme.weights), (terminal, at_end))
+        costs = (statement.objective, False), (terminal, True)
         self.misfits = [Misfit(assembly, memo, observed, scheme) for observed in statement.observed]
-        self.costs: list[Any] = [Integral(assembly, memo, form, weights) for form, weights in costs if form is not None]
+        self.costs: list[Any] = [self._functional(each, is_terminal) for each, is_terminal in costs if each is not None]
         self.costs += self.misfits
         self.constraints = [self._constraint(inequality) for inequality in statement.inequalities]
-        self.integrals = [
-            Integral(assembly, memo, integral.form, at_end if integral.is_terminal else scheme.weights)
-            for integral in statement.integrals.values()
+        self.integrals = [self._functional(each.form, each.is_terminal) for each in statement.integrals.values()]
+
+    def _functional(self, functional: Functional, is_terminal: bool) -> Sums | CompositeTerm:
+        at_end = {len(self.scheme.times) - 1: 1.0}
+        if not isinstance(functional, Composite):
+            return self._sums(functional, at_end if is_terminal else None)
+        weights = at_end if is_terminal else self.scheme.weights
+        integrals = [
+            self._sums(form, None, is_momentary=not over_time)
+            if over_time or not is_terminal
+            else self._sums(form, at_end)
+            for form, over_time in zip(functional.forms, functional.over_time, strict=True)
         ]
+        return CompositeTerm(functional, weights, integrals, (self.states, self.control_layout))
+
+    def _sums(self, form: ufl.Form, weights: Mapping[int, float] | None, is_momentary: bool = False) -> Sums:
+        """Without ``weights`` the form is integrated over time, or if it ``is_momentary`` taken at each time point."""
+        assembly, whole = self.assembly, self.scheme.weights
+        rated = {each.of for each in of_kind(Rate, form)}
+        controls = [variable for variable in self.unknowns[1:] if rated.intersection(variable.functions)]
+        pieces = [(assembly, weights or whole)]
+        if controls:
+            pieces = [
+                (
+                    assembly._replace(unknowns=[*self.unknowns, *(rate_of(each, rule) for each in controls)]),
+                    rule.weights,
+                )
+                for rule in self.scheme.rate_rules()
+            ]
+        return Sums(
+            [
+                Integral(
+                    own, self.memo, form, {k: weight / whole[k] for k, weight in rule.items()} if is_momentary else rule
+                )
+                for own, rule in pieces
+            ]
+        )
 
     def _constraint(self, inequality: Inequality) -> NodalConstraint:
-        measures = inequality.measure and [inequality.measure(domain=self.statement.mesh)]
+        measures = inequality.measure and [seen_from(inequality.space.mesh(), inequality.measure)]
         first = min(1, self.partition.points - 1)
         for control in (
             each for each in self.controls if any(f is inequality.control for f in each.variable.functions)

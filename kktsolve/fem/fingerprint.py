@@ -7,7 +7,7 @@ a tolerance, since data that was computed in parallel differs in its last digits
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from numbers import Real
 from typing import Any
@@ -25,6 +25,7 @@ from kktsolve.linalg.sketches import sketch
 from kktsolve.problem import spaces
 from kktsolve.problem.conditions import ancestry
 from kktsolve.problem.expressions import components_of, is_symbolic
+from kktsolve.problem.functionals import existing_rates
 from kktsolve.problem.observations import Observations
 
 # Waves across the mesh, against which a Function is summed: long ones see where it is large, and short ones any detail.
@@ -37,11 +38,12 @@ class _Describer:
         self.mesh, self.comm = statement.mesh, statement.mesh.comm
         clock = discrete.clock
         variables = [*statement.unknowns, *([] if clock.time is None else [clock.time]), *clock.data]
+        variables += [*clock.scenario, *existing_rates(statement.unknowns)]
         self.names = {terminal: f"variable {index}" for index, terminal in enumerate(variables)}
         points = internals.read(self.mesh.coordinates).reshape(-1, self.mesh.geometric_dimension).T
         self.corner = np.array([-largest(self.comm, -axis, -np.inf) for axis in points])
         self.extent = max(largest(self.comm, axis - low) for axis, low in zip(points, self.corner, strict=True))
-        self._positions: dict[int, Array] = {}
+        self._positions: dict[Any, Array] = {}
         self._sketches: dict[Any, list[float]] = {}
 
     def __call__(self, value: Any) -> list[Any]:
@@ -105,13 +107,14 @@ class _Describer:
     def _measure(self, integral: Any) -> list[Any]:
         """Return the settings of an integral or measure, and the moments of the marked part that it covers."""
         settings = {key: v if isinstance(v, str | int | tuple) else repr(v) for key, v in integral.metadata().items()}
-        if isinstance(integral.subdomain_id(), str):
+        mesh = integral.ufl_domain() or self.mesh
+        if isinstance(integral.subdomain_id(), str) and mesh is self.mesh:
             return sorted(settings.items())
-        measure = ufl.Measure(integral.integral_type(), domain=self.mesh, subdomain_id=integral.subdomain_id())
+        measure = ufl.Measure(integral.integral_type(), domain=mesh, subdomain_id=integral.subdomain_id())
         return [sorted(settings.items()), self._moments(1, [measure])]
 
-    def _moments(self, density: Any, measures: Iterable[Any]) -> Array:
-        x = (fd.SpatialCoordinate(self.mesh) - fd.Constant(self.corner)) / fd.Constant(self.extent)
+    def _moments(self, density: Any, measures: Sequence[Any]) -> Array:
+        x = (fd.SpatialCoordinate(measures[0].ufl_domain()) - fd.Constant(self.corner)) / fd.Constant(self.extent)
         slopes = [fd.Constant(row) for row in np.random.default_rng(0).normal(size=(3, len(self.corner)))]
         weighted = (density * (1 + fd.dot(slope, x)) ** 3 for slope in slopes)
         return np.array(
@@ -130,9 +133,9 @@ class _Describer:
         if spaces.is_nodal(space):
             return self.values(function)
         # The signs of such basis functions depend on the partition.
-        x = fd.SpatialCoordinate(self.mesh) - fd.Constant(self.corner)
+        x = fd.SpatialCoordinate(mesh := space[0].mesh()) - fd.Constant(self.corner)
         weight = fd.Constant(self.extent) + fd.dot(fd.Constant(np.sqrt(2 + np.arange(len(self.corner)))), x)
-        squares = internals.read(fd.assemble(mass_form(space, [fd.dx(domain=self.mesh)], weight), diagonal=True))
+        squares = internals.read(fd.assemble(mass_form(space, [fd.dx(domain=mesh)], weight), diagonal=True))
         return [self.comm.allreduce(float(marks @ squares))]
 
     def values(self, terminal: Any) -> list[float]:
@@ -144,41 +147,51 @@ class _Describer:
             space = field.function_space()
             for index, entry in enumerate(components_of(field)):
                 if spaces.is_trace(space):
-                    sums[:3] += abs(self._moments(entry, spaces.facet_measures(self.mesh)))
+                    sums[:3] += abs(self._moments(entry, spaces.facet_measures(space.mesh())))
                 elif "Quadrature" in spaces.scalar_element(space).family():
                     sums[0] += fd.assemble(entry**2 * fd.dx)
                 else:
-                    sums += self._sums(entry, spaces.degree(space), 10 * number + index)
+                    sums += self._sums(entry, space.mesh(), spaces.degree(space), 10 * number + index)
         return sums.tolist()
 
-    def _sums(self, entry: Any, degree: int, phase: int) -> Array:
+    def _sums(self, entry: Any, mesh: Any, degree: int, phase: int) -> Array:
         """Sum over the lattice of every cell, which no numbering of the mesh can change."""
-        lattice = spaces.broken_lattice(self.mesh, degree)
-        if degree not in self._positions:
+        lattice = spaces.broken_lattice(mesh, degree)
+        if lattice not in self._positions:
             nodes = (spaces.node_coordinates(lattice) - self.corner) / self.extent
             cells = nodes.reshape(-1, internals.nodes_per_cell(lattice), nodes.shape[1])
-            self._positions[degree] = (0.7 * cells + 0.3 * cells.mean(axis=1, keepdims=True)).reshape(nodes.shape)
-        values, positions = internals.read(fd.Function(lattice).interpolate(entry)), self._positions[degree]
+            self._positions[lattice] = (0.7 * cells + 0.3 * cells.mean(axis=1, keepdims=True)).reshape(nodes.shape)
+        values, positions = internals.read(fd.Function(lattice).interpolate(entry)), self._positions[lattice]
         directions = np.random.default_rng(0).uniform(1, 2, (len(_WAVES), positions.shape[1]))
         own = [values @ np.cos(phase + wave * (positions @ d)) for wave, d in zip(_WAVES, directions, strict=True)]
         size, square, *sums = self.comm.allreduce(np.array([len(values), values @ values, *own]))
         return np.array([square**0.5, sums[0] / size**0.5, sums[1] / size**0.5, *sums[2:]])
 
 
+def scenario_fingerprints(scenarios: Sequence[Discretisation]) -> list[Any]:
+    """Return what sets each of some scenarios apart."""
+    describe, parts = _Describer(scenarios[0]), []
+    for discrete in scenarios:
+        discrete.clock.set(0)
+        parts.append([[*map(describe.values, discrete.clock.scenario)], describe(discrete.statement.observed)])
+    return parts
+
+
 def fingerprint(discrete: Discretisation, unknowns: int) -> dict[str, object]:
     statement, clock, evolution = discrete.statement, discrete.clock, discrete.statement.evolution
     clock.set(0)
     describe = _Describer(discrete)
-    terminal = evolution and evolution.terminal_objective
+    terminal, is_periodic = evolution and evolution.terminal_objective, discrete.partition.is_periodic
+    initial = evolution.initial if evolution and not is_periodic else None
     structure, *numbers = describe([statement.equation, evolution and evolution.mass, statement.objective, terminal])
     parts = {
         "size": unknowns,
         "mesh": [describe.values(statement.mesh.coordinates)],
-        "times": [evolution and evolution.scheme, discrete.scheme.times.tolist()],
+        "times": [evolution and evolution.scheme, discrete.scheme.times.tolist(), *["periodic"] * is_periodic],
         "forms": structure,
         "data": numbers,
         "boundary and initial values": describe(
-            [statement.conditions, statement.control_conditions, evolution and evolution.initial, statement.nullspace]
+            [statement.conditions, statement.control_conditions, initial, statement.nullspace]
         ),
         "bounds": describe(statement.declared),
         "constraints": describe([statement.inequalities, statement.integrals]),

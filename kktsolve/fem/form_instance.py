@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager
@@ -22,7 +21,9 @@ from kktsolve.fem.prolongation import coarser_mesh
 from kktsolve.fem.snapshot import Snapshot
 from kktsolve.fem.to_solution import SolutionWriter
 from kktsolve.instance import Instance
+from kktsolve.linalg.commons import Commons
 from kktsolve.linalg.parallel import Array, largest
+from kktsolve.linalg.sketches import digest
 from kktsolve.model import FinalIterate, Iterate
 from kktsolve.problem.arguments import Arguments, as_list
 from kktsolve.problem.reading import read, resolved
@@ -38,8 +39,11 @@ class FormInstance(Instance):
     model: FormModel
     has_mesh = True
 
-    def __init__(self, arguments: Arguments, statement: Statement, memo: Memo, prefix: str) -> None:
-        self.arguments, self.statement, self.discrete = arguments, statement, Discretisation(statement, memo)
+    def __init__(
+        self, arguments: Arguments, statement: Statement, memo: Memo, prefix: str, commons: Commons | None = None
+    ) -> None:
+        self.arguments, self.statement = arguments, statement
+        self.discrete = Discretisation(statement, memo, commons or Commons())
         self.model = FormModel(self.discrete, prefix)
         self.guess = self.model.guess
 
@@ -48,7 +52,7 @@ class FormInstance(Instance):
         discrete = self.discrete
         masks = [discrete.free, *(c.kept for c in discrete.controls), *(c.nodes for c in discrete.constraints)]
         sizes = discrete.states.size, discrete.constraint_layout.size, len(discrete.integrals)
-        return *sizes, *(hashlib.sha1(mask.tobytes()).digest() for mask in masks)
+        return *sizes, *(digest([mask]) for mask in masks)
 
     def assign(self, x: Iterate) -> list[Array]:
         SolutionWriter(self.model).assign(x)
@@ -79,7 +83,7 @@ class FormInstance(Instance):
             defect = equation.as_load(equation.of_load(self.model.at(x.y, x.u).whole_residual))
             unavoidable = largest(self.model.comm, abs(defect))
         claim = claim._replace(residual=claim.residual + unavoidable)
-        return PlainCheck(self.arguments, self.discrete, claim, unavoidable).findings(self._points(x, solution))
+        return PlainCheck(self.arguments, self.discrete, claim, unavoidable, x.u).findings(self._points(x, solution))
 
     def _points(self, x: Iterate, solution: Solution) -> Iterator[int]:
         """Put each time point of a solution into the user's Functions, and yield its number."""
@@ -88,7 +92,7 @@ class FormInstance(Instance):
         # Within a memory budget only the last state was kept.
         sweep, step = self.model.sweep(x.u, _TIGHT) if isinstance(x, FinalIterate) else None, None
         controls = discrete.control_layout.unpack(x.u) if sweep else {}
-        for point in discrete.partition.owned:
+        for point in (point for point in discrete.partition.owned if discrete.scheme.home(point) == point):
             step = None if sweep is None else sweep.forward(point, step)
             for function, values in zip(statement.unknowns, series, strict=True):
                 function.assign(values(discrete.scheme.times[point]) if isinstance(values, Trajectory) else values)

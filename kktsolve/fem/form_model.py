@@ -3,33 +3,41 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from weakref import proxy
 
+import firedrake as fd
 import numpy as np
 
+from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError, SolveFailure
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
 from kktsolve.fem.hierarchy import control_level, level_of
 from kktsolve.fem.matrix_point import MatrixPoint
+from kktsolve.fem.prolongation import interpolation
 from kktsolve.fem.singularity import singularity
 from kktsolve.fem.stepping import Stepper
 from kktsolve.fem.variables import Field
 from kktsolve.fem.windowed_sweep import FormSweep
 from kktsolve.linalg.kronecker import from_blocks
 from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.newton import find_root
 from kktsolve.linalg.nullspace import GaugedSolver, Singularity, SkewSolver
 from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.linalg.parallel import Array, first_found, locate_largest
 from kktsolve.linalg.refinement import insisting
-from kktsolve.linalg.time_steps import stepwise_solver
+from kktsolve.linalg.time_steps import PeriodicSolver, stepwise_solver
 from kktsolve.model import Model, Structure, Sweep
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import differentiates
+from kktsolve.problem.functionals import Composite, Rate, of_kind
+from kktsolve.problem.meshes import lineage
+
+_FIRST_PERIOD_RTOL = 1e-4
 
 
 class FormModel(Model):
@@ -40,7 +48,7 @@ class FormModel(Model):
         self.state_size = discrete.states.size
         self.slots, self.time_comm = len(discrete.state.segment.slots), discrete.partition.time
         self.layouts = discrete.states, discrete.control_layout, discrete.adjoints
-        self.is_transient = discrete.partition.points > 1
+        self.is_transient, self.is_periodic = discrete.partition.points > 1, discrete.partition.is_periodic
         self.has_lasting_field = any(map(discrete.is_lasting_field, discrete.controls))
         self.control_weights = np.concatenate([control.in_time(control.weights) for control in discrete.controls])
         self.pointwise_weights = np.concatenate(
@@ -56,7 +64,7 @@ class FormModel(Model):
         sides = zip(*(control.bounds() for control in discrete.controls), strict=True)
         self.lower, self.upper = map(np.concatenate, sides)
         self.sparsity = np.concatenate([control.sparsity() for control in discrete.controls])
-        self._forms = Forms(discrete, OperatorCache())
+        self._forms = Forms(discrete, OperatorCache(discrete.assembly.commons))
 
     def _in_time(self, slots: range) -> Array:
         return self.discrete.scheme.interval_lengths[slots.start : slots.stop]
@@ -107,9 +115,7 @@ class FormModel(Model):
             *(constraint.term for constraint in discrete.constraints),
             *discrete.integrals,
         ]
-        return all(cost.is_quadratic for cost in discrete.costs) and not any(
-            any(c.second_derivatives()) for c in constraints
-        )
+        return all(cost.is_quadratic for cost in discrete.costs) and all(each.is_linear for each in constraints)
 
     @cached_property
     def has_coefficient(self) -> bool:  # type: ignore[override]
@@ -144,7 +150,9 @@ class FormModel(Model):
     @cached_property
     def level(self) -> Level:  # type: ignore[override]
         discrete = self.discrete
-        return level_of(discrete.state.space, discrete.free, discrete.multiplier_fields, self.nullspace.basis)
+        basis = self.nullspace.basis
+        make = partial(level_of, discrete.state.space, discrete.free, discrete.multiplier_fields, basis)
+        return discrete.assembly.commons(("level", len(basis)), make)
 
     @cached_property
     def structure(self) -> Structure:  # type: ignore[override]
@@ -161,8 +169,7 @@ class FormModel(Model):
                 and control.has_own_basis
                 and not discrete.dirichlet.controlled_by(variable.functions)
             ):
-                sites = variable.links[0].restrict(spaces.site_numbers(variable.space, dict(first_sites)))
-                control_sites[segment] = np.where(sites >> 32 < len(first_sites), sites, -1)
+                control_sites[segment] = variable.links[0].restrict(_sites(variable.space, self.mesh, first_sites))
         return Structure(
             discrete.states.spread({discrete.state.segment: state_sites}),
             discrete.control_layout.spread(control_sites),
@@ -174,14 +181,20 @@ class FormModel(Model):
     def stepper(self) -> Stepper:
         level, prefix, (nullspace, _, _, is_skew) = self.level, f"{self.prefix}state_", self.singularity
 
+        state = self.discrete.state
+        jacobians = [each for term in self.discrete.equations for _, each in term.residual.by_each([state])]
+        differs = any(each.uses_scenario or state in each.variables for each in jacobians)
+        is_one_of_many = differs and bool(self.discrete.clock.scenario) and not self.is_transient
+
         def solver(matrix: Sparse) -> LinearSolver:
-            plain = insisting(SpatialSolver(matrix, level, prefix), matrix, prefix)
+            plain = insisting(SpatialSolver(matrix, level, prefix, is_one_of_many=is_one_of_many), matrix, prefix)
             return SkewSolver(plain, matrix, nullspace) if is_skew else plain
 
         return Stepper(self.discrete, self.spatial_weights, nullspace, solver)
 
     def solver_for(self, operator: Operator) -> LinearSolver:
-        return GaugedSolver(stepwise_solver(operator, self.stepper.cache()), self.nullspace)
+        sweeps = GaugedSolver(stepwise_solver(operator, self.stepper.cache()), self.nullspace)
+        return PeriodicSolver(operator, sweeps, f"{self.prefix}periodic_") if self.is_periodic else sweeps
 
     def at(self, y: Array, u: Array) -> FormPoint:
         return FormPoint(self, self._forms, y, u)
@@ -201,8 +214,20 @@ class FormModel(Model):
         return self.linear_quadratic and not any(term.is_piecewise for term in terms)
 
     def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
-        discrete, segment = self.discrete, self.discrete.state.segment
         self.solves["state"] += 1
+        if not self.is_periodic:
+            return self._step_through(u, guess, rtol)
+        is_linear = self.stepper.is_linear
+        # One period takes a guess that may be constant in time to where Newton's method can start.
+        start = guess if is_linear else self._step_through(u, guess, max(rtol, _FIRST_PERIOD_RTOL))
+
+        def residual(y: Array) -> Array:
+            return self.nullspace.compatible(self.at(y, u).residual)
+
+        return find_root(residual, lambda y: self.at(y, u).state_solver, self.state_norm, start, rtol, is_linear)
+
+    def _step_through(self, u: Array, guess: Array, rtol: float) -> Array:
+        discrete, segment = self.discrete, self.discrete.state.segment
         parts = discrete.states.unpack(guess) | discrete.control_layout.unpack(u)
         states, time = parts[segment], self.time_comm
         correction = time.recv(source=time.rank - 1) if time.rank else np.zeros(segment.size)
@@ -231,6 +256,13 @@ class FormModel(Model):
             return super().sweep(u, rtol)
         if self.discrete.constraints or self.discrete.misfits or self.discrete.integrals:
             raise ProblemError("memory_budget cannot be combined with constraints other than bounds, or observations.")
+        statement = self.discrete.statement
+        if (
+            self.is_periodic
+            or of_kind(Rate, *statement.costs)
+            or any(isinstance(f, Composite) for f in statement.functionals)
+        ):
+            raise ProblemError("memory_budget cannot be combined with a periodic state, a rate or an Integral.")
         if len(self.singularity.balances):
             raise ProblemError("memory_budget cannot be used where a control can make the equation incompatible.")
         return FormSweep(self.stepper, u, rtol, direction, gauss_newton)
@@ -248,3 +280,21 @@ class FormModel(Model):
             when = f", t = {discrete.scheme.times[slot]:.6g}" * self.is_transient
             text = f"{what} (component {inequality.component}){place}{when}" if is_mine else text
         return str(first_found(self.comm, text))
+
+
+def _sites(space: Any, mesh: Any, first_sites: dict[Any, int]) -> Array:
+    """Return the site of each coefficient of a control, or −1 where the state on ``mesh`` has none."""
+    sites = spaces.site_numbers(space, dict(first_sites))
+    sites = np.where(sites >> 32 < len(first_sites), sites, -1)
+    if space[0].mesh() is mesh:
+        return sites
+    element = spaces.scalar_element(space[0])
+    if len(space) > 1 or element not in first_sites or mesh not in lineage(space.mesh()) or not spaces.is_nodal(space):
+        return np.full(len(sites), -1)
+    nodes = interpolation(fd.FunctionSpace(mesh, element), spaces.scalar_space(space)).local_block()
+    # A node may belong to another rank in the parent mesh.
+    found = np.full(nodes.shape[0], -1)
+    found[np.diff(nodes.indptr) == 1] = first_sites[element] + nodes.indices[
+        nodes.indptr[:-1][np.diff(nodes.indptr) == 1]
+    ].astype(np.int64)
+    return np.repeat(found, internals.block_size(space))

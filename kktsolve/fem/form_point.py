@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 from weakref import ref
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.terms import Blocks, Equation
+from kktsolve.linalg.commons import Commons
 from kktsolve.linalg.kronecker import Block, from_blocks
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Operator
@@ -22,7 +23,8 @@ from kktsolve.model import Hessian, Iterate, Model, Pair, Point
 class OperatorCache:
     """Hands out the same operator for the same blocks, which is how preconditioners see that nothing has changed."""
 
-    def __init__(self) -> None:
+    def __init__(self, commons: Commons) -> None:
+        self.commons = commons
         self._last: dict[str, tuple[Any, ref[Operator]]] = {}
 
     def __call__(self, name: str, rows: Layout, columns: Layout, blocks: Iterable[Block]) -> Operator:
@@ -33,7 +35,10 @@ class OperatorCache:
         operator = last() if last is not None and last_key == key else None
         # One time rank may see a change that the others do not, and all of them build an operator together.
         if rows.comm.allreduce(operator is None) or operator is None:
-            operator = from_blocks(rows, columns, kept)
+            build = partial(from_blocks, rows, columns, kept)
+            # Only a plain matrix is free of the layouts of its scenario.
+            is_plain = kept and rows.partition.points == len(rows.segments) == len(columns.segments) == 1
+            operator = self.commons(tuple((matrix, *at) for matrix, at in key), build) if is_plain else build()
             self._last[name] = key, ref(operator)
         return operator
 
@@ -147,4 +152,5 @@ class FormPoint(Point):
             self.forms.operators("L_yy", states, states, blocks),
             self.forms.operators("L_yu", states, controls, blocks),
             self.forms.operators("L_uu", controls, controls, blocks),
+            tuple(blocks.dense),
         )

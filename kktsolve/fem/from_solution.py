@@ -27,7 +27,11 @@ class SolutionReader:
     """What a solution lacks is taken from the problem's own first guess."""
 
     def __init__(self, model: FormModel) -> None:
-        self.model, self.discrete, self.transfer = model, model.discrete, Transfer()
+        self.model, self.discrete, self.transfer = (
+            model,
+            model.discrete,
+            model.discrete.assembly.commons("transfer", Transfer),
+        )
         self._maps: dict[tuple[Trajectory, Any], Callable[[Array], Array]] = {}
 
     def iterate(self, solution: Solution) -> Iterate:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -35,20 +35,21 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
 
     def coarsen() -> tuple[Sparse, Level]:
         fields = [fd.FunctionSpace(coarse_mesh, sub.ufl_element()) for sub in space]
-        return level_below(fields, [prolongation(*pair) for pair in zip(fields, space, strict=True)])[:2]
+        return level_below(fields, [_between(prolongation, *pair) for pair in zip(fields, space, strict=True)])[:2]
 
     def lower_degree() -> tuple[Sparse, Level, Sparse]:
-        fields = [fd.FunctionSpace(mesh, sub.ufl_element().reconstruct(degree=1)) for sub in space]
-        blocks = [
-            interpolation(*map(spaces.scalar_space, pair)).repeated(internals.block_size(pair[0]))
-            for pair in zip(fields, space, strict=True)
-        ]
+        fields = [fd.FunctionSpace(mesh, f.ufl_element().reconstruct(degree=1 - spaces.is_real(f))) for f in space]
+        blocks = [_between(_raised_degree, *pair) for pair in zip(fields, space, strict=True)]
         matrix, level, kept = level_below(fields, blocks)
-        laplacians = [_laplacian(field, index in multiplier_fields) for index, field in enumerate(fields)]
+        laplacians = [
+            _laplacian(field, index in pressures) for index, field in enumerate(fd.MixedFunctionSpace(fields))
+        ]
         return matrix, level, block_diagonal(laplacians).submatrix(kept, kept)
 
-    multipliers = np.isin(spaces.field_numbers(space), list(multiplier_fields))
-    is_lagrange = all(spaces.scalar_element(sub).family() in ("Lagrange", "Q") for sub in space)
+    reals = [index for index, field in enumerate(space) if spaces.is_real(field)]
+    pressures = [index for index in multiplier_fields if index not in reals]
+    multipliers = np.isin(spaces.field_numbers(space), pressures)
+    is_lagrange = all(spaces.scalar_element(sub).family() in ("Lagrange", "Q", "Real") for sub in space)
     return Level(
         mesh.comm,
         mesh.topological_dimension,
@@ -58,9 +59,20 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
         None if coarse_mesh is None else coarsen,
         lower_degree if is_lagrange and max(map(spaces.degree, space)) > 1 else None,
         patches=(lambda: vertex_stars(space, free)) if has_stars else None,
+        numbers=np.isin(spaces.field_numbers(space), reals)[free],
         fields=spaces.field_numbers(space)[free],
         refinements=0 if coarse_mesh is None else int(internals.hierarchy_of(mesh)[1]),
     )
+
+
+def _between(transfer: Callable[[Any, Any], Sparse], coarse: Any, fine: Any) -> Sparse:
+    if spaces.is_real(fine):
+        return Sparse.from_diagonal(fine.mesh().comm, np.ones(internals.node_count(fine)))
+    return transfer(coarse, fine)
+
+
+def _raised_degree(linear: Any, field: Any) -> Sparse:
+    return interpolation(*map(spaces.scalar_space, (linear, field))).repeated(internals.block_size(field))
 
 
 def control_level(space: Any, kept: Array) -> Level:
@@ -101,5 +113,6 @@ def _laplacian(space: Any, is_wanted: bool) -> Sparse:
     comm, (size,) = space.mesh().comm, spaces.field_sizes(space)
     if not is_wanted:
         return Zero(comm, (size, size)).assembled()
+    space = space.collapse()
     form = fd.inner(fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))) * fd.dx
     return Sparse(comm, fd.assemble(form, mat_type="aij").petscmat)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import firedrake as fd
 
 from kktsolve import firedrake_internals as internals
+from kktsolve.linalg.sketches import digest
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ class Memo:
 
     def __init__(self, mesh: Any, earlier: Memo | None = None) -> None:
         self._context = (
-            hashlib.sha1(internals.read(mesh.coordinates).data).digest(),
+            digest([internals.read(mesh.coordinates)]),
             repr(fd.parameters["form_compiler"]),
         )
         self._entries: dict[Hashable, Any] = {}

@@ -34,9 +34,11 @@ def time_shares(observations: Observations, scheme: Stationary) -> dict[int, Arr
     outside = (times < scheme.times[0] - margin) | (times > scheme.times[-1] + margin)
     observations.refuse(outside, f"The time lies outside [{scheme.times[0]:g}, {scheme.times[-1]:g}]")
     points, earlier = scheme.sample(times)
+    homes = np.array([scheme.home(point) for point in range(len(scheme.times))])
+    points, before = homes[points], homes[points - 1]
     return {
-        point: np.where(points == point, 1 - earlier, 0) + np.where(points - 1 == point, earlier, 0)
-        for point in np.unique([points, np.where(earlier > 0, points - 1, points)]).tolist()
+        point: np.where(points == point, 1 - earlier, 0) + np.where(before == point, earlier, 0)
+        for point in np.unique([points, np.where(earlier > 0, before, points)]).tolist()
     }
 
 
@@ -68,6 +70,7 @@ class Misfit:
                 self.readings[point] = self._on_first_rank(self._sensors(Sensors(mesh, places), share != 0))
         else:
             sensors = self._sensors(memo(("sensors", places.tobytes()), lambda: Sensors(mesh, places)), True)
+            clock.set_scenario()
             own, is_plain = sensors.own, terminals(quantity) == {self.function}
             for point in shares:
                 if is_plain:
@@ -79,6 +82,7 @@ class Misfit:
         self.values, self.weights = observations.values[own].T.ravel(), np.tile(observations.weights[own], components)
         self.shares = {point: np.tile(share[own], components) for point, share in shares.items()}
         self.points = [point for point in shares if point in self.partition.owned]
+        self.neighbours = {k: dict.fromkeys([scheme.home(k - 1), k, scheme.after(k)]) for k in self.points}
         self._hessians: dict[Any, Sparse] = {}
 
     def _check(self, controls: list[fd.Function]) -> None:
@@ -133,7 +137,7 @@ class Misfit:
                 into[link.segment][slot] += link.restrict(vector)
 
     def add_hessian(self, parts: Parts, into: Blocks, factor: float = 1.0, points: Iterable[int] | None = None) -> None:
-        for left, right in ((j, k) for j in self.points for k in (j - 1, j, j + 1) if k in self.shares):
+        for left, right in ((j, k) for j in self.points for k in self.neighbours[j] if k in self.shares):
             weights = self.shares[left] * self.weights * self.shares[right]
             if not self.partition.space.allreduce(int(np.count_nonzero(weights))):
                 continue

@@ -10,8 +10,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.fem.clock import Clock
@@ -19,6 +19,7 @@ from kktsolve.fem.dirichlet import Applied
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.misfit import time_shares
 from kktsolve.fem.nodal_constraints import NodalIntegration
+from kktsolve.fem.plain_functionals import PlainFunctionals, assembled
 from kktsolve.fem.schemes import CrankNicolson
 from kktsolve.fem.sensors import Sensors
 from kktsolve.linalg.parallel import Array, first_found, largest, locate_largest
@@ -30,11 +31,6 @@ from kktsolve.verification import AGREEMENT, Claim, Finding
 
 # A change of this relative size in the state and the controls shows how large the terms of a form are.
 _NUDGE = 1e-6
-
-
-def _assembled(form: Any) -> Any:
-    # Firedrake's cache of kernels sees the global settings only if they are passed.
-    return fd.assemble(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
 
 
 class _Worst:
@@ -55,11 +51,13 @@ class _Worst:
 
 
 class PlainCheck:
-    def __init__(self, arguments: Arguments, discrete: Discretisation, claim: Claim, unavoidable: float) -> None:
+    def __init__(
+        self, arguments: Arguments, discrete: Discretisation, claim: Claim, unavoidable: float, u: Array
+    ) -> None:
         self.given, self.discrete, self.claim, self.unavoidable = arguments, discrete, claim, unavoidable
         self.statement, self.scheme, self.partition = discrete.statement, discrete.scheme, discrete.partition
         self.state, self.space = arguments.state, arguments.state.function_space()
-        self.clock = Clock(self.statement.evolution, self.statement.mesh)
+        self.clock = Clock(self.statement)
         self.is_transient = isinstance(arguments, TransientArguments)
         self.conditions = {self.state: [bc for bc in as_list(arguments.bcs) if belongs_to(bc, self.state)]}
         on_controls = [condition.bc for condition in self.statement.control_conditions]
@@ -69,8 +67,7 @@ class PlainCheck:
         for applied in self.applied[self.state]:
             self.free[applied.fixed] = False
         self.worst: dict[str, _Worst] = defaultdict(_Worst)
-        self.sums: dict[str, float] = defaultdict(float)
-        self.sizes: dict[str, float] = defaultdict(float)
+        self.functionals = PlainFunctionals(arguments, discrete, self.clock, u)
         self.predicted = [np.zeros(each.observations.values.shape) for each in self.statement.observed]
         self._sensors: dict[int, Sensors] = {}
         self._nodal: dict[Any, NodalIntegration] = {}
@@ -85,10 +82,7 @@ class PlainCheck:
                 first_row = own, point
             elif own is not None:
                 self._see("equation", abs(own + (0 if carried is None else carried)) * self.free, self.space, point)
-            carried, values = onward, self._functionals(point)
-            for name, value in values.items():
-                self.sums[name] += value
-                self.sizes[name] += abs(value)
+            carried, values = onward, self.functionals.add(point)
             self._observe(point)
             self._conditions(point)
             self._limits(point)
@@ -96,18 +90,19 @@ class PlainCheck:
             if own is not None and (size > 4 * probed or point == self.partition.owned[-1]):
                 probed = max(size, probed)
                 self._measure_terms(point, own, values)
-        if time.rank + 1 < time.size:
-            time.send(carried, time.rank + 1)
+        is_sent = self.partition.is_periodic or time.rank + 1 < time.size
+        sending = time.isend(carried, (time.rank + 1) % time.size) if is_sent else MPI.REQUEST_NULL
         if first_row is not None:
-            row = first_row[0] + time.recv(source=time.rank - 1)
+            row = first_row[0] + time.recv(source=(time.rank - 1) % time.size)
             self._see("equation", abs(row) * self.free, self.space, first_row[1])
+        sending.Wait()
         return self._summary()
 
     def _see(self, name: str, values: Array, space: Any, point: int, places: Array | None = None) -> None:
         self.worst[name].see(values, space, self.scheme.times[point] if self.is_transient else None, places)
 
     def _vector(self, form: Any) -> Array:
-        return internals.read(_assembled(form))
+        return internals.read(assembled(form))
 
     def _equation(self, point: int) -> tuple[Array | None, Array | None]:
         """Return what a time point adds to the equation of its own step, and to that of the next."""
@@ -115,7 +110,7 @@ class PlainCheck:
         if not isinstance(given, TransientArguments) or evolution is None:
             return self._vector(given.equation), None
         mass = self._vector(evolution.mass if given.mass is None else given.mass)
-        before, after = times[point] - times[max(point - 1, 0)], times[min(point + 1, len(times) - 1)] - times[point]
+        before, after = (times[k] - times[k - 1] if k else 0.0 for k in (point, self.scheme.after(point)))
         is_trapezoidal = isinstance(self.scheme, CrankNicolson)
         whole = self._vector(given.equation) if point or is_trapezoidal else np.zeros(len(mass))
         averaged = self._without_pressure(whole) if is_trapezoidal else 0.0
@@ -140,17 +135,6 @@ class PlainCheck:
         wanted = internals.read(spaces.interpolant(initial, self.space))
         self._see("initial value", abs(internals.read(self.state) - wanted), self.space, 0)
         self.worst["initial value"].size = largest(self.partition.space, abs(wanted))
-
-    def _functionals(self, point: int) -> dict[str, float]:
-        weight, is_last = self.scheme.weights.get(point, 0.0), float(point == len(self.scheme.times) - 1)
-        terms = [("objective", self.given.objective, weight)]
-        terms.append(("objective", getattr(self.given, "terminal_objective", None), is_last))
-        for name, integral in self.statement.integrals.items():
-            terms.append((f"constraint '{name}'", integral.form, is_last if integral.is_terminal else weight))
-        values: dict[str, float] = defaultdict(float)
-        for name, form, factor in terms:
-            values[name] += factor * _assembled(form) if factor and form is not None else 0.0
-        return values
 
     def _observe(self, point: int) -> None:
         for index, given in enumerate(as_list(self.given.observations)):
@@ -197,7 +181,7 @@ class PlainCheck:
             self._see(name, values, inequality.space, point, nodes)
             self.worst[name].size = max(self.worst[name].size, abs(values).max(initial=0))
 
-    def _measure_terms(self, point: int, own: Array, values: dict[str, float]) -> None:
+    def _measure_terms(self, point: int, own: Array, values: dict[Any, float]) -> None:
         comm, functions = self.partition.space, self.statement.unknowns
         saved, random = [internals.read(function) for function in functions], np.random.default_rng(0)
         for function, old in zip(functions, saved, strict=True):
@@ -213,14 +197,12 @@ class PlainCheck:
             assert nudged is not None
             change = np.nan_to_num(abs(nudged - own) * self.free)
         self.worst["equation"].size = max(self.worst["equation"].size, change.max(initial=0) / _NUDGE)
-        for name, value in self._functionals(point).items():
-            self.sizes[name] += np.nan_to_num(abs(value - values[name])) / _NUDGE
+        self.functionals.compare(point, values, _NUDGE)
         for function, old in zip(functions, saved, strict=True):
             internals.write(function, old)
 
     def _summary(self) -> dict[str, Finding]:
-        world, time, claim = self.partition.world, self.partition.time, self.claim
-        sums, sizes = ({name: time.allreduce(d[name]) for name in self.sums} for d in (self.sums, self.sizes))
+        world, claim, (sums, sizes) = self.partition.world, self.claim, self.functionals.totals()
         for (observations, _), share in zip(self.statement.observed, self.predicted, strict=True):
             predicted = world.allreduce(share)
             sums["objective"] += observations.weights @ ((predicted - observations.values) ** 2).sum(axis=1) / 2

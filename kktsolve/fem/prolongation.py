@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -14,9 +13,6 @@ from kktsolve.linalg.native import call
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array
 from kktsolve.problem import spaces
-
-# Nested iteration and multigrid need the same matrices.
-_PROLONGATIONS: WeakKeyDictionary[Any, dict[Any, Sparse]] = WeakKeyDictionary()
 
 
 def coarser_mesh(mesh: Any) -> Any:
@@ -33,7 +29,8 @@ def interpolation(source: Any, target: Any) -> Sparse:
 
 def prolongation(coarse: Any, fine: Any) -> Sparse:
     """Return the matrix from a space, not mixed, to the same on the next finer mesh."""
-    known, element = _PROLONGATIONS.setdefault(fine.mesh(), {}), spaces.scalar_element(fine)
+    # Nested iteration and multigrid need the same matrices. Meshes on two communicators can be equal as keys.
+    known, element = vars(fine.mesh()).setdefault("_kktsolve_prolongations", {}), spaces.scalar_element(fine)
     if element not in known:
         known[element] = _scalar_prolongation(spaces.scalar_space(coarse), spaces.scalar_space(fine))
     return known[element].repeated(internals.block_size(fine))

@@ -28,7 +28,7 @@ _NOT_POLYNOMIAL = (
 )
 _UNSET = None, "auto", "default", -1
 # Nested iteration meets the same forms on every mesh, and estimating a degree is slow.
-_ESTIMATES: dict[str, dict[tuple[Any, ...], Any]] = {}
+_ESTIMATES: dict[tuple[Any, ...], dict[tuple[Any, ...], Any]] = {}
 
 
 def _settings(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,9 +65,10 @@ def is_integrated_exactly(form: ufl.Form) -> bool:
 def _estimates(form: ufl.Form) -> dict[tuple[Any, ...], Any]:
     if form.empty():
         return {}
-    if form.signature() not in _ESTIMATES:
-        _ESTIMATES[form.signature()] = internals.estimated_degrees(form)
-    return _ESTIMATES[form.signature()]
+    key = form.signature(), *map(internals.submesh_key, form.integrals())
+    if key not in _ESTIMATES:
+        _ESTIMATES[key] = internals.estimated_degrees(form)
+    return _ESTIMATES[key]
 
 
 def _markers(integral: Any) -> list[Any]:
@@ -75,7 +76,7 @@ def _markers(integral: Any) -> list[Any]:
 
 
 def _estimate(estimates: Mapping[tuple[Any, ...], Any], integral: Any, marker: Any) -> Any:
-    return estimates.get(internals.integral_key(integral.integral_type(), marker, integral.metadata()))
+    return estimates.get(internals.integral_key(integral, marker))
 
 
 def _with_degree(integral: Any, degree: Any, **changes: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +15,13 @@ from kktsolve.problem.expressions import components_of
 Rows = dict[int, list[tuple[int, float]]]
 
 
+class RateRule(NamedTuple):
+    """Weights in time, and for each point the two slots and the step whose ``differences`` give a control's rate."""
+
+    weights: dict[int, float]
+    differences: dict[int, tuple[tuple[int, int], float]]
+
+
 class Stationary:
     """No time: one point, with weight 1. ``weights`` is the quadrature rule in time."""
 
@@ -22,6 +29,18 @@ class Stationary:
         self.times = np.zeros(1)
         self.weights = {0: 1.0}
         self.interval_lengths = np.ones(1)
+
+    def home(self, point: int) -> int:
+        """Return the time point that stands for one. If time is periodic, the last stands for the first."""
+        return point
+
+    def after(self, point: int) -> int | None:
+        """Return the point at the end of the interval that starts at one."""
+        return None
+
+    def rate_rules(self) -> list[RateRule]:
+        """Return the sums that make up the integral over time of a form with the rate of a control."""
+        return []
 
     def forms(
         self, equation: ufl.Form, mass: ufl.Form | None, state: fd.Function, multiplier_fields: Collection[int]
@@ -41,17 +60,25 @@ class Stationary:
 class ImplicitEuler(Stationary):
     """dG0: state and control are constant on each interval, and forms are taken at its end."""
 
-    def __init__(self, times: Array) -> None:
-        self.times, self.last = times, len(times) - 1
+    def __init__(self, times: Array, is_periodic: bool) -> None:
+        self.times, self.last, self.is_periodic = times, len(times) - 1, is_periodic
         self.steps = dict(enumerate(np.diff(times).tolist(), start=1))
-        self.weights = self.steps
+        self.weights, self.points = self.steps, range(is_periodic, len(times))
         self.interval_lengths = np.array([self.steps[1], *self.steps.values()])
 
+    def home(self, point: int) -> int:
+        return self.last if self.is_periodic and point == 0 else point
+
+    def after(self, point: int) -> int | None:
+        return point + 1 if point < self.last else 1 if self.is_periodic else None
+
     def differences(self) -> Rows:
-        return {
-            k: [(row, sign) for row, sign in ((k, 1.0), (k + 1, -1.0)) if row in self.steps]
-            for k in range(self.last + 1)
-        }
+        return {k: [(row, sign) for row, sign in ((k, 1.0), (self.after(k), -1.0)) if row] for k in self.points}
+
+    def rate_rules(self) -> list[RateRule]:
+        """The control may start at any value, so it has no rate on the first interval."""
+        jumps = {k: ((self.home(k - 1), k), step) for k, step in self.steps.items() if self.home(k - 1)}
+        return [RateRule(self.steps, jumps)]
 
     def forms(
         self, equation: ufl.Form, mass: ufl.Form | None, state: fd.Function, multiplier_fields: Collection[int]
@@ -69,10 +96,18 @@ class ImplicitEuler(Stationary):
 class CrankNicolson(ImplicitEuler):
     """cG1: state and control are linear on each interval, and forms are summed by the trapezoidal rule."""
 
-    def __init__(self, times: Array) -> None:
-        super().__init__(times)
-        self.halves = {k: [(r, self.steps[r] / 2) for r in (k, k + 1) if r in self.steps] for k in range(self.last + 1)}
+    def __init__(self, times: Array, is_periodic: bool) -> None:
+        super().__init__(times, is_periodic)
+        self.halves = {k: [(r, self.steps[r] / 2) for r, _ in rows] for k, rows in self.differences().items()}
         self.weights = {k: sum(weight for _, weight in rows) for k, rows in self.halves.items()}
+
+    def rate_rules(self) -> list[RateRule]:
+        """Each interval has its own rate, at both of its ends."""
+        slopes = [((self.home(k - 1), k), step) for k, step in self.steps.items()]
+        return [
+            RateRule({ends[side]: step / 2 for ends, step in slopes}, {slope[0][side]: slope for slope in slopes})
+            for side in (0, 1)
+        ]
 
     def forms(
         self, equation: ufl.Form, mass: ufl.Form | None, state: fd.Function, multiplier_fields: Collection[int]

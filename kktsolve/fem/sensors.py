@@ -59,13 +59,16 @@ class Sensors:
     def _block(self, expression: Any, state: fd.Function, field: int) -> Sparse:
         whole = state.function_space()
         space = whole[field].collapse() if len(whole) > 1 else whole
-        direction = fd.TrialFunction(space)
+        direction = fd.Constant(1.0) if spaces.is_real(space) else fd.TrialFunction(space)
         if len(whole) > 1:
             pieces = [components_of(direction) if i == field else [0] * sub.value_size for i, sub in enumerate(whole)]
             direction = ufl.as_vector([entry for piece in pieces for entry in piece])
         derivative = ufl.algorithms.expand_derivatives(ufl.derivative(expression, state, direction))
         if state in terminals(derivative) or switches_on(expression, [state]):
             raise ProblemError("The observed quantity must be linear in the state, up to an offset.")
+        if spaces.is_real(space):
+            column = internals.read(fd.Function(self.space).interpolate(derivative))
+            return Sparse.from_rows(self.comm, sp.csr_matrix(column[:, None]), spaces.field_sizes(whole)[field])
         if not ufl.algorithms.extract_arguments(derivative):
             shape = internals.node_count(self.space), spaces.field_sizes(space)[0]
             return Sparse.from_local(self.comm, sp.csr_matrix(shape))

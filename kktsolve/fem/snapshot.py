@@ -16,7 +16,8 @@ class Snapshot:
     def __init__(self, discrete: Discretisation) -> None:
         statement = discrete.statement
         expressions = [expression for group in statement.expressions.values() for expression in group]
-        data = [t for t in ordered_terminals(*expressions) if t not in {*statement.unknowns, *discrete.clock.terminals}]
+        varying = {*statement.unknowns, *discrete.clock.terminals, *statement.scenario}
+        data = [terminal for terminal in ordered_terminals(*expressions) if terminal not in varying]
         self.comm = statement.mesh.comm
         self.values = [(terminal, internals.read(terminal)) for terminal in (*data, statement.mesh.coordinates)]
 

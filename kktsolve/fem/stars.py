@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.linalg.bridge import gather
-from kktsolve.linalg.operators import Sparse, block_matrix
+from kktsolve.linalg.operators import Sparse, Zero, block_matrix
 from kktsolve.linalg.parallel import Array
 from kktsolve.problem import spaces
 
@@ -18,6 +18,8 @@ from kktsolve.problem import spaces
 def _incidence(field: Any) -> Sparse:
     """Return the matrix with a one for each coefficient (columns) of each cell (rows)."""
     scalar, mesh = spaces.scalar_space(field), field.mesh()
+    if spaces.is_real(field):
+        return Zero(mesh.comm, (internals.cell_count(mesh), internals.node_count(field))).assembled()
     columns = internals.global_node_numbers(scalar)[internals.cell_nodes(scalar)[: internals.cell_count(mesh)]]
     indptr = np.arange(len(columns) + 1) * internals.nodes_per_cell(scalar)
     rows = sp.csr_matrix((np.ones(columns.size), columns.ravel(), indptr), (len(columns), scalar.dim()))

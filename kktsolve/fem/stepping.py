@@ -43,12 +43,16 @@ class Stepper:
         is_piecewise = any(switches_on(term.root.compiled.form, state.functions) for term in discrete.equations)
         self.is_linear = not (is_piecewise or any(state in derivative.variables for derivative in jacobians))
         self.is_constant = all(derivative.is_constant for derivative in jacobians)
-        self._constant_solvers = SolverCache(make_solver)
+        self._constant_solvers = SolverCache(make_solver, discrete.assembly.commons)
         self.last_solver: GaugedSolver | None = None
 
     def cache(self) -> SolverCache:
         """Return a source of solvers: a lasting one if the matrices never change."""
-        return self._constant_solvers if self.is_constant else SolverCache(self.make_solver)
+        return (
+            self._constant_solvers
+            if self.is_constant
+            else SolverCache(self.make_solver, self.discrete.assembly.commons)
+        )
 
     def solver(self, slot: int, parts: Parts) -> GaugedSolver:
         return GaugedSolver(self.cache()(step_matrices(self.discrete, slot, parts)), self._nullspace(slot))
@@ -68,7 +72,7 @@ class Stepper:
     def advance(self, slot: int, parts: dict[Any, Any], guess: Array, rtol: float) -> None:
         """Put the state of ``slot`` into ``parts``."""
         states = parts[self.discrete.state.segment]
-        known, nullspace = self.contribution(slot - 1, slot, parts), self._nullspace(slot)
+        known, nullspace = self.contribution(self.discrete.scheme.home(slot - 1), slot, parts), self._nullspace(slot)
         if self.last_solver is not None and not np.array_equal(self.last_solver.nullspace.active, nullspace.active):
             self.last_solver = None
 

@@ -15,29 +15,39 @@ from kktsolve.fem.dirichlet import holding, noise
 from kktsolve.linalg.parallel import Array, largest
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import differentiates, terminals
+from kktsolve.problem.meshes import lineage, measure_key, measure_of
 
 _ROUNDING = 1e-10
 
 
 def measures_of(function: fd.Function, forms: Sequence[ufl.Form]) -> list[Any]:
     """Return the measures under which a function appears."""
-    mesh = spaces.mesh_of(function)
+    mesh, measures = spaces.mesh_of(function), []
+    for integral in (integral for form in forms for integral in form.integrals()):
+        if function not in terminals(integral.integrand()):
+            continue
+        if mesh in lineage(integral.ufl_domain()):
+            measures += [measure_of(integral, marker) for marker in np.atleast_1d(integral.subdomain_id()).tolist()]
+        else:
+            measures.append(ufl.Measure(integral.extra_domain_integral_type_map()[mesh], domain=mesh))
+    # A submesh lies within its parent, so there is no need to name that.
     return [
-        ufl.Measure(integral.integral_type(), domain=mesh, subdomain_id=marker)
-        for form in forms
-        for integral in form.integrals()
-        if function in terminals(integral.integrand())
-        for marker in np.atleast_1d(integral.subdomain_id()).tolist()
+        dz(
+            intersect_measures=[
+                other for other in dz.intersect_measures() if other.ufl_domain() not in lineage(mesh)[1:]
+            ]
+        )
+        if dz.intersect_measures()
+        else dz
+        for dz in measures
     ]
 
 
-def without_overlap(measures: Sequence[Any]) -> list[Any]:
-    distinct = {(dz.integral_type(), dz.subdomain_id()): dz for dz in measures}
-    if ("cell", "everywhere") in distinct:
-        return [distinct["cell", "everywhere"]]
-    return [
-        dz for (kind, marker), dz in distinct.items() if marker == "everywhere" or (kind, "everywhere") not in distinct
-    ]
+def without_overlap(measures: Sequence[Any], mesh: Any) -> list[Any]:
+    distinct = {measure_key(dz): dz for dz in measures}
+    if (whole := ("cell", mesh, (), "everywhere")) in distinct:
+        return [distinct[whole]]
+    return [dz for key, dz in distinct.items() if key[-1] == "everywhere" or (*key[:-1], "everywhere") not in distinct]
 
 
 def seen_from_facets(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -24,13 +24,17 @@ T = TypeVar("T")
 
 
 class Blocks:
-    """Collects the blocks of an operator, so that a matrix that recurs in time is listed once."""
+    """Collects the blocks of an operator, so that a matrix that recurs in time is listed once.
+
+    A Hessian may also have ``dense`` terms.
+    """
 
     def __init__(self) -> None:
-        self._blocks: dict[Sparse, Block] = {}
+        self.dense: list[Any] = []
+        self._blocks: dict[tuple[Segment, Segment, Sparse], Block] = {}
 
     def add(self, row: Segment, column: Segment, matrix: Sparse, entry: tuple[int, int, float]) -> None:
-        self._blocks.setdefault(matrix, Block(row, column, matrix)).entries.append(entry)
+        self._blocks.setdefault((row, column, matrix), Block(row, column, matrix)).entries.append(entry)
 
     def __iter__(self) -> Iterator[Block]:
         return iter(self._blocks.values())
@@ -52,8 +56,9 @@ class Term:
 
         tensors: dict[Any, Any] = memo("tensors", dict)
         root = memo(("term", form, *tested.values()), compiled)
-        self.root = Derivative(root, assembly.clock, [*self.unknowns, *multipliers])
+        self.root = Derivative(root, assembly, [*self.unknowns, *multipliers])
         self.points = [point for point in points if point in self.unknowns[0].segment.partition.owned]
+        self._own = set(self.points)
 
     def load(self, derivative: Derivative, point: int, parts: Parts) -> None:
         self._write(derivative, point, [self._coefficients(v, point, parts) for v in derivative.variables])
@@ -63,6 +68,8 @@ class Term:
             self.assembly.heartbeat("assembling time step", point, len(self.assembly.clock.times) - 1)
         if derivative.uses_clock:
             self.assembly.clock.set(point)
+        elif derivative.uses_scenario:
+            self.assembly.clock.set_scenario()
         for variable, values in zip(derivative.variables, inputs, strict=True):
             variable.write(values)
 
@@ -85,19 +92,24 @@ class Term:
         return 1.0
 
     def _at(self, points: Iterable[int] | None) -> list[int]:
-        return self.points if points is None else [point for point in points if point in self.points]
+        return self.points if points is None else [point for point in points if point in self._own]
 
     def second_derivatives(self) -> Iterator[Derivative]:
         for index, variable in enumerate(self.unknowns):
             for _, first in self.root.by_each([variable]):
                 yield from (second for _, second in first.by_each(self.unknowns[index:]))
 
-    def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None) -> None:
+    def gradient_pieces(self, parts: Parts, points: Iterable[int] | None) -> Iterator[tuple[Segment, int, Array]]:
+        """Yield the summands of the gradient, each with its segment and slot."""
         for variable, derivative in self.root.by_each(self.unknowns):
             active = [point for point in self._at(points) if variable.active(point)]
             for point, vector in self._each(derivative, derivative.vector, active, parts):
                 for link, slot in variable.active(point).items():
-                    into[link.segment][slot] += link.restrict(self._weight(point) * vector)
+                    yield link.segment, slot, link.restrict(self._weight(point) * link.factor(point) * vector)
+
+    def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None, factor: float = 1.0) -> None:
+        for segment, slot, values in self.gradient_pieces(parts, points):
+            into[segment][slot] += values if factor == 1 else factor * values
 
     def add_hessian(self, parts: Parts, into: Blocks, factor: float = 1.0, points: Iterable[int] | None = None) -> None:
         """Add the blocks L_yy, L_yu and L_uu."""
@@ -111,13 +123,17 @@ class Term:
                 if not pairs:
                     continue
                 self.load(derivative, point, parts)
-                weight = factor * self._weight(point)
                 for (row, column), matrix in zip(pairs, derivative.matrices(pairs), strict=True):
+                    weight = factor * self._weight(point) * row.factor(point) * column.factor(point)
                     into.add(row.segment, column.segment, matrix, (rows[row], columns[column], weight))
                     if left is not right and row.segment is not state:
                         if matrix not in transposes:
                             transposes[matrix] = matrix.transposed()
                         into.add(column.segment, row.segment, transposes[matrix], (columns[column], rows[row], weight))
+
+    @property
+    def is_linear(self) -> bool:
+        return not any(self.second_derivatives())
 
     @property
     def is_quadratic(self) -> bool:
@@ -143,6 +159,35 @@ class Integral(Term):
         """Return this time rank's share of the value."""
         values = self._each(self.root, self.root.value, self._at(points), parts)
         return sum((self.weights[point] * value for point, value in values), 0.0)
+
+
+class Sums(NamedTuple):
+    """A functional that is the sum of some ``terms``."""
+
+    terms: Sequence[Integral]
+
+    def value(self, parts: Parts, points: Sequence[int] | None = None) -> float:
+        return sum(term.value(parts, points) for term in self.terms)
+
+    def add_gradient(self, parts: Parts, into: Parts, points: Sequence[int] | None = None) -> None:
+        for term in self.terms:
+            term.add_gradient(parts, into, points)
+
+    def add_hessian(self, parts: Parts, into: Blocks, factor: float = 1.0, points: Sequence[int] | None = None) -> None:
+        for term in self.terms:
+            term.add_hessian(parts, into, factor, points)
+
+    @property
+    def is_linear(self) -> bool:
+        return all(term.is_linear for term in self.terms)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return all(term.is_quadratic for term in self.terms)
+
+    @property
+    def is_piecewise(self) -> bool:
+        return any(term.is_piecewise for term in self.terms)
 
 
 class Equation(Term):

@@ -142,4 +142,8 @@ class SolutionWriter:
             return make(coefficients(0))
         slots = points.slots if isinstance(points, Segment) else points
         stepwise = stepwise or not isinstance(scheme, CrankNicolson)
-        return Trajectory(scheme.times[slots.start : slots.stop], [coefficients(k) for k in slots], make, stepwise)
+        if self.model.is_periodic and slots.start == 1 and not stepwise:
+            slots = range(slots.stop)
+        return Trajectory(
+            scheme.times[slots.start : slots.stop], [coefficients(scheme.home(k)) for k in slots], make, stepwise
+        )

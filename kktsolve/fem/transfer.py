@@ -32,7 +32,7 @@ class Transfer:
             raise ProblemError(f"'{source.name()}' has fields of shape {shapes[0]}, but {shapes[1]} is needed here.")
         keys = [(own.collapse(), field.collapse()) for own, field in zip(source.function_space(), target, strict=True)]
         self._maps |= {key: _map_between(*key) for key in keys if key not in self._maps}
-        ends = np.cumsum([len(internals.read(part)) for part in source.subfunctions])[:-1]
+        ends = np.cumsum(spaces.field_sizes(source.function_space()))[:-1]
         return lambda values: np.concatenate(
             [self._maps[key](part) for key, part in zip(keys, np.split(values, ends), strict=True)]
         )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +13,7 @@ import numpy as np
 from kktsolve import firedrake_internals as internals
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.parallel import Array, count
+from kktsolve.linalg.sketches import digest
 from kktsolve.linalg.spacetime import Segment
 from kktsolve.problem import spaces
 
@@ -26,6 +28,7 @@ class Link:
     """How a segment enters a variable from time point ``first`` on, or only then if it ``is_momentary``.
 
     Either the segment is the coefficients ``kept`` (all, if None), or it adds ``lift`` times itself.
+    With ``taps``, it enters only at those points, and each has the slot that does and its factor.
     """
 
     segment: Segment
@@ -33,19 +36,34 @@ class Link:
     lift: Sparse | None = None
     first: int = 0
     is_momentary: bool = False
+    taps: Mapping[int, tuple[int, float]] | None = None
 
     @classmethod
     def keeping(cls, mask: Array, segment: Segment) -> Link:
         return cls(segment, np.flatnonzero(mask) if count(segment.partition.space, ~mask) else None)
 
     def slot(self, point: int) -> int | None:
+        if self.taps is not None:
+            return self.taps[point][0] if point in self.taps else None
         return self.segment.slot(point) if point >= self.first else None
+
+    def factor(self, point: int) -> float:
+        return 1.0 if self.taps is None else self.taps[point][1]
 
     def insert(self, unknowns: Array, coefficients: Array) -> None:
         if self.lift is None:
-            coefficients[slice(None) if self.kept is None else self.kept] = unknowns
+            places = slice(None) if self.kept is None else self.kept
+            coefficients[places] = unknowns if self.taps is None else coefficients[places] + unknowns
         else:
             coefficients += self.lift @ unknowns
+
+    @cached_property
+    def signature(self) -> Hashable:
+        """A value that is equal for links that restrict a matrix in the same way."""
+        if self.lift is None:
+            return None if self.kept is None else digest([self.kept])
+        lift = self.lift.rows()
+        return digest([lift.indptr, lift.indices, lift.data])
 
     def on_columns(self, matrix: Sparse) -> Sparse:
         """Return a matrix on the variable's coefficients as one on the segment."""
@@ -93,7 +111,8 @@ class Variable:
     def coefficients(self, point: int, parts: Parts) -> Array:
         values = np.zeros(self.size) if self.background is None else self.background(point)
         for link, slot in self.active(point).items():
-            link.insert(parts[link.segment][slot], values)
+            unknowns = parts[link.segment][slot]
+            link.insert(unknowns if link.taps is None else link.factor(point) * unknowns, values)
         return values
 
     def read(self) -> Array:

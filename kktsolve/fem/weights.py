@@ -14,6 +14,7 @@ from kktsolve.fem.memo import Memo
 from kktsolve.fem.quadrature import unreduced
 from kktsolve.linalg.parallel import Array
 from kktsolve.problem import spaces
+from kktsolve.problem.meshes import measure_key
 
 # A basis function that vanishes on a facet gets this share of its mass there from rounding, not a zero.
 _ROUNDING = 1e-14
@@ -50,17 +51,25 @@ def weights_of(memo: Memo, space: Any, measures: Sequence[Any] | None = None) ->
     """Return the weights of a space under some measures, or in the whole domain."""
     measures = measures or [fd.dx(domain=space[0].mesh())]
 
+    def of_field(field: Any) -> Weights:
+        if not spaces.is_real(field):
+            return weights_of(memo, field.collapse(), measures)
+        size = np.full(internals.node_count(field), sum(map(spaces.size_of, measures)))
+        return Weights(size, size, size > 0)
+
     def compute() -> Weights:
+        if any(map(spaces.is_real, space)):
+            return Weights(*map(np.concatenate, zip(*map(of_field, space), strict=True)))
         diagonal = internals.read(fd.assemble(mass_form(space, measures), diagonal=True))
         lumped = diagonal * _scales(space, measures, diagonal) if _has_constants(space) else diagonal
         is_on_facets = any(dz.integral_type() != "cell" for dz in measures)
         return Weights(diagonal, lumped, lumped > (_ROUNDING * weights_of(memo, space).diagonal if is_on_facets else 0))
 
-    return memo(("weights", space, *((dz.integral_type(), dz.subdomain_id()) for dz in measures)), compute)
+    return memo(("weights", space, *map(measure_key, measures)), compute)
 
 
 def _scales(space: Any, measures: Sequence[Any], diagonal: Array) -> Array:
-    volume, components = fd.assemble(sum(fd.Constant(1.0) * dz for dz in measures)), spaces.component_numbers(space)
+    volume, components = sum(map(spaces.size_of, measures)), spaces.component_numbers(space)
     own = np.bincount(components, diagonal, minlength=sum(map(internals.block_size, space)))
     traces = space[0].mesh().comm.allreduce(own)
     return (volume / np.where(traces > 0, traces, 1))[components]

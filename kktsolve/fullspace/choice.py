@@ -15,7 +15,7 @@ from kktsolve.kkt.system import KKTSystem
 from kktsolve.kkt.three_fields import has_smooth_cost
 from kktsolve.linalg.parallel import count, total
 from kktsolve.methods import PRECONDITIONERS
-from kktsolve.model import Model
+from kktsolve.model import BORDER_LIMIT, Model
 from kktsolve.multigrid.state_solvers import is_factorised
 
 # The most unknowns, over all time steps, that a default factorises.
@@ -52,14 +52,15 @@ _STRONGER = {
     "coupled-sweeps": "direct",
     "reduced": "direct",
     "schur": "direct",
+    "scenarios": "direct",
 }
 
 
 class Choice:
     """The ``name`` of the preconditioner in use: from PETSc's options, as ``requested``, or else what suits."""
 
-    def __init__(self, model: Model, requested: str | None) -> None:
-        self.model, options = model, PETSc.Options(model.prefix)
+    def __init__(self, model: Model, requested: str | None, prefix: str) -> None:
+        self.model, options = model, PETSc.Options(prefix)
         self.is_set_by_options = "pc_python_type" in options or options.getString("pc_type", "python") != "python"
         self.is_default = requested is None and not self.is_set_by_options
         self.successor: str | None = None
@@ -83,7 +84,7 @@ class Choice:
         if self.name == "sweeps" and _has_static_controls(self.model):
             # There is no feedback, so each well-observed mode of the control takes an iteration, again after a restart.
             options |= {"ksp_max_it": _ITERATION_LIMIT, "ksp_gmres_restart": _LONG_RESTART}
-        if self.name in ("reduced", "sweeps"):
+        if self.name in ("reduced", "sweeps", "scenarios"):
             # A flow that amplifies disturbances leaves a few huge eigenvalues, which ruin classical Gram–Schmidt.
             options["ksp_orthogonalization_cgs_refinement_type"] = "refine_ifneeded"
         return options
@@ -117,10 +118,10 @@ class Choice:
         model = self.model
         costs: dict[str, float] = {}
         if self.name == "multigrid":
-            costs["strong-multigrid"] = _STRONG_SOLVE * (_HOPELESS_FACTOR if left > _PATIENCE[self.name] else 1)
+            costs[str(self.stronger())] = _STRONG_SOLVE * (_HOPELESS_FACTOR if left > _PATIENCE[self.name] else 1)
         last_resort = _stronger(model, "strong-multigrid", self.is_default)
         # Sweeps may stall in their turn, so they come only after the strong cycle.
-        if last_resort == "direct" or (last_resort and not costs):
+        if (last_resort == "direct" and not model.has_scenarios) or (last_resort and not costs):
             costs[last_resort] = _factorisation_cost(model, last_resort)
         self.successor = min(costs, key=costs.__getitem__)
         own = left * (1 if self.name == "multigrid" else _STRONG_ITERATION)
@@ -129,7 +130,9 @@ class Choice:
     def factorise_if_cheaper(self) -> bool:
         """Learn that multigrid has met a degenerate system, and return whether a direct solver takes over."""
         model = self.model
-        is_possible = "multigrid" in self.name and _stronger(model, "strong-multigrid", self.is_default) == "direct"
+        is_possible = ("multigrid" in self.name or self.name == "scenarios") and _stronger(
+            model, "strong-multigrid", self.is_default
+        ) == "direct"
         if is_possible and _factorisation_cost(model, "direct") < _DEGENERATE_STEP:
             self.name, self.successor = "direct", None
             return True
@@ -155,6 +158,8 @@ def _suitable(model: Model) -> str:
     if not model.has_matrices:
         return "reduced"
     level = model.level
+    if model.has_scenarios:
+        return _for_scenarios(model)
     if model.is_transient:
         return _in_time(model)
     if level.dimension == 1 or not level.can_coarsen:
@@ -174,19 +179,36 @@ def _suitable(model: Model) -> str:
     return "reduced" if is_reducible else "multigrid"
 
 
+def _for_scenarios(model: Model) -> str:
+    if (
+        not count(model.comm, ~model.structure.global_controls)
+        and model.comm.allreduce(len(model.lower)) <= BORDER_LIMIT
+    ):
+        return "reduced"
+    # The mean says little about a stiff penalty that holds in some scenarios, or about a coefficient's effect in each.
+    is_varied = model.has_pointwise or model.has_coefficient
+    if is_varied and not model.is_transient and model.time_comm.size == 1:
+        return "multigrid" if model.level.can_coarsen and model.level.dimension > 1 else "direct"
+    return "scenarios"
+
+
 def _in_time(model: Model) -> str:
     level, is_alone = model.level, model.time_ranks == 1
     has_fields = count(model.comm, ~model.structure.global_controls) > 0
     is_on_boundary = has_fields and level.dimension < 3 and _has_few_controls(model)
     sweeps = "coupled-sweeps" if model.has_pointwise or is_on_boundary else "sweeps"
     if not is_alone:
-        return "paradiag" if model.linear_quadratic and not (model.has_pointwise or level.is_saddle) else sweeps
+        return (
+            "paradiag"
+            if model.linear_quadratic and not (model.has_pointwise or level.is_saddle or level.has_numbers)
+            else sweeps
+        )
     if not has_fields:
         return sweeps if level.is_saddle and not _has_static_controls(model) else "reduced"
     # With one dimension in space, the factors are those of a 2D problem. Waves leave no other choice.
     if level.dimension == 1 or (not level.can_coarsen and _is_tiny(model)):
         return "direct" if memory.fits(model, "direct") else "schur"
-    if model.has_lasting_field and model.slots > _DENSE_STEPS:
+    if level.has_numbers or (model.has_lasting_field and model.slots > _DENSE_STEPS):
         return sweeps
     if level.is_saddle and (level.coarsen is None or 2 * model.slots * level.coarsest_size > _TINY):
         return sweeps
@@ -223,7 +245,9 @@ def _stronger(model: Model, name: str, may_factorise: bool) -> str | None:
     if name == "paradiag" and model.has_pointwise:
         # No circulant matrix follows a stiff penalty that switches on and off in time.
         return "coupled-sweeps" if memory.fits(model, "coupled-sweeps") else None
-    if stronger == "direct" and model.is_transient and name != "coupled-sweeps" and not _is_tiny(model):
+    if model.has_scenarios:
+        stronger = "scenarios" if name == "multigrid" else stronger
+    elif stronger == "direct" and model.is_transient and name != "coupled-sweeps" and not _is_tiny(model):
         stronger = "coupled-sweeps"
     if stronger == "direct" and model.time_ranks > 1:
         return None

@@ -59,9 +59,9 @@ class KKTMatrix:
 class KKTSolver:
     """Solves one KKT system after another, and appends the Krylov count of each to ``counts``."""
 
-    def __init__(self, model: Model, preconditioner: str | None, counts: list[int]) -> None:
-        self.model, self.prefix, self.counts = model, model.prefix, counts
-        self.choice, self.may_lag = Choice(model, preconditioner), True
+    def __init__(self, model: Model, preconditioner: str | None, counts: list[int], prefix: str) -> None:
+        self.model, self.prefix, self.counts = model, prefix, counts
+        self.choice, self.may_lag = Choice(model, preconditioner, prefix), True
         self.is_lagging, self.has_options = False, any(are_given(f"{self.prefix}{kind}_") for kind in ("ksp", "pc"))
         self.residuals: list[float] = []
         self.inequalities: tuple[Array, ...] = ()

@@ -101,10 +101,13 @@ class Regularisation:
         if not self.shift:
             return hessian
         metric = _design_metric(point, x) if self.is_design else model.control_mass
-        return hessian._replace(control=hessian.control + self.shift * metric)
+        return hessian.with_cost(self.shift * metric)
 
     def _has_costless(self, point: Point, costs: Array) -> bool:
-        return count(self.model.comm, point.acting(self.needs_cost & (costs == 0))) > 0
+        # A number that does not enter the state equation gets no curvature from it.
+        numbers = self.model.structure.global_controls & (costs == 0) & ~self.stiffened
+        numbers &= ~point.acting(numbers) & (point.derivative.control != 0)
+        return count(self.model.comm, numbers | point.acting(self.needs_cost & (costs == 0))) > 0
 
     def _measure(self, point: Point) -> None:
         self.scale = self.scale or reduced_curvature(point)

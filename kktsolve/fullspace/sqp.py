@@ -36,7 +36,7 @@ def minimise(model: Model, run: Run, treatment: Treatment) -> None:
     path = PenaltyPath(model, run.options["violation_tolerance"], run.options["gamma"], run.path)
     integrals = IntegralWatch(model, run.rtol)
     convergence = Convergence(run.rtol, path, integrals)
-    with closing(KKTSolver(model, run.preconditioner, run.linear_iterations)) as solver:
+    with closing(KKTSolver(model, run.preconditioner, run.linear_iterations, model.prefix)) as solver:
         search = Globalisation(
             model, run.begin(model), partial(treatment, run, path, integrals), solver, path, integrals, run.rtol
         )

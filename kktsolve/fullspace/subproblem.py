@@ -70,11 +70,14 @@ class Subproblem:
         self.point, self.hessian, self.solver, self.forcing = point, hessian, solver, forcing
         self.model, self.comm, self.circumstances = point.model, point.model.comm, circumstances
         self.residual_norms: list[float] = []
+        # A number may matter only through these.
+        self.is_involved = bool(hessian.dense or self.model.has_pointwise or len(self.model.integral_lower))
         self.idle, self.constrained_directions = self._idle_controls(), 0
 
     def _idle_controls(self) -> Array:
         """Mark the controls that change nothing, such as those outside an indicator function."""
         idle = (self.hessian.control.diagonal() == 0) & (self.point.derivative.control == 0)
+        idle &= ~self.model.structure.global_controls | (not self.is_involved)
         return idle & ~self.point.acting(idle)
 
     def pointwise(self, z: Iterate) -> Array:
@@ -100,20 +103,20 @@ class Subproblem:
 
     def control_residual(self, z: Iterate) -> Array:
         """Return the control's part of ``residual``, for a fraction of its cost."""
-        point, hessian = self.point, self.hessian
-        slope = point.control_slope(z)
-        return hessian.mixed.add_transpose_times(z.y - point.y, hessian.control.add_times(z.u - point.u, slope))
+        return self.hessian.add_control_part(z.y - self.point.y, z.u - self.point.u, self.point.control_slope(z))
 
     def linearise(self, free: Array, bound_slope: Array, pointwise_slope: Array) -> None:
         """Set up the KKT system for the given free controls and stiffness of the inequalities."""
         comm = self.comm
-        nodal = Hessian(*(Zero(comm, block.shape) for block in self.hessian))
+        state, mixed, control = self.hessian
+        nodal = Hessian(Zero(comm, state.shape), Zero(comm, mixed.shape), Zero(comm, control.shape))
         if count(comm, pointwise_slope):
             by_state, by_control = self.point.pointwise_jacobian
             pairs = (by_state, by_state), (by_state, by_control), (by_control, by_control)
-            nodal = Hessian(*(weighted_product(left, pointwise_slope, right) for left, right in pairs))
+            state, mixed, control = (weighted_product(left, pointwise_slope, right) for left, right in pairs)
+            nodal = Hessian(state, mixed, control)
         if count(comm, bound_slope):
-            nodal = nodal._replace(control=nodal.control + Diagonal(comm, bound_slope))
+            nodal = nodal.with_cost(Diagonal(comm, bound_slope))
         self.system = KKTSystem(self.point, self.hessian, nodal, free & ~self.idle)
         self.forcing.observe_scaling(self.system.adjoint_per_state)
         self.solver.use(self.system, (self.system.free, bound_slope, pointwise_slope), self.circumstances)
@@ -188,7 +191,7 @@ class Subproblem:
     @property
     def is_indefinite(self) -> bool:
         """Whether the last system is known to have negative curvature that no integral constraint rules out."""
-        return (self.solver.negative_directions() or 0) > self.constrained_directions
+        return not self.hessian.dense and (self.solver.negative_directions() or 0) > self.constrained_directions
 
     def is_convex_along(self, z: Iterate) -> bool:
         """Return whether the curvature is positive along the part of a step that keeps the constraints."""

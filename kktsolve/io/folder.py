@@ -17,8 +17,8 @@ from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.extras import require
 from kktsolve.instance import BaseProblem, Instance
 from kktsolve.io import paraview, plots, storage
+from kktsolve.io.groups import on_first_group
 from kktsolve.io.storage import SUMMARY, PathLike
-from kktsolve.io.time_ranks import on_first_time_rank
 from kktsolve.linalg.parallel import on_root
 from kktsolve.result import Result, Solution
 from kktsolve.run import Run
@@ -115,7 +115,8 @@ class OutputFolder:
             self.next_checkpoint = time.perf_counter() + _WORK_PER_WRITE * (time.perf_counter() - started)
 
     def _write(self, writer: Callable[[Path, Solution], Any], path: Path, solution: Solution) -> Any:
-        return on_first_time_rank(self.instance.model.time_comm, solution, lambda whole: writer(path, whole))
+        model = self.instance.model
+        return on_first_group(model.time_comm, solution, model.time_ranks > 1, lambda whole: writer(path, whole))
 
     def _write_checkpoint(self, solution: Solution, progress: dict[str, Any]) -> dict[str, Any]:
         """Write the fields under a new name, and only then the manifest that points to them."""

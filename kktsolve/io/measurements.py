@@ -17,7 +17,7 @@ from kktsolve.errors import ProblemError
 from kktsolve.linalg.parallel import Comm, on_root
 from kktsolve.problem.observations import Observations
 
-_SYNONYMS = {"time": "t", "values": "value", "w": "weight", "weights": "weight"}
+_SYNONYMS = {"time": "t", "values": "value", "w": "weight", "weights": "weight", "scenarios": "scenario"}
 _DELIMITERS = ",;\t| "
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,7 +34,7 @@ Row = tuple[int, list[str]]
 def read_observations(
     path: str | PathLike[str], *, of: Any = None, decimal: str | None = None, comm: Comm = MPI.COMM_WORLD
 ) -> Observations:
-    """Read a table with the columns x[, y[, z]], optionally t and weight, and one value for each component.
+    """Read a table with the columns x[, y[, z]], optionally t, weight and scenario, and one value for each component.
 
     Columns whose names start with ``value`` hold the values; if there are none, all other columns do.
     ``decimal`` is ``"."`` or ``","``, for a file that leaves it open. ``of`` is as for ``Observations``.
@@ -108,11 +108,19 @@ def _check_decimal_mark(path: Path, cells: list[tuple[int, str]], decimal: str |
         )
 
 
+def _whole_number(row: list[str], column: int) -> float:
+    """Anything else is refused only by a problem that has scenarios."""
+    found = re.fullmatch(r"(\d+)([.,]0*)?", row[column] if column < len(row) else "")
+    return float(found[1]) if found else np.nan
+
+
 def _parse(path: Path, decimal: str | None) -> dict[str, Any]:
     header, rows, delimiter = _table(path)
     named = [name for name in header if name]
     coordinates, extras = [name for name in "xyz" if name in named], [name for name in ("t", "weight") if name in named]
-    values = [name for name in named if name.startswith("value")] or [n for n in named if n not in coordinates + extras]
+    values = [name for name in named if name.startswith("value")] or [
+        n for n in named if n not in [*coordinates, *extras, "scenario"]
+    ]
     if len(set(named)) < len(named) or not values or coordinates != list("xyz"[: len(coordinates)]):
         raise ProblemError(f"{path} needs distinct columns x[, y[, z]] and a value, but has: {', '.join(named)}.")
     if not rows:
@@ -140,5 +148,6 @@ def _parse(path: Path, decimal: str | None) -> dict[str, Any]:
         "values": np.column_stack([table[name] for name in values]),
         "times": table.get("t"),
         "weights": table.get("weight"),
+        "scenario": [_whole_number(row, header.index("scenario")) for _, row in rows] if "scenario" in named else None,
         "labels": [f"row {number} of {path}" for number, _ in rows],
     }

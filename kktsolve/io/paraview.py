@@ -7,7 +7,7 @@ from pathlib import Path
 import firedrake as fd
 
 from kktsolve import firedrake_internals as internals
-from kktsolve.io.series import flatten
+from kktsolve.io.series import fetched, flatten
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import components_of
 from kktsolve.result import Solution
@@ -15,7 +15,8 @@ from kktsolve.trajectory import Trajectory
 
 
 def write(folder: Path, solution: Solution) -> None:
-    for name, (_, value) in flatten(solution).items():
+    for name, (_, entry) in flatten(solution).items():
+        value = fetched(entry)
         first = value[0] if isinstance(value, Trajectory) else value
         # Numbers are in the JSON summary.
         if not isinstance(first, fd.Function) or spaces.is_real(first):
@@ -31,7 +32,7 @@ def write(folder: Path, solution: Solution) -> None:
 def _drawable(function: fd.Function) -> list[fd.Function]:
     """Return copies of the fields, taking apart vectors that are too long for VTK."""
     parts = []
-    for field in function.subfunctions:
+    for field in (field for field in function.subfunctions if not spaces.is_real(field)):
         space = field.function_space()
         if len(field.ufl_shape) == 1 and field.ufl_shape[0] > 3:
             parts += [fd.Function(spaces.scalar_space(space)).interpolate(entry) for entry in components_of(field)]

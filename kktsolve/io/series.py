@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from kktsolve.result import Solution
 
@@ -11,6 +12,16 @@ _KEYED = {"multipliers": "multiplier", "active_sets": "active_set"}
 
 # Where a value belongs: the Solution's field, the key in it if it is a dictionary, the index if it is a list.
 Place = tuple[str, str | None, int | None]
+
+
+class Deferred(NamedTuple):
+    """A Function that another group of ranks holds."""
+
+    fetch: Callable[[], Any]
+
+
+def fetched(value: Any) -> Any:
+    return value.fetch() if isinstance(value, Deferred) else value
 
 
 def flatten(solution: Solution) -> dict[str, tuple[Place, Any]]:
@@ -22,7 +33,9 @@ def flatten(solution: Solution) -> dict[str, tuple[Place, Any]]:
     for field, key, suffix, value in groups:
         stem = "".join(letter if letter.isalnum() else "_" for letter in key or field)
         if isinstance(value, list):
-            flat |= {f"{stem}_{i}{suffix}": ((field, key, i), entry) for i, entry in enumerate(value)}
+            flat |= {
+                f"{stem}_{i}{suffix}": ((field, key, i), entry) for i, entry in enumerate(value) if entry is not None
+            }
         elif value is not None:
             flat[stem + suffix] = (field, key, None), value
     return flat

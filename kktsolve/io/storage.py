@@ -5,7 +5,9 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+from contextlib import ExitStack
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,7 @@ from mpi4py import MPI
 from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
 from kktsolve.fem.transfer import Transfer
-from kktsolve.io.series import flatten, unflatten
+from kktsolve.io.series import fetched, flatten, unflatten
 from kktsolve.linalg.parallel import Array, Comm, on_root
 from kktsolve.problem import spaces
 from kktsolve.result import Result, Solution
@@ -24,7 +26,8 @@ from kktsolve.taping import untaped
 from kktsolve.trajectory import Trajectory
 
 # Version 2 has a fingerprint that tells any two problems apart, and the figures of the verification.
-FORMAT_VERSION = 2
+# Version 3 has lists of scenarios with their objectives, and fields on meshes of their own.
+FORMAT_VERSION = 3
 SUMMARY = "summary.json"
 PathLike = str | os.PathLike[str]
 
@@ -65,13 +68,24 @@ def write_fields(path: Path, solution: Solution) -> dict[str, Any]:
         with path.open("wb") as archive:
             np.savez(archive, format_version=FORMAT_VERSION, **{name: value for name, (_, value) in flat.items()})
         return {"fields": index}
-    mesh = spaces.mesh_of(solution.state[0] if isinstance(solution.state, Trajectory) else solution.state)
-    with fd.CheckpointFile(str(path), "w", comm=mesh.comm) as file:
+    mesh, others = _mesh_of(solution.state), []
+    with fd.CheckpointFile(str(path), "w", comm=mesh.comm) as file, ExitStack() as names:
         file.set_attr("/", "kktsolve_format_version", FORMAT_VERSION)
         file.save_mesh(mesh)
-        for name, (_, value) in flat.items():
+        for name, (_, entry) in flat.items():
+            value = fetched(entry)
+            if isinstance(value, fd.Function | Trajectory) and (own := _mesh_of(value)) is not mesh:
+                if own not in others:
+                    others.append(own)
+                    names.enter_context(internals.renamed(own, f"{mesh.name}_part_{len(others)}"))
+                    file.save_mesh(own)
+                index[name]["mesh"] = own.name
             index[name] |= _write_series(file, name, value)
     return {"mesh": mesh.name, "fields": index}
+
+
+def _mesh_of(value: Any) -> Any:
+    return _mesh_of(value[0]) if isinstance(value, list | Trajectory) else spaces.mesh_of(value)
 
 
 def _write_series(file: Any, name: str, value: Any) -> dict[str, Any]:
@@ -114,8 +128,13 @@ def read_fields(folder: Path, manifest: dict[str, Any], comm: Comm) -> Solution:
         with np.load(path) as archive:
             return unflatten([(entry["place"], archive[name]) for name, entry in index.items()])
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-        mesh = file.load_mesh(manifest["mesh"])
-        return unflatten([(entry["place"], _read_series(file, mesh, name, entry)) for name, entry in index.items()])
+        mesh = cache(file.load_mesh)
+        return unflatten(
+            [
+                (entry["place"], _read_series(file, mesh(entry.get("mesh", manifest["mesh"])), name, entry))
+                for name, entry in index.items()
+            ]
+        )
 
 
 def _read_series(file: Any, mesh: Any, name: str, entry: dict[str, Any]) -> Any:
@@ -171,7 +190,10 @@ def read_function(
     comm = space[0].mesh().comm
     if on_root(comm, Path(path).is_dir):
         manifest = on_root(comm, lambda: read_manifest(Path(path, SUMMARY)))
-        path, mesh_name = Path(path, manifest["file"]), manifest.get("mesh")
+        path, mesh_name = (
+            Path(path, manifest["file"]),
+            manifest["fields"].get(name, {}).get("mesh", manifest.get("mesh")),
+        )
     meshes, functions = on_root(comm, lambda: _contents(Path(path)))
     if name not in functions:
         raise ProblemError(f"{path} has no function '{name}'. It has: {', '.join(functions) or 'none'}.")

@@ -48,9 +48,11 @@ class InterfaceCorrection:
         )
         seeds = uneven * abs(system.H.diagonal()) > threshold * system.A.diagonal() ** 2
         seeds &= ~np.repeat(system.model.level.multipliers, system.model.slots)
+        if system.model.level.has_numbers:
+            seeds &= system.model.level.nodes(len(seeds)).diagonal() > 0
         if not 0 < count(comm, seeds) <= _LARGEST_STRIP[is_thick]:
             return
-        A, B = system.A.assembled(), system.B.assembled()
+        A, B = system.model.level.for_smoother(system.A).assembled(), system.B.assembled()
         graph, reach = A.absolute(), 1.0 * seeds
         for _ in range(_LAYERS[is_thick] * (1 + is_thorough)):
             reach = reach + graph @ reach + graph.transpose_times(reach)

@@ -44,7 +44,8 @@ class KKTSystem:
     def __init__(self, point: Point, smooth: Hessian, nodal: Hessian, free: Array) -> None:
         self.point, self.smooth, self.nodal, self.free = point, smooth, nodal, free
         self.model, self.comm = point.model, point.model.comm
-        self.H, self.N, self.R = self.hessian = smooth.plus(nodal)
+        self.hessian = smooth.plus(nodal)
+        self.H, self.N, self.R = self.hessian
         self.A, self.B = point.jacobian
         self.needs_definite_preconditioner = self.is_rough = False
         # The proximal weight that ``smooth`` includes.

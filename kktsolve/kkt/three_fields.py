@@ -26,6 +26,16 @@ _WEAK_COUPLING = 0.02
 _SHIFT = 1e-9
 # Undamped, ILU amplifies some modes of a flow.
 _FLOW_DAMPING = 0.6
+# ILU drops fill between time steps that slow modes depend on. So each node's history is solved for exactly.
+_LINE_STEPS = 3
+_LINE_SMOOTHER = {
+    "ksp_type": "gmres",
+    "ksp_convergence_test": "skip",
+    "ksp_pc_side": "left",
+    "pc_type": "asm",
+    "sub_pc_type": "lu",
+    "sub_pc_factor_mat_ordering_type": "natural",
+}
 
 
 def needs_three_fields(system: KKTSystem) -> bool:
@@ -55,7 +65,7 @@ def _convex_hessian(system: KKTSystem) -> Hessian:
     if not (plain.mixed.is_zero and count(system.comm, plain.state.diagonal())):
         return system.hessian
     if system.shift:
-        plain = plain._replace(control=plain.control + system.shift * system.model.control_mass)
+        plain = plain.with_cost(system.shift * system.model.control_mass)
     return plain.plus(system.nodal)
 
 
@@ -74,6 +84,13 @@ class Blocks:
         B, N = (block and restriction.times(block.times(controls)) for block in (self.B, self.N))
         assert B is not None
         return Blocks(self.A.galerkin(states), B, self.H.galerkin(states), N, self.R.galerkin(controls))
+
+    def for_smoother(self, level: Level) -> Blocks:
+        if not level.has_numbers:
+            return self
+        nodes = level.nodes(self.A.shape[0])
+        A, H = level.for_smoother(self.A).assembled(), level.for_smoother(self.H, False).assembled()
+        return Blocks(A, nodes.times(self.B), H, self.N and nodes.times(self.N), self.R)
 
     def gain(self, slots: int) -> float:
         """Return how much of a change of the state at one node comes back through adjoint and control."""
@@ -101,22 +118,36 @@ class Blocks:
         return block_matrix(comm, [[A, B, corner], [N and N.transposed(), R, B.transposed()], [H, N, A.transposed()]])
 
 
-def _order(blocks: Blocks, matrix: Sparse, is_pressure: Array, slots: int) -> PETSc.IS:
+def _hosts(blocks: Blocks, slots: int) -> Array:
+    """Return, for each control, the global number of the state's unknown on which it acts most."""
+    start, size, columns = blocks.A.mat.getOwnershipRange()[0], blocks.A.shape[0], blocks.B.transposed().rows()
+    hosts = np.full(columns.shape[0], start + max(size - slots, 0))
+    filled = np.flatnonzero(np.diff(columns.indptr))
+    strongest = np.lexsort((-abs(columns.data), np.repeat(np.arange(columns.shape[0]), np.diff(columns.indptr))))
+    hosts[filled] = columns.indices[strongest[columns.indptr[filled]]]
+    return hosts
+
+
+def _within_nodes(matrix: Sparse, hosts: Array, A: Sparse, slots: int) -> Sparse:
+    """Return the entries that join the history of one node, with the controls that it hosts, to itself."""
+    states, entries = np.arange(*A.mat.getOwnershipRange()), matrix.local_block()
+    nodes = np.concatenate([states, hosts, states]) // slots
+    entries.data *= np.repeat(nodes, np.diff(entries.indptr)) == nodes[entries.indices]
+    entries.eliminate_zeros()
+    return Sparse.from_local(matrix.comm, entries)
+
+
+def _order(matrix: Sparse, hosts: Array, is_pressure: Array, slots: int) -> PETSc.IS:
     """Return this rank's unknowns and their neighbours, node by node, each control after a node that it acts on.
 
     Time runs backwards within a node, so that an initial value comes right after its step. Pressures come last.
     """
-    comm, size = matrix.comm, blocks.A.shape[0]
+    comm, size = matrix.comm, len(is_pressure)
     starts = offsets(comm, size)
 
     def position(rows: Array) -> Array:
         return rows + (slots - 1) - 2 * (rows % slots)
 
-    columns = blocks.B.transposed().rows()
-    hosts = np.full(columns.shape[0], starts[comm.rank] + max(size - slots, 0))
-    filled = np.flatnonzero(np.diff(columns.indptr))
-    strongest = np.lexsort((-abs(columns.data), np.repeat(np.arange(columns.shape[0]), np.diff(columns.indptr))))
-    hosts[filled] = columns.indices[strongest[columns.indptr[filled]]]
     own = 3.0 * (position(starts[comm.rank] + np.arange(size)) + starts[-1] * is_pressure)
     keys, indices = (
         np.concatenate([own, 3.0 * position(hosts) + 2, own + 1]),
@@ -151,8 +182,14 @@ class ThreeFieldCycle:
         blocks = Blocks(system.A.assembled(), B or system.B.assembled(), hessian.state.assembled(), N, R)
         solver = None
         for depth, level in enumerate(levels[:-1]):
-            gain = blocks.gain(model.slots)
-            matrix = replace(blocks, A=level.stabilised(blocks.A).assembled()).matrix(gain > _WEAK_COUPLING)
+            whole = replace(blocks, A=level.stabilised(blocks.A).assembled())
+            local = whole.for_smoother(level)
+            gain = local.gain(model.slots)
+            has_lines = (model.is_transient or model.has_scenarios) and not level.is_saddle
+            matrix = smoothed = local.matrix(gain > _WEAK_COUPLING and not has_lines)
+            hosts = _hosts(local, model.slots)
+            matrix = matrix if local is whole else whole.matrix(False)
+            smoothed = _within_nodes(smoothed, hosts, local.A, model.slots) if has_lines else smoothed
             if solver is None:
                 solver = Krylov(comm, matrix.mat, prefix, {"ksp_type": "preonly", "pc_type": "mg"})
                 solver.ksp.pc.setType("mg")
@@ -161,12 +198,14 @@ class ThreeFieldCycle:
             of_controls = controls[depth].scaled(mask) if depth == 0 else controls[depth]
             solver.ksp.pc.setMGInterpolation(index, block_diagonal([states, of_controls, states]).mat)
             smoother = solver.ksp.pc.getMGSmoother(index)
-            smoother.setOperators(matrix.mat)
+            smoother.setOperators(matrix.mat, smoothed.mat)
             smoother.pc.setType("asm")
             smoother.pc.setASMOverlap(0)
             smoother.pc.setASMSortIndices(False)
             owned = PETSc.IS().createStride(matrix.shape[0], matrix.mat.getOwnershipRange()[0], comm=PETSc.COMM_SELF)
-            order = _order(blocks, matrix, np.repeat(level.multipliers, model.slots), model.slots)
+            # A control that all scenarios share comes after all of them.
+            hosts -= model.has_scenarios * (hosts % model.slots)
+            order = _order(smoothed, hosts, np.repeat(level.multipliers, model.slots), model.slots)
             smoother.pc.setASMLocalSubdomains(1, [order], [owned])
             options = {
                 "ksp_type": "richardson",
@@ -174,8 +213,10 @@ class ThreeFieldCycle:
                 "ksp_richardson_scale": _FLOW_DAMPING if level.is_saddle else 1,
                 "pc_type": "asm",
                 "sub_pc_type": "ilu",
-                "sub_pc_factor_levels": fill + (gain > 1),
+                # Fill would join every scenario to every other.
+                "sub_pc_factor_levels": 0 if model.has_scenarios else fill + (gain > 1),
             }
+            options = {**_LINE_SMOOTHER, "ksp_max_it": _LINE_STEPS * (1 + fill)} if has_lines else options
             given = PETSc.Options(f"{prefix}mg_levels_")
             solver.defaults[f"mg_levels_{index}"] = {key: value for key, value in options.items() if key not in given}
             blocks = blocks.coarsened(states, of_controls)

@@ -61,6 +61,9 @@ class Operator:
             "Use preconditioner='reduced' or a reduced method."
         )
 
+    def weighted_product(self, weights: Array, right: Operator) -> Operator:
+        return WeightedProduct(self, weights, right)
+
     def __add__(self, other: Operator) -> Operator:
         if other.is_zero:
             return self
@@ -296,7 +299,7 @@ def weighted_product(left: Operator, weights: Array, right: Operator) -> Operato
     """Return ``leftᵀ diag(weights) right``."""
     if left.is_zero or right.is_zero:
         return Zero(left.comm, (left.shape[1], right.shape[1]))
-    return WeightedProduct(left, weights, right)
+    return left.weighted_product(weights, right)
 
 
 def block_matrix(comm: Comm, blocks: Sequence[Sequence[Sparse | None]]) -> Sparse:

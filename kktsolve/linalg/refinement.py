@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from kktsolve.linalg.parallel import Array, dot
 _CONTRACTION, _ROUNDING = 0.95, 1e-8
 
 
-class _Refined(NamedTuple):
+@dataclass(frozen=True)
+class _Refined:
     solver: LinearSolver
     operator: Operator
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
+from collections.abc import Iterable
+
 import numpy as np
 
 from kktsolve.linalg.parallel import Array
@@ -14,3 +17,11 @@ def sketch(values: Array) -> list[float]:
     size = float(np.linalg.norm(finite))
     marked = finite + np.where(np.isinf(flat), np.sign(flat) * (size or 1.0), 0)
     return [size, *(float(np.random.default_rng(seed).normal(size=len(flat)) @ marked) for seed in range(3))]
+
+
+def digest(arrays: Iterable[Array]) -> bytes:
+    """Return a short value that is equal only for equal arrays."""
+    hashed = hashlib.sha1()
+    for array in arrays:
+        hashed.update(np.ascontiguousarray(array).data)
+    return hashed.digest()

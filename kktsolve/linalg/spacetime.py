@@ -16,9 +16,15 @@ from kktsolve.linalg.parallel import Array, Comm, offsets
 
 
 class Partition:
-    """How the ranks share space and time. Time ranks own consecutive time points."""
+    """How the ranks share space and time. Time ranks own consecutive time points.
 
-    def __init__(self, space: Comm, points: int = 1, time: Comm = MPI.COMM_SELF, world: Comm = None) -> None:
+    If time ``is_periodic``, point 1 follows the last one.
+    """
+
+    def __init__(
+        self, space: Comm, points: int = 1, time: Comm = MPI.COMM_SELF, world: Comm = None, is_periodic: bool = False
+    ) -> None:
+        self.is_periodic = is_periodic
         self.space, self.time, self.world, self.points = space, time, world or space, points
         # Point 0 is often data, so it comes on top of the first rank's share.
         self.starts = 1 + (points - 1) * np.arange(time.size + 1) // time.size
@@ -71,6 +77,7 @@ class Segment:
             received = np.empty(self.size)
             time.Sendrecv(values[ghost], neighbour, recvbuf=received, source=neighbour)
             values[edge] += received
+            values[ghost] = 0
 
     def _neighbours(self) -> Iterable[tuple[int, int, int]]:
         time, owned = self.partition.time, self.partition.owned
@@ -78,6 +85,9 @@ class Segment:
             yield time.rank - 1, owned.start, owned.start - 1
         if time.rank < time.size - 1:
             yield time.rank + 1, owned.stop - 1, owned.stop
+        if self.partition.is_periodic and time.size > 1 and time.rank in (0, time.size - 1):
+            last = self.partition.points - 1
+            yield (0, last, 1) if time.rank else (time.size - 1, 1, last)
 
 
 Unpacked = dict[Segment, Array]

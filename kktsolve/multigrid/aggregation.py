@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kktsolve.linalg.krylov import Krylov
-from kktsolve.linalg.operators import Diagonal, Sparse
+from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal, block_matrix
 from kktsolve.linalg.parallel import Array, total
 from kktsolve.multigrid.levels import Level, restricted
 
@@ -19,6 +19,7 @@ _STABILISATION = 0.7
 
 def algebraic_levels(level: Level, matrix: Sparse, prefix: str) -> Level:
     """Return ``level`` with coarser levels that suit ``matrix``. A saddle point problem needs a ``lower_degree``."""
+    matrix = level.for_smoother(matrix).assembled()
     if not level.is_saddle:
         return _chained(level, matrix, _aggregates(level, matrix, prefix))
 
@@ -43,8 +44,17 @@ def _aggregates(level: Level, matrix: Sparse, prefix: str) -> list[Sparse]:
         graph = (graph + symmetric.scaled(mask, mask)).assembled()
     defaults = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0,
                 "pc_gamg_threshold": 0.02, "mg_coarse_pc_type": "none", "mg_levels_pc_type": "jacobi"}  # fmt: skip
-    pc = Krylov(comm, graph.pruned().mat, prefix, defaults).set_up().ksp.pc
-    return [Sparse(comm, pc.getMGInterpolation(i)) for i in range(pc.getMGLevels() - 1, 0, -1)]
+    nodes = np.flatnonzero(level.nodes(level.size).diagonal()) if level.has_numbers else None
+    pc = Krylov(comm, graph.pruned().submatrix(nodes, nodes).mat, prefix, defaults).set_up().ksp.pc
+    found = [Sparse(comm, pc.getMGInterpolation(i)) for i in range(pc.getMGLevels() - 1, 0, -1)]
+    if nodes is None or not found:
+        return found
+    # Numbers stay as they are, behind the aggregates.
+    identity = Sparse.from_diagonal(comm, np.ones(level.size))
+    of_numbers = identity.submatrix(None, np.setdiff1d(np.arange(level.size), nodes))
+    kept = identity.galerkin(of_numbers)
+    first = block_matrix(comm, [[identity.submatrix(None, nodes).times(found[0]), of_numbers]])
+    return [first, *(block_diagonal([each, kept]) for each in found[1:])]
 
 
 def _chained(level: Level, matrix: Sparse, prolongations: Sequence[Sparse]) -> Level:
@@ -57,7 +67,8 @@ def _chained(level: Level, matrix: Sparse, prolongations: Sequence[Sparse]) -> L
     def coarsen() -> tuple[Sparse, Level]:
         multipliers = first.absolute().transpose_times(1.0 * level.multipliers) > 0
         components, null_vectors = np.zeros(len(multipliers), int), restricted(first, level.null_vectors)
-        coarse = Level(comm, level.dimension, components, multipliers, null_vectors)
+        numbers = None if level.numbers is None else first.transpose_times(1.0 * level.numbers) > 0
+        coarse = Level(comm, level.dimension, components, multipliers, null_vectors, numbers=numbers)
         if level.stabilisation is not None:
             # The Galerkin product alone would be too weak by the square of the ratio of the mesh sizes.
             inherited = level.stabilisation.galerkin(first)

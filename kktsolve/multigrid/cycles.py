@@ -45,6 +45,7 @@ def levels_for(level: Level, matrix: Sparse, copies: int, coarse_size: float, pr
 
 def skewness(level: Level, matrix: Sparse) -> float:
     """Return how much convection dominates a spatial matrix: its largest row sum of skew entries over the diagonal."""
+    matrix = level.for_smoother(matrix).assembled()
     if level.is_saddle:
         velocities = np.flatnonzero(~level.multipliers)
         matrix = matrix.submatrix(velocities, velocities)
@@ -110,6 +111,11 @@ def _order_pressures_last(pc: PETSc.PC, level: Level, state_operator: Sparse, wi
     pc.setASMLocalSubdomains(1, [subdomain], [owned])
 
 
+def _has_pressures_last(level: Level) -> bool:
+    marks = level.multipliers if level.numbers is None else level.multipliers[~level.numbers]
+    return bool((np.diff(1 * marks) >= 0).all())
+
+
 def cycle(
     levels: Sequence[Level],
     matrices: Sequence[PETSc.Mat],
@@ -117,11 +123,13 @@ def cycle(
     prefix: str,
     options: Mapping[str, Any],
     smoothers: Sequence[Mapping[str, Any]],
+    smoothed: Sequence[PETSc.Mat] = (),
 ) -> Krylov:
     """Return a solver that ``matrices`` precondition as a V-cycle. The last of them must be regular.
 
     The matrices interleave one or more fields with the layout of ``state_operators``. ``smoothers``
     has the options of each level but the last. A Python matrix brings its own ``smoother()`` as the PC.
+    Where there are numbers, smoothers are made from the ``smoothed`` matrices, which lack them.
     """
     comm = levels[0].comm
     if len(levels) == 1:
@@ -135,7 +143,7 @@ def cycle(
         index = len(levels) - 1 - depth
         pc.setMGInterpolation(index, level.interpolation(copies))
         smoother = pc.getMGSmoother(index)
-        smoother.setOperators(matrices[depth])
+        smoother.setOperators(matrices[depth], (smoothed or matrices)[depth])
         # An option for one level would hide the user's option for all.
         ours = {
             key: value for key, value in smoothers[depth].items() if f"{prefix}mg_levels_{key}" not in PETSc.Options()
@@ -146,12 +154,12 @@ def cycle(
             smoother.pc.setType("python")
             smoother.pc.setPythonContext(registered(matrices[depth].getPythonContext().smoother()))
         elif level.needs_special_smoother:
-            A = state_operators[depth].assembled()
+            A = level.for_smoother(state_operators[depth]).assembled()
             width = matrices[depth].getSize()[0] // A.mat.getSize()[0]
             if smoothers[depth]["pc_type"] == "python":
                 smoother.pc.setType("python")
                 smoother.pc.setPythonContext(registered(VankaSmoother(level, A, width)))
-            elif comm.size == 1 and (np.diff(1 * level.multipliers) >= 0).all() and not has_own_smoother(prefix):
+            elif comm.size == 1 and _has_pressures_last(level) and not has_own_smoother(prefix):
                 # The pressures are last already, and a subdomain would be a copy of the matrix.
                 ours["pc_type"] = "ilu"
                 del ours["sub_pc_type"]

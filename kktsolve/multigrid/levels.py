@@ -14,6 +14,8 @@ from kktsolve.linalg.nullspace import annihilated, pins
 from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.linalg.parallel import Array, Comm, count
 
+_HELD = 1e15
+
 
 @dataclass(eq=False)
 class Level:
@@ -25,7 +27,8 @@ class Level:
     is None if there is none. ``lower_degree`` does the same for linear elements on this mesh, and adds
     the Laplacian of their pressure. Such a level needs the ``stabilisation`` added to its state operator.
     ``refinements`` counts the coarser meshes, and ``fields`` numbers the user's field of each unknown.
-    If there are ``patches``, a smoother must solve for the unknowns in each row of theirs together.
+    If there are ``patches``, a smoother must solve for the unknowns in each row of theirs together. ``numbers`` marks
+    the unknowns of Real fields. Their rows and columns are dense, so only the coarsest level solves for them.
     """
 
     comm: Comm
@@ -39,11 +42,13 @@ class Level:
     refinements: int = 0
     fields: Array | None = None
     patches: Callable[[], sp.csr_matrix] | None = None
+    numbers: Array | None = None
 
     def __post_init__(self) -> None:
         self.size = len(self.components)
         self.global_size = self.comm.allreduce(self.size)
         self.is_saddle = count(self.comm, self.multipliers) > 0
+        self.has_numbers = self.numbers is not None and count(self.comm, self.numbers) > 0
         self.pins = pins(self.comm, self.null_vectors)
         self._repeated: dict[int, Sparse] = {}
         self._coarser: tuple[Sparse, Level] | None = None
@@ -95,6 +100,20 @@ class Level:
     def stabilised(self, operator: Operator) -> Operator:
         return operator if self.stabilisation is None else operator + self.stabilisation
 
+    def nodes(self, size: int) -> Sparse:
+        """Return the diagonal matrix that keeps all but the numbers, in a vector of so many entries on this rank."""
+        assert self.numbers is not None
+        slots = self.comm.allreduce(size) // self.global_size
+        return Sparse.from_diagonal(self.comm, np.repeat(~self.numbers, slots)).pruned()
+
+    def for_smoother(self, operator: Operator, is_equation: bool = True) -> Operator:
+        """Return a square operator without its numbers, which the state equation's holds at zero."""
+        if not self.has_numbers:
+            return operator
+        nodes = self.nodes(operator.shape[0])
+        held = Sparse.from_diagonal(self.comm, _HELD * is_equation * (1 - nodes.diagonal()))
+        return (operator.assembled().galerkin(nodes) + held).assembled()
+
     def pinned(self, matrix: Sparse, active: Array) -> Sparse:
         """Return a regular matrix that solves the same compatible systems.
 
@@ -103,7 +122,7 @@ class Level:
         if not len(self.null_vectors):
             return matrix
         marks = (1.0 * self.pins.T @ active).ravel()
-        return (matrix + Sparse.from_diagonal(self.comm, matrix.row_sums() * marks)).assembled()
+        return (matrix + Sparse.from_diagonal(matrix.comm, matrix.row_sums() * marks)).assembled()
 
     def singular_along(self, matrix: Sparse) -> Array:
         """Return those marks for a matrix of one time slot on the finest level."""

@@ -19,18 +19,26 @@ DIRECT_LIMIT = {1: np.inf, 2: 100_000, 3: 3_000}
 COARSE_SIZE = 3_000
 
 
-def is_factorised(level: Level) -> bool:
-    """Return whether a level is small enough for LU, which saddle point problems are for longer."""
-    return level.global_size <= DIRECT_LIMIT[level.dimension] * (10 if level.is_saddle else 1)
+def is_factorised(level: Level, is_one_of_many: bool = False) -> bool:
+    """Return whether a level is small enough for LU, which saddle point problems are for longer.
+
+    Factors take four times the memory of a cycle, which counts where many matrices are in use at once.
+    """
+    factor = 10 if level.is_saddle else 0.1 if is_one_of_many and level.dimension == 2 else 1
+    return level.global_size <= DIRECT_LIMIT[level.dimension] * factor
 
 
 class SpatialSolver:
     """LU for a small matrix, else multigrid: inside GMRES, or as fixed ``cycles`` in a preconditioner."""
 
-    def __init__(self, matrix: Sparse, level: Level, prefix: str, cycles: int | None = None) -> None:
+    def __init__(
+        self, matrix: Sparse, level: Level, prefix: str, cycles: int | None = None, is_one_of_many: bool = False
+    ) -> None:
         self.matrix, self.level, self.prefix, self.cycles = matrix, level, prefix, cycles
         # Block preconditioners amplify the errors of an inexact saddle point solve.
-        self.is_direct = is_factorised(level) or not level.can_coarsen or (level.is_saddle and cycles is not None)
+        self.is_direct = (
+            is_factorised(level, is_one_of_many) or not level.can_coarsen or (level.is_saddle and cycles is not None)
+        )
         self._solvers: dict[bool | None, Krylov] = {}
         self._levels: list[Level] = []
         given = PETSc.Options(prefix).getString("pc_type", "lu")
@@ -39,6 +47,7 @@ class SpatialSolver:
 
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         if not self.is_direct:
+            transpose = transpose and not self.matrix.is_symmetric
             try:
                 if transpose not in self._solvers:
                     make = self._users_own if self.is_users_own else self._multigrid
@@ -78,7 +87,8 @@ class SpatialSolver:
             smoother_options(level, 1 + level.is_saddle, is_convective(level, A))
             for level, A in zip(levels[:-1], operators, strict=False)
         ]
-        return cycle(levels, matrices, operators, self.prefix, options, smoothers)
+        smoothed = [level.for_smoother(A).assembled().mat for level, A in zip(levels[:-1], operators, strict=False)]
+        return cycle(levels, matrices, operators, self.prefix, options, smoothers, smoothed)
 
 
 def state_solver(

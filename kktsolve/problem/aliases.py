@@ -14,6 +14,7 @@ from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
 from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
 from kktsolve.problem.expressions import components_of, is_symbolic, ordered_terminals
+from kktsolve.problem.functionals import with_forms
 
 
 class Aliases:
@@ -38,6 +39,8 @@ class Aliases:
             return replace(value, **{entry.name: self(getattr(value, entry.name)) for entry in fields(value)})
         if not is_symbolic(value):
             return value
+        if not isinstance(value, ufl.Form):
+            value = with_forms(value, self)
         others = [t for t in ordered_terminals(value) if isinstance(t, fd.Function) and t not in self.wholes]
         parts = {t: self._rewritten(t) for t in others if not self.owners.keys().isdisjoint(internals.storage(t))}
         return fd.replace(value, parts) if parts else value

@@ -20,6 +20,10 @@ class Arguments:
     control_bcs: Any
     constraints: Any
     observations: Any
+    scenarios: Any
+    scenario_weights: Any
+    risk: Any
+    ensemble: Any
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +37,7 @@ class TransientArguments(Arguments):
     scheme: Any
     parameter_bounds: Any
     data: Any
-    ensemble: Any
+    periodic: Any
 
 
 def as_list(value: Any) -> list[Any]:

@@ -13,7 +13,9 @@ import ufl
 from kktsolve.errors import ProblemError
 from kktsolve.problem import spaces, validation
 from kktsolve.problem.elements import bound_space
+from kktsolve.problem.evolution import moves_mesh
 from kktsolve.problem.expressions import components_of, terminals
+from kktsolve.problem.functionals import Functional, Integral, of_kind
 from kktsolve.problem.statement import Declared, Evolution, Inequality, LimitedIntegral
 
 
@@ -36,6 +38,7 @@ class PointwiseConstraint:
 class IntegralConstraint:
     """``lower ≤ form ≤ upper``, or ``form = equals``, for a functional of the state and the controls.
 
+    The functional is a form, or an expression in ``Integral``s.
     In a time-dependent problem the form is integrated over time, or taken at the end if ``terminal``.
     """
 
@@ -106,7 +109,14 @@ def _integrals(
     evolution: Evolution | None,
 ) -> dict[str, LimitedIntegral]:
     """A limit that holds a control, or depends on time, is moved into the form."""
-    form, is_terminal = validation.check_form(f"constraint '{name}'", constraint.form, 0, state), constraint.terminal
+    form, is_terminal, mesh = constraint.form, constraint.terminal, spaces.mesh_of(state)
+    may_move = evolution is not None and moves_mesh(evolution.data, mesh)
+
+    def checked(value: Any) -> Functional:
+        is_at_end = is_terminal and evolution is not None
+        return validation.check_functional(f"constraint '{name}'", value, state, is_at_end, may_move)
+
+    functional = checked(form)
     given = {side: getattr(constraint, side) for side in ("lower", "upper", "equals")}
     if any(map(spaces.varies_in_space, given.values())):
         raise ProblemError(f"A limit of the constraint '{name}' varies in space. Put such a term into its form.")
@@ -119,17 +129,22 @@ def _integrals(
             "Put the limit into the form, or pass terminal=True."
         )
     unknown = varying | {entry.function for entry in declared}
-    if not any(terminals(limit) & unknown for limit in given.values()):
-        return {name: LimitedIntegral(form, *constraint.limits(), is_terminal)}
-    everywhere = fd.dx(domain=spaces.mesh_of(state))
-    extent = spaces.size_of(everywhere) * (np.ptp(evolution.times) if evolution and is_running else 1)
+    has_integrals = bool(of_kind(Integral, *given.values()))
+    if not (has_integrals or any(terminals(limit) & unknown for limit in given.values())):
+        return {name: LimitedIntegral(functional, *constraint.limits(), is_terminal)}
+    everywhere, duration = fd.dx(domain=mesh), float(np.ptp(evolution.times)) if evolution and is_running else 1.0
+
+    def beyond(limit: Any) -> Functional:
+        if isinstance(form, ufl.Form) and not has_integrals:
+            return form - limit / (spaces.size_of(everywhere) * duration) * everywhere
+        left = Integral(form) if isinstance(form, ufl.Form) else form
+        return checked(left - (limit if of_kind(Integral, limit) else limit / duration))
+
     zero: Any = 0
     sides = {side: limit for side, limit in given.items() if limit is not None}
     return {
         name if len(sides) == 1 else f"{name}_{side}": LimitedIntegral(
-            form - limit / float(extent) * everywhere,
-            *IntegralConstraint(form, **dict.fromkeys([side], zero)).limits(),
-            is_terminal,
+            beyond(limit), *IntegralConstraint(form, **dict.fromkeys([side], zero)).limits(), is_terminal
         )
         for side, limit in sides.items()
     }

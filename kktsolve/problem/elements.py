@@ -66,4 +66,9 @@ def with_vertex_fields(space: Any, marks: list[bool]) -> Any:
 
 def bound_space(space: Any) -> Any:
     """Return the space like this one at whose coefficients bounds are imposed as constraints."""
+    if any(map(spaces.is_real, space)):
+        # A number is bounded in every cell.
+        space = fd.MixedFunctionSpace(
+            [fd.FunctionSpace(f.mesh(), "DG", 0) if spaces.is_real(f) else f.collapse() for f in space]
+        )
     return with_vertex_fields(space, [bounding(f) not in (Bounding.COEFFICIENTS, Bounding.NODES) for f in space])

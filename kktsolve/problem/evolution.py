@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 
+from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError, unknown_choice
 from kktsolve.problem import spaces, validation
 from kktsolve.problem.arguments import Arguments, TransientArguments
@@ -26,6 +27,11 @@ def clock_functions(arguments: Arguments) -> list[fd.Function]:
     return [target for target in (arguments.time, *(arguments.data or ())) if isinstance(target, fd.Function)]
 
 
+def moves_mesh(data: Mapping[Any, Any], mesh: Any) -> bool:
+    coordinates = set(internals.storage(mesh.coordinates))
+    return any(coordinates.intersection(internals.storage(key)) for key in data if isinstance(key, fd.Function))
+
+
 def read_evolution(
     arguments: TransientArguments, declared: Sequence[Declared], given_state: fd.Function | None
 ) -> Evolution:
@@ -34,15 +40,22 @@ def read_evolution(
         raise unknown_choice("scheme", arguments.scheme, SCHEME_NAMES)
     mesh, data = spaces.mesh_of(state), dict(arguments.data or {})
     _check_clock(arguments.time, data, len(times), [state, *(entry.function for entry in declared)])
-    _check_ensemble(arguments.ensemble, mesh, len(times))
+    if arguments.ensemble is not None:
+        validation.check_ensemble(arguments.ensemble, mesh, len(times) - 1, "time ranks than time steps")
+    if bool(arguments.periodic) == (arguments.initial is not None):
+        raise ProblemError("Pass either initial, or periodic=True. The first guess of a periodic state is in state.")
+    if arguments.periodic and len(times) < 3:
+        raise ProblemError("A periodic state needs at least two time steps. For a steady one, use Problem.")
     test, dx = fd.TestFunction(state.function_space()), fd.dx(domain=mesh)
     mass, terminal = fd.inner(state, test) * dx if arguments.mass is None else arguments.mass, None
     validation.check_form("mass", mass, 1, state)
     if arguments.terminal_objective is not None:
-        terminal = validation.check_form("terminal_objective", arguments.terminal_objective, 0, state)
-    initial = _initial(arguments.initial, state, declared)
+        terminal = validation.check_functional(
+            "terminal_objective", arguments.terminal_objective, state, True, moves_mesh(data, mesh)
+        )
+    initial = _initial(state if arguments.periodic else arguments.initial, state, declared)
     if state in terminals(initial):
-        initial = fd.replace(initial, {state: given_state})
+        initial = fd.replace(initial, {state: state.copy(deepcopy=True) if given_state is None else given_state})
     roles = {entry.role for entry in declared if entry.function in terminals(initial)}
     if "control" in roles:
         raise ProblemError("The initial value contains a control that varies in time. Put it under parameters=.")
@@ -56,6 +69,7 @@ def read_evolution(
         initial=initial,
         initial_condition=fd.inner(state - initial, test) * dx if roles else None,
         ensemble=arguments.ensemble,
+        is_periodic=bool(arguments.periodic),
     )
 
 
@@ -69,15 +83,6 @@ def _check_clock(time: Any, data: dict[Any, Any], points: int, unknowns: Sequenc
             raise ProblemError("A value of data contains the state or a control. Write it into the forms instead.")
         if not callable(source) and not (hasattr(source, "__len__") and len(source) == points):
             raise ProblemError(f"Each value of data must be a function of t, or have {points} entries.")
-
-
-def _check_ensemble(ensemble: Any, mesh: Any, points: int) -> None:
-    if ensemble is None:
-        return
-    if mesh.comm.size != ensemble.comm.size:
-        raise ProblemError("With an ensemble, the mesh must be built with comm=ensemble.comm.")
-    if ensemble.ensemble_comm.size >= points:
-        raise ProblemError("There are more time ranks than time steps.")
 
 
 def _initial(initial: Any, state: fd.Function, declared: Sequence[Declared]) -> Any:

@@ -16,6 +16,7 @@ class Observations:
 
     ``of`` is an expression that is linear in the state up to an offset, by default the state itself. Without
     ``times``, a time-dependent problem is observed at its end. Every rank passes the same data.
+    ``scenario`` numbers, from 0, the scenario of each measurement; without it they hold in every one.
     ``labels`` name the measurements in error messages.
     """
 
@@ -28,6 +29,7 @@ class Observations:
         weights: Any = None,
         of: Any = None,
         labels: Sequence[str] | None = None,
+        scenario: Any = None,
     ) -> None:
         try:
             size = len(points)
@@ -35,17 +37,43 @@ class Observations:
             self.values = np.array(values, float).reshape(size, -1)
             self.times = None if times is None else np.broadcast_to(np.array(times, float), size).copy()
             self.weights = np.broadcast_to(np.array(1.0 if weights is None else weights, float), size).copy()
+            self.scenario = None if scenario is None else np.broadcast_to(np.array(scenario, float), size).copy()
             if len(values) != size:
                 raise ValueError
         except (TypeError, ValueError):
-            raise ProblemError("Observations need numbers: one value, time and weight for each point.") from None
+            raise ProblemError(
+                "Observations need numbers: one value, time, weight and scenario for each point."
+            ) from None
         self.of, self.labels = of, list(labels or (f"observation {index}" for index in range(size)))
         self.check()
 
     def of_quantity(self, of: Any) -> Observations:
         """Return a copy of the present measurements, as those of another quantity."""
-        labels = self.labels if len(self.labels) == len(self.points) else None
-        return Observations(self.points, self.values, times=self.times, weights=self.weights, of=of, labels=labels)
+        return self._part(np.arange(len(self.points)), of, self.scenario)
+
+    def of_scenario(self, index: int) -> Observations:
+        """Return the measurements of one scenario. If it has none, one without weight stands in."""
+        if self.scenario is None:
+            return self
+        rows = np.flatnonzero(self.scenario == index)
+        part = self._part(rows if len(rows) else np.zeros(1, int), self.of, None)
+        part.weights *= len(rows) > 0
+        return part
+
+    def _part(self, rows: Array, of: Any, scenario: Array | None) -> Observations:
+        whole = Observations(self.points, self.values, times=self.times, weights=self.weights, labels=self._labels())
+        return Observations(
+            whole.points[rows],
+            whole.values[rows],
+            times=None if whole.times is None else whole.times[rows],
+            weights=whole.weights[rows],
+            of=of,
+            labels=[whole.labels[row] for row in rows],
+            scenario=scenario,
+        )
+
+    def _labels(self) -> list[str] | None:
+        return self.labels if len(self.labels) == len(self.points) else None
 
     def check(self) -> None:
         columns = np.column_stack(

@@ -10,7 +10,7 @@ import ufl
 
 from kktsolve import firedrake_internals as internals
 from kktsolve.linalg.parallel import Array
-from kktsolve.problem.expressions import is_symbolic, terminals
+from kktsolve.problem.expressions import components_of, is_symbolic, terminals
 
 NODAL_FAMILIES = {
     *("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart"),
@@ -22,7 +22,8 @@ def mesh_of(function: fd.Function) -> Any:
     return function.subfunctions[0].function_space().mesh()
 
 
-def is_real(function: fd.Function) -> bool:
+def is_real(function: Any) -> bool:
+    """Return whether a Function, or a space, holds only numbers."""
     return function.ufl_element().family() == "Real"
 
 
@@ -84,6 +85,19 @@ def interpolant(expression: Any, space: Any) -> fd.Function:
     return function if isinstance(expression, ufl.classes.Zero) else function.interpolate(expression)
 
 
+def put(target: Any, value: Any) -> None:
+    """Assign a number or a like Function to a Function or a Constant, and interpolate any other expression."""
+    if not is_symbolic(value) or isinstance(value, fd.Constant | ufl.classes.Zero):
+        target.assign(value)
+    elif isinstance(target, fd.Constant) or is_real(target):
+        internals.write(target, np.array([float(entry) for entry in components_of(value)]))
+    elif isinstance(value, fd.Function) and value.function_space() == target.function_space():
+        target.assign(value)
+    else:
+        # Interpolating into the coordinates themselves would move the mesh on the way.
+        target.assign(fd.Function(target.function_space()).interpolate(value))
+
+
 def degree(space: Any) -> int:
     return int(np.max(scalar_element(space).degree()))
 
@@ -136,9 +150,9 @@ def node_coordinates(space: Any) -> Array:
 
 def describe_coefficient(space: Any, index: int | None) -> str:
     """Say where a coefficient lies. All ranks call this, and all but its owner with None."""
-    fields = [field for field in space if scalar_element(field).family() != "Real"]
-    positions = [node_coordinates(scalar_space(field)) if is_nodal(field) else None for field in fields]
-    if index is None or not fields:
+    fields = list(space)
+    positions = [node_coordinates(scalar_space(f)) if is_nodal(f) and not is_real(f) else None for f in fields]
+    if index is None or is_real(space):
         return ""
     starts = np.cumsum([0, *field_sizes(space)])
     number = int(np.searchsorted(starts, index, side="right")) - 1

@@ -11,6 +11,7 @@ import ufl
 
 from kktsolve.linalg.parallel import Array
 from kktsolve.problem import spaces
+from kktsolve.problem.functionals import Composite, Functional, forms_of
 from kktsolve.problem.observations import Observations
 
 
@@ -60,7 +61,7 @@ class Observed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LimitedIntegral:
-    form: ufl.Form
+    form: Functional
     lower: float
     upper: float
     is_terminal: bool
@@ -68,28 +69,36 @@ class LimitedIntegral:
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """What a time-dependent problem adds. The initial value is data, unless it is set by ``initial_condition``."""
+    """What a time-dependent problem adds. The initial value is data, unless it is set by ``initial_condition``.
+
+    If the state ``is_periodic``, ``initial`` is only a first guess.
+    """
 
     times: Array
     scheme: str
     time: Any
     data: Mapping[Any, Any]
     mass: ufl.Form
-    terminal_objective: ufl.Form | None
+    terminal_objective: Functional | None
     initial: Any
     initial_condition: ufl.Form | None
     ensemble: Any
+    is_periodic: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """``is_listed`` says, for each role of control that is present, whether the user gave a list and so expects one."""
+    """``is_listed`` says, for each role of control that is present, whether the user gave a list and so expects one.
+
+    If this is one of several scenarios, ``scenario`` has the coefficients of each key. ``limits`` are those of the
+    integral constraints, as they were given.
+    """
 
     state: fd.Function
     declared: tuple[Declared, ...]
     is_listed: Mapping[str, bool]
     equation: ufl.Form
-    objective: ufl.Form | None
+    objective: Functional | None
     observed: tuple[Observed, ...]
     conditions: tuple[Condition, ...]
     control_conditions: tuple[Condition, ...]
@@ -98,6 +107,8 @@ class Statement:
     inequalities: tuple[Inequality, ...]
     integrals: Mapping[str, LimitedIntegral]
     evolution: Evolution | None
+    scenario: Mapping[Any, Array]
+    limits: tuple[Any, ...]
 
     @property
     def mesh(self) -> Any:
@@ -115,13 +126,18 @@ class Statement:
 
     @property
     def costs(self) -> list[ufl.Form]:
-        terminal = self.evolution and self.evolution.terminal_objective
-        return [form for form in (self.objective, terminal) if form is not None]
+        return [*forms_of(self.objective), *forms_of(self.evolution.terminal_objective if self.evolution else None)]
+
+    @property
+    def functionals(self) -> list[Functional]:
+        """The objectives, and what the integral constraints limit."""
+        objectives = self.objective, self.evolution and self.evolution.terminal_objective
+        return [*(each for each in objectives if each is not None), *(each.form for each in self.integrals.values())]
 
     @property
     def forms(self) -> dict[str, list[ufl.Form]]:
         """All forms, by the word that a message uses for them."""
-        constraints = [integral.form for integral in self.integrals.values()]
+        constraints = [form for integral in self.integrals.values() for form in forms_of(integral.form)]
         return {"equation": self.dynamics, "objective": self.costs, "constraint": constraints}
 
     @property
@@ -129,6 +145,7 @@ class Statement:
         """The forms, and the other expressions that hold data."""
         return {
             **self.forms,
+            "function of integrals": [each.outer for each in self.functionals if isinstance(each, Composite)],
             "boundary conditions": [condition.value for condition in (*self.conditions, *self.control_conditions)],
             "state bounds or constraints": [inequality.expression for inequality in self.inequalities],
         }

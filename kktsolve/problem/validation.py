@@ -14,6 +14,25 @@ from kktsolve.errors import ProblemError
 from kktsolve.linalg.parallel import Comm, count
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import ordered_terminals, terminals
+from kktsolve.problem.functionals import Functional, Integral, composite, is_function_of_numbers, of_kind
+from kktsolve.problem.meshes import are_related, check_measures, meshes_of
+
+
+def check_functional(
+    name: str, value: Any, state: fd.Function, is_terminal: bool, may_move: bool = False
+) -> Functional:
+    """Return a form without arguments, or a function of such forms."""
+    if not is_function_of_numbers(value):
+        return check_form(name, value, 0, state)
+    functional = composite(name, value, spaces.mesh_of(state), may_move)
+    for form in functional.forms:
+        check_form(f"form of an Integral in the {name}", form, 0, state)
+    if any(functional.over_time) and not is_terminal:
+        raise ProblemError(
+            f"The {name} has an Integral over time, which belongs in the terminal_objective of a TransientProblem, "
+            "or in a constraint with terminal=True."
+        )
+    return functional
 
 
 def check_form(name: str, form: Any, arity: int, state: fd.Function) -> ufl.Form:
@@ -21,7 +40,8 @@ def check_form(name: str, form: Any, arity: int, state: fd.Function) -> ufl.Form
     if isinstance(form, ufl.equation.Equation):
         raise ProblemError(f"Write the {name} as a residual form F, not as 'F == 0' or 'a == L'.")
     if isinstance(form, ufl.core.expr.Expr):
-        raise ProblemError(f"The {name} is an expression, not a form. Multiply it by a measure such as dx.")
+        hint = " Beside other integrals, write kktsolve.Integral(f * dx)." * bool(of_kind(Integral, form))
+        raise ProblemError(f"The {name} is an expression, not a form. Multiply it by a measure such as dx.{hint}")
     if not isinstance(form, ufl.Form) or form.empty():
         raise ProblemError(f"The {name} must be a non-empty UFL form, not {type(form).__name__}.")
     if form.base_form_operators():
@@ -42,6 +62,7 @@ def check_form(name: str, form: Any, arity: int, state: fd.Function) -> ufl.Form
             f"but it has terms with {' and '.join(map(str, sorted(found)))} of them.{hint}"
         )
     check_mesh(name, form, state)
+    check_measures(name, form)
     if arity and arguments[0].function_space() != state.function_space():
         raise ProblemError(f"The test function of the {name} must come from the space of the state.")
     return form
@@ -50,12 +71,14 @@ def check_form(name: str, form: Any, arity: int, state: fd.Function) -> ufl.Form
 def check_mesh(name: str, expression: Any, state: fd.Function) -> None:
     mesh = spaces.mesh_of(state)
     for function in terminals(expression):
-        if isinstance(function, fd.Function) and any(sub.mesh() is not mesh for sub in function.function_space()):
+        if isinstance(function, fd.Function) and not all(
+            are_related(f.mesh(), mesh) for f in function.function_space()
+        ):
             raise ProblemError(
-                f"The function '{function.name()}' in the {name} lives on a different mesh from the state. "
-                "Interpolate it onto the state's mesh first."
+                f"The function '{function.name()}' in the {name} lives on a different mesh from the state, "
+                "and not on a Submesh of it. Interpolate it onto the state's mesh first."
             )
-    if any(domain is not mesh for domain in ufl.domain.extract_domains(expression)):
+    if not all(are_related(domain, mesh) for domain in meshes_of(expression)):
         raise ProblemError(f"The {name} uses a different mesh from the state.")
 
 
@@ -63,14 +86,44 @@ def check_unknowns(state: Any, controls: Mapping[str, Sequence[Any]]) -> None:
     named = [("state", state), *((role, function) for role, group in controls.items() for function in group)]
     for role, function in named:
         if not isinstance(function, fd.Function):
-            hint = " For a number, use a Function in FunctionSpace(mesh, 'R', 0)." * isinstance(function, fd.Constant)
-            raise ProblemError(f"The {role} must be a Firedrake Function, not {type(function).__name__}.{hint}")
+            kind, hint = type(function).__name__, _in_place_of_a_constant(function)
+            raise ProblemError(f"The {role} must be a Firedrake Function, not {kind}.{hint}")
         check_mesh(role, function, state)
-        if (role == "state" or len(function.subfunctions) > 1) and any(map(spaces.is_real, function.subfunctions)):
-            advice = "Use nullspace= or an integral constraint." if role == "state" else "Pass a list of Functions."
-            raise ProblemError(f"The {role} has a field in a Real space, which is not supported there. {advice}")
+        if len({field.mesh() for field in function.function_space()}) > 1:
+            raise ProblemError(f"The fields of the {role} '{function.name()}' must be on one mesh.")
+        fields = [*map(spaces.is_real, function.subfunctions)]
+        if role == "state" and (all(fields) or any(f.ufl_shape for f in function.subfunctions if spaces.is_real(f))):
+            raise ProblemError(
+                "The state needs a field on the mesh, and a Real space of its own for each number: "
+                "R = FunctionSpace(mesh, 'R', 0); Function(V * R * R). For an ODE alone, use OdeProblem."
+            )
+        if role != "state" and len(fields) > 1 and any(fields):
+            raise ProblemError(
+                f"The {role} mixes a Real space with others. Write {role}=[Function(V), Function(R)] instead."
+            )
     if len(named) == 1:
         raise ProblemError("The problem has no control.")
+
+
+def _in_place_of_a_constant(value: Any) -> str:
+    if not isinstance(value, fd.Constant | int | float):
+        return ""
+    values = internals.read(value).tolist() if isinstance(value, fd.Constant) else [value]
+    if len(values) == 1:
+        return f" Write this in its place, in the forms too: Function(FunctionSpace(mesh, 'R', 0), val={values[0]!r})"
+    return (
+        " Write this in its place, in the forms too: "
+        f"Function(VectorFunctionSpace(mesh, 'R', 0, dim={len(values)}), val={values!r})"
+    )
+
+
+def check_ensemble(ensemble: Any, mesh: Any, shares: int, excess: str) -> None:
+    if not isinstance(ensemble, fd.Ensemble):
+        raise ProblemError(f"ensemble must be a Firedrake Ensemble, not {type(ensemble).__name__}.")
+    if mesh.comm.size != ensemble.comm.size:
+        raise ProblemError("With an ensemble, the mesh must be built with comm=ensemble.comm.")
+    if ensemble.ensemble_comm.size > shares:
+        raise ProblemError(f"There are more {excess}.")
 
 
 def check_appears(role: str, function: fd.Function, place: str, expressions: Iterable[Any]) -> None:
@@ -79,9 +132,11 @@ def check_appears(role: str, function: fd.Function, place: str, expressions: Ite
         raise ProblemError(f"The {role} '{function.name()}' appears nowhere in {place}.")
 
 
-def check_markers(name: str, form: ufl.Form, mesh: Any) -> None:
+def check_markers(name: str, form: ufl.Form) -> None:
     """Refuse an integral over a marker that the mesh lacks, which for cells Firedrake takes to be zero."""
-    for kind, marker in dict.fromkeys((i.integral_type(), i.subdomain_id()) for i in form.integrals()):
+    for kind, mesh, marker in dict.fromkeys(
+        (i.integral_type(), i.ufl_domain(), i.subdomain_id()) for i in form.integrals()
+    ):
         if isinstance(marker, str):
             continue
         if not spaces.size_of(ufl.Measure(kind, domain=mesh, subdomain_id=marker)):

@@ -35,6 +35,8 @@ _LEAST_SLOPE = 1e-5
 def evaluator_for(model: Model, start: Iterate | None, budget: float | None, checkpointing: str) -> Any:
     if model.time_ranks > 1:
         raise ProblemError("Reduced methods step through time on one rank. Use method='sqp' with time ranks.")
+    if model.time_comm.size > 1 and len(model.singularity.balances):
+        raise ProblemError("Where a control can make the equation incompatible, an ensemble needs method='sqp'.")
     if budget is not None:
         return WindowedEvaluator(model, budget, checkpointing)
     return Evaluator(model, None if isinstance(start, FinalIterate) else start)

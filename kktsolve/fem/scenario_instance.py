@@ -1,0 +1,186 @@
+"""A problem in UFL with scenarios, as a solver sees it: one ``FormInstance`` for each."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from kktsolve.errors import ProblemError, SolverWarning
+from kktsolve.fem.coarse_arguments import Coarsener
+from kktsolve.fem.fingerprint import scenario_fingerprints
+from kktsolve.fem.form_instance import FormInstance
+from kktsolve.fem.memo import Memo
+from kktsolve.fem.prolongation import coarser_mesh
+from kktsolve.instance import Instance
+from kktsolve.linalg.commons import Commons
+from kktsolve.linalg.parallel import Array, errors_shared
+from kktsolve.model import Iterate
+from kktsolve.problem import spaces
+from kktsolve.problem.arguments import Arguments
+from kktsolve.problem.expressions import terminals
+from kktsolve.problem.functionals import Composite, forms_of
+from kktsolve.problem.reading import read, resolved
+from kktsolve.problem.scenarios import check_keys_are_used, read_scenarios
+from kktsolve.result import Solution
+from kktsolve.scenarios.model import ScenarioModel
+from kktsolve.scenarios.team import Team
+from kktsolve.verification import Claim, Finding
+
+_ROLES = "control", "parameters"
+
+
+class ScenarioInstance(Instance):
+    model: ScenarioModel
+    has_mesh = True
+
+    def __init__(self, arguments: Arguments, given_state: fd.Function | None, memo: Memo, prefix: str) -> None:
+        self.arguments, self.scenarios = arguments, read_scenarios(arguments)
+        scenarios, commons = self.scenarios, Commons(spaces.mesh_of(arguments.state).comm)
+        with errors_shared(scenarios.groups), warnings.catch_warnings():
+            # A value may be a key itself, so all are taken before any is written.
+            values, self.members = [scenarios.values(index) for index in scenarios.own], []
+            for index, scenario in zip(scenarios.own, values, strict=True):
+                own = scenarios.arguments_of(index)
+                self.members.append(FormInstance(own, read(own, given_state, scenario), memo, prefix, commons))
+                warnings.simplefilter("ignore", SolverWarning)
+            check_keys_are_used(self.members[0].statement)
+        first = self.first = self.members[0]
+        self.statement, self.discrete, self.guess = first.statement, first.discrete, first.guess
+        for member in self.members:
+            member.model.heartbeat.follow(first.model.heartbeat)
+        self.team = Team([member.model for member in self.members], scenarios.world, scenarios.groups, self._common())
+        self.model = ScenarioModel(self.team, scenarios.weights, arguments.risk)
+        # Multipliers are those of a scenario's own objective, unless that has no weight.
+        self._scales = np.where(scenarios.weights > 0, scenarios.weights, 1 / self.team.size)[self.team.own]
+
+    def _common(self) -> list[bool]:
+        """Mark the integral constraints that are the same in all scenarios."""
+        statement, marks = self.statement, []
+        varying = {statement.state, *statement.scenario, *self.discrete.clock.data}
+        for name, integral in statement.integrals.items():
+            parts = [*forms_of(integral.form), *([integral.form.outer] if isinstance(integral.form, Composite) else [])]
+            limits = {
+                (each.lower, each.upper) for each in (member.statement.integrals[name] for member in self.members)
+            }
+            is_fixed = len(set().union(*self.scenarios.groups.allgather(limits))) == 1
+            marks.append(is_fixed and not any(varying & terminals(part) for part in parts))
+        return marks
+
+    @property
+    def numbering(self) -> Hashable:
+        return self.first.numbering, self.team.size, len(self.members), tuple(self.team.is_common)
+
+    def _iterates(self, x: Iterate) -> list[Iterate]:
+        return list(self.team.split_iterate(x, self._scales))
+
+    def assign(self, x: Iterate) -> list[Array]:
+        return self.first.assign(self._iterates(x)[0])
+
+    def restore_guess(self) -> None:
+        self.first.restore_guess()
+
+    def _listed(self, own: Sequence[Any]) -> list[Any]:
+        return [*[None] * self.team.own.start, *own, *[None] * (self.team.size - self.team.own.stop)]
+
+    def solution(self, x: Iterate) -> Solution:
+        team, own = self.team, [member.solution(z) for member, z in zip(self.members, self._iterates(x), strict=True)]
+        whole = Solution(
+            self._listed([each.state for each in own]),
+            own[0].control,
+            own[0].parameters,
+            self._listed([each.adjoint for each in own]),
+        )
+        integrals = list(self.statement.integrals)
+        for field in ("multipliers", "active_sets"):
+            for name, value in getattr(own[0], field).items():
+                if name in integrals:
+                    numbers = x.integral[team.limited[1] == integrals.index(name)]
+                    value = (numbers if field == "multipliers" else np.sign(numbers).astype(int)).tolist()
+                    value = value[0] if team.is_common[integrals.index(name)] else value
+                elif name not in _ROLES:
+                    value = self._listed([getattr(each, field)[name] for each in own])
+                getattr(whole, field)[name] = value
+        if self.arguments.risk is not None:
+            whole.multipliers["risk"] = self.model.cheaply_at(x.y, x.u).shares.tolist()
+        return whole
+
+    def _of_scenario(self, solution: Solution, index: int) -> Solution:
+        """A solution without scenarios serves all of them, and one with others gives its controls."""
+
+        def pick(value: Any) -> Any:
+            return value if not isinstance(value, list) else value[index] if len(value) == self.team.size else None
+
+        picked = {name: value if name in _ROLES else pick(value) for name, value in solution.multipliers.items()}
+        multipliers = {name: value for name, value in picked.items() if value is not None}
+        for name in multipliers.keys() & self.statement.integrals.keys():
+            multipliers[name] /= self._scales[index - self.team.own.start]
+        return Solution(
+            pick(solution.state), solution.control, solution.parameters, pick(solution.adjoint), multipliers
+        )
+
+    def iterate(self, solution: Solution) -> Iterate:
+        with self.team.working():
+            pairs = zip(self.members, self.scenarios.own, strict=True)
+            iterates = [member.iterate(self._of_scenario(solution, index)) for member, index in pairs]
+        x, stages = self.team.join_iterates(iterates, self._scales), self.model.stages
+        stages.start_from(solution.multipliers.get("risk"))
+        return replace(x, u=np.clip(x.u, self.model.lower, self.model.upper))
+
+    def fingerprint(self) -> dict[str, object]:
+        groups, risk = self.scenarios.groups, self.arguments.risk
+        own = scenario_fingerprints([member.discrete for member in self.members])
+        return {
+            **groups.bcast(self.first.fingerprint()),
+            "size": self.model.unknowns,
+            "scenarios": [part for parts in groups.allgather(own) for part in parts],
+            "weights and risk": [self.scenarios.weights.tolist(), [0.0 if risk is None else risk.level]],
+        }
+
+    def first_fingerprint(self, ranks: int) -> dict[str, object]:
+        return {"scenarios": self.team.size}
+
+    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
+        team, found = self.team, []
+        objectives = self.model.at(x.y, x.u).scenario_objectives[team.own]
+        for index, member, z, objective in zip(
+            self.scenarios.own, self.members, self._iterates(x), objectives, strict=True
+        ):
+            names = {
+                name: name + f" in scenario {index}" * (name not in claim.excesses) for name in self.statement.integrals
+            }
+            excesses = {name: claim.excesses[whole] for name, whole in names.items()}
+            own = claim._replace(objective=objective, residual=team.size * claim.residual, excesses=excesses)
+            findings = member.verify(z, self._of_scenario(solution, index), own)
+            found.append(
+                {name: each._replace(where=f"{each.where} in scenario {index}") for name, each in findings.items()}
+            )
+        found = [findings for group in team.groups.allgather(found) for findings in group]
+        return {
+            name: max(
+                (findings[name] for findings in found), key=lambda each: (not each.value <= each.allowed, each.value)
+            )
+            for name in found[0]
+        }
+
+    def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:
+        for member in self.members[1:]:
+            member.discrete.clock.freeze(may_store)
+        return self.first.frozen(may_store)
+
+    def coarsened(self, prefix: str) -> ScenarioInstance | None:
+        mesh = self.statement.mesh
+        if coarser_mesh(mesh) is None or self.discrete.clock.moves_mesh:
+            return None
+        # The user has had this problem's warnings already.
+        with warnings.catch_warnings(action="ignore", category=SolverWarning):
+            try:
+                arguments = Coarsener(mesh)(resolved(self.arguments, self.statement))
+                return ScenarioInstance(arguments, None, Memo(coarser_mesh(mesh)), prefix)
+            except (ProblemError, NotImplementedError):
+                return None

@@ -1,0 +1,125 @@
+"""The KKT system of one scenario that is the mean of all."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kktsolve.kkt.stepwise import blocks_of
+from kktsolve.kkt.system import KKTSystem
+from kktsolve.linalg.kronecker import Block, Kronecker, from_blocks
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, Zero, summands
+from kktsolve.linalg.parallel import Array, total
+from kktsolve.linalg.spacetime import Layout
+from kktsolve.model import Hessian, Iterate, Model, Pair, Point
+from kktsolve.scenarios.point import ScenarioPoint
+from kktsolve.scenarios.stacks import Stacked
+from kktsolve.scenarios.team import Team
+
+STATE, CONTROL, ADJOINT = range(3)
+# The equation of a scenario that does not count may still matter to its constraints.
+_EVEN_SHARE = 0.01
+# Smooth loads do not feel a coefficient that differs only locally by more than this factor.
+_CONTRAST = 3
+# The segments and the weights in time of a spatial matrix, or None for a matrix between whole vectors.
+_Place = tuple[int, int, tuple[tuple[int, int, float], ...]] | None
+
+
+class _MeanPoint(Point):
+    """It has only what a preconditioner asks for."""
+
+    objective: Any = None
+    derivative: Any = None
+    residual: Any = None
+    jacobian: Any = None
+
+    def __init__(self, like: Point, jacobian: Pair, cost: Hessian) -> None:
+        super().__init__(like.model, like.y, like.u)
+        self.jacobian, self.cost = jacobian, cost
+
+    @cached_property
+    def state_solver(self) -> LinearSolver:
+        return self.model.solver_for(self.jacobian.state)
+
+    def hessian(self, multipliers: Iterate | None) -> Hessian:
+        return self.cost
+
+
+def _matrices(model: Model, term: Operator, rows: Layout, columns: Layout) -> Iterator[tuple[_Place, float, Sparse]]:
+    if not (model.is_transient or isinstance(term, Kronecker)):
+        yield from ((None, factor, part.assembled()) for factor, part in summands(term) if not part.is_zero)
+        return
+    for block in blocks_of(term, rows):
+        if size := max(abs(weight) for _, _, weight in block.entries):
+            entries = tuple((row, column, round(weight / size, 10)) for row, column, weight in block.entries)
+            yield (rows.segments.index(block.row), columns.segments.index(block.column), entries), size, block.matrix
+
+
+def _summed(
+    team: Team, operator: Operator, sides: tuple[int, int], factors: Sequence[float], gains: Array | None = None
+) -> Operator:
+    """Return the sum of the scenarios' operators times some factors. Only that of the first group is whole."""
+    rows, columns = (team.models[0].layouts[side] for side in sides)
+    terms: dict[_Place, dict[Sparse, float]] = defaultdict(lambda: defaultdict(float))
+    whole: Operator = Zero(team.space, (rows.size, columns.size))
+    for outer, part in summands(operator):
+        if isinstance(part, Diagonal) and team.groups.rank == 0:
+            whole += Diagonal(team.space, outer * part.values)
+        for model, factor, (own, term) in (
+            zip(team.models, factors, part.terms, strict=True) if isinstance(part, Stacked) else ()
+        ):
+            for place, size, matrix in _matrices(model, term, *(model.layouts[side] for side in sides)):
+                terms[place][matrix] += outer * factor * own * size
+    sums = {
+        place: Sum([(factor, matrix) for matrix, factor in each.items()]).assembled() for place, each in terms.items()
+    }
+    others = team.groups.gather({place: (m.rows(), m.shape[1]) for place, m in sums.items() if team.groups.rank})
+    for place, (entries, width) in (item for other in others or () for item in other.items()):
+        matrix = Sparse.from_rows(team.space, entries, width)
+        sums[place] = (sums[place] + matrix).assembled() if place in sums else matrix
+    if gains is not None and team.groups.rank == 0:
+        sums = {place: m.scaled(gains, gains if sides[1] == STATE else None) for place, m in sums.items()}
+    blocks = [
+        Block(rows.segments[place[0]], columns.segments[place[1]], matrix, list(place[2]))
+        for place, matrix in sums.items()
+        if place is not None
+    ]
+    return from_blocks(rows, columns, blocks) + sums.get(None, Zero(team.space, whole.shape)) + whole
+
+
+def _gains(team: Team, A: Operator, shares: Array) -> Array:
+    """Return, by node, how much more the scenarios answer to a rough load than their mean does, in the mean square."""
+    slots = team.states.slots
+    sizes = abs(A.diagonal()).reshape(-1, len(shares), slots).mean(axis=2)
+    inverses = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 0)
+    gains = team.groups.allreduce(sizes @ shares) * np.sqrt(team.groups.allreduce(inverses**2 @ shares))
+    logarithms = np.log(gains[gains > 0])
+    typical = np.exp(total(team.space, logarithms) / max(team.space.allreduce(len(logarithms)), 1))
+    return np.where(gains > 0, gains.clip(typical / _CONTRAST, typical * _CONTRAST), 1.0)
+
+
+def mean_system(system: KKTSystem) -> KKTSystem:
+    """Return the system with the mean Jacobians, and the Gauss–Newton blocks. Only that of the first group is whole."""
+    point = system.point
+    assert isinstance(point, ScenarioPoint)
+    team, ones = point.team, [1.0] * len(point.points)
+    factors = ((1 - _EVEN_SHARE) * team.size * point.shares[team.own] + _EVEN_SHARE).tolist()
+    A, B = (_summed(team, block, (ADJOINT, side), factors) for side, block in enumerate(point.jacobian))
+    gains = _gains(team, point.jacobian.state, np.array(factors) / team.size)
+
+    def summed(hessian: Hessian) -> Hessian:
+        return Hessian(
+            _summed(team, hessian.state, (STATE, STATE), ones, gains),
+            _summed(team, hessian.mixed, (STATE, CONTROL), ones, gains),
+            _summed(team, hessian.control, (CONTROL, CONTROL), ones),
+        )
+
+    cost, first = summed(point.hessian(None)), point.points[0]
+    smooth = cost.with_cost(system.shift * first.model.control_mass) if system.shift else cost
+    free: Array = team.controls.split(1.0 * system.free)[0] > 0
+    return KKTSystem(_MeanPoint(first, Pair(A, B), cost), smooth, summed(system.nodal), free)

@@ -1,0 +1,155 @@
+"""The ``Model`` of many scenarios that share their controls."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from kktsolve.errors import ProblemError
+from kktsolve.linalg.limits import check_ordered
+from kktsolve.linalg.nullspace import Nullspace, Singularity
+from kktsolve.linalg.operators import Operator
+from kktsolve.linalg.parallel import Array, dot, largest
+from kktsolve.model import Iterate, Model, Structure, Sweep
+from kktsolve.multigrid.levels import Level
+from kktsolve.risk import CVaR
+from kktsolve.scenarios.point import ScenarioPoint
+from kktsolve.scenarios.stacks import stacked
+from kktsolve.scenarios.team import Team
+from kktsolve.scenarios.weighting import Stages, Weighting
+
+
+class ScenarioModel(Model):
+    has_scenarios = True
+
+    def __init__(self, team: Team, weights: Array, risk: CVaR | None) -> None:
+        first = self.first = team.models[0]
+        super().__init__(first.prefix, first.heartbeat)
+        self.team, self.comm, self.time_comm = team, team.world, team.groups
+        risk = risk if risk is not None and risk.level > 0 else None
+        self.stages, self.linear_quadratic = (
+            Stages(Weighting(weights, risk, weights)),
+            team.is_linear_quadratic and not risk,
+        )
+        self.state_size, self.slots, self.layouts = team.states.size, len(team.models) * first.slots, first.layouts
+        self.is_transient, self.has_lasting_field = first.is_transient, first.has_lasting_field
+        self.has_coefficient, self.acts_on_derivatives = first.has_coefficient, first.acts_on_derivatives
+        own = team.controls.spread
+        self.control_weights, self.sparsity = own(first.control_weights), own(first.sparsity)
+        self.lower = own(self._tightest([member.lower for member in team.models], np.maximum, MPI.MAX))
+        self.upper = own(self._tightest([member.upper for member in team.models], np.minimum, MPI.MIN))
+        check_ordered("control_bounds", self.comm, self.lower, self.upper)
+        self.pointwise_weights = team.constraints.spread(first.pointwise_weights) / team.size
+        self.pointwise_leeway = team.constraints.spread(np.asarray(first.pointwise_leeway))
+        self.integral_lower = team.gathered([member.integral_lower for member in team.models])[team.limited]
+        self.integral_upper = team.gathered([member.integral_upper for member in team.models])[team.limited]
+        self.integral_names = [
+            first.integral_names[index] + f" in scenario {scenario}" * (not team.is_common[index])
+            for scenario, index in zip(*team.limited, strict=True)
+        ]
+        self._last_control: Array | None = None
+
+    def _tightest(self, sides: Sequence[Array], pick: np.ufunc, operation: MPI.Op) -> Array:
+        side = pick.reduce(sides)
+        self.team.groups.Allreduce(MPI.IN_PLACE, side, operation)
+        return side
+
+    @property
+    def time_ranks(self) -> int:
+        return 1
+
+    @cached_property
+    def state_weights(self) -> Array:  # type: ignore[override]
+        return self.team.states.spread(self.first.state_weights) / self.team.size
+
+    @cached_property
+    def control_mass(self) -> Operator:  # type: ignore[override]
+        return self.control_product("L2")
+
+    def control_product(self, name: str) -> Operator:
+        team = self.team
+        return stacked(
+            team.controls, team.controls, [(1 / team.size, self.first.control_product(name))] * len(team.models)
+        )
+
+    def control_levels(self) -> list[Level | None]:
+        return self.first.control_levels()
+
+    @cached_property
+    def level(self) -> Level:  # type: ignore[override]
+        # Asking for the singularity first makes all groups agree on it.
+        members = zip(self.team.models, [len(self.nullspace)] * len(self.team.models), strict=True)
+        return next(member.level for member, vectors in members if len(member.nullspace) == vectors)
+
+    @cached_property
+    def structure(self) -> Structure:  # type: ignore[override]
+        state_sites, *by_control = vars(self.first.structure).values()
+        return Structure(self.team.states.spread(state_sites), *map(self.team.controls.spread, by_control))
+
+    @cached_property
+    def singularity(self) -> Singularity:  # type: ignore[override]
+        with self.team.working():
+            own = [member.singularity for member in self.team.models]
+        state, equation, balances = (self._side_by_side(part) for part in list(zip(*own, strict=True))[:3])
+        return Singularity(state, equation, balances, bool(self.comm.allreduce(any(each.is_skew for each in own))))
+
+    def _side_by_side(self, nullspaces: Sequence[Nullspace]) -> Nullspace:
+        widest = max(nullspaces, key=len)
+        sizes = self.team.groups.allgather({len(widest), *(len(each) for each in nullspaces if len(each))})
+        if len(set().union(*sizes)) > 1:
+            raise ProblemError("The state equation must have the same null space in all scenarios that have one.")
+        absent = np.zeros_like(widest.active)
+        return widest.only(np.hstack([each.active if len(each) else absent for each in nullspaces]))
+
+    def control_guess(self) -> Array:
+        return np.clip(self.team.controls.spread(self.first.control_guess()), self.lower, self.upper)
+
+    def state_guess(self, u: Array | None) -> Array:
+        team = self.team
+        shared = None if u is None else team.controls.split(u)[0]
+        with team.working():
+            parts = [member.state_guess(shared) for member in team.models]
+        return team.states.join(parts)
+
+    def at(self, y: Array, u: Array) -> ScenarioPoint:
+        return ScenarioPoint(self, self.team, self.stages.weighting, y, u, is_cheap=False)
+
+    def cheaply_at(self, y: Array, u: Array) -> ScenarioPoint:
+        return ScenarioPoint(self, self.team, self.stages.weighting, y, u, is_cheap=True)
+
+    def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
+        team, parts = self.team, []
+        self.solves["state"] += 1
+        pairs = zip(team.models, team.split(guess, u), strict=True)
+        with team.working():
+            for number, (member, (y, shared)) in enumerate(pairs, start=1):
+                self.heartbeat("scenario", number, len(team.models))
+                parts.append(member.simulate(shared, y, rtol))
+        return team.states.join(parts)
+
+    def stage_tolerance(self, rtol: float) -> float:
+        return self.stages.tolerance(rtol)
+
+    def next_stage(self, x: Iterate, rtol: float) -> bool:
+        if self.stages.weighting.risk is None:
+            return False
+        point, last, self._last_control = self.cheaply_at(x.y, x.u), self._last_control, x.u
+        change = np.inf if last is None else self.control_norm(x.u - last) / (self.control_norm(x.u) or 1.0)
+        terms = dot(self.comm, abs(point.derivative.state), abs(x.y)) + dot(
+            self.comm, abs(point.derivative.control), abs(x.u)
+        )
+        return self.stages.advance(point.scenario_objectives, change, terms + np.ptp(point.scenario_objectives), rtol)
+
+    def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
+        raise ProblemError("memory_budget cannot be combined with scenarios.")
+
+    def describe_pointwise(self, values: Array) -> str:
+        team = self.team
+        parts = team.constraints.split(values)
+        worst = int(team.gathered([largest(team.space, part, -np.inf) for part in parts]).argmax())
+        own = worst - team.own.start
+        texts = team.groups.allgather(team.models[own].describe_pointwise(parts[own]) if 0 <= own < len(parts) else "")
+        return f"{''.join(texts)} in scenario {worst}"

@@ -1,0 +1,108 @@
+"""The objective of all scenarios, as a smooth function of those of each.
+
+CVaR has kinks. It is the largest weighted mean over a set of ``shares``, and a proximal term in these makes
+it smooth. Moving the centre of that term to the last shares removes the smoothing again: this is the method of
+multipliers, as in Kouri and Surowiec, "A primal-dual algorithm for risk minimization".
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kktsolve.errors import ConvergenceError
+from kktsolve.linalg.parallel import Array
+from kktsolve.risk import CVaR
+
+# The stiffness grows by the first factor unless the misfit has fallen to the given share, up to the last in all.
+_STIFFENING, _PROGRESS, _STIFFEST = 10, 0.03, 1e6
+# A stage is solved to this share of its relative misfit, and the last one leaves this multiple of ``rtol``.
+_STAGE_SHARE, _MISFIT_PER_RTOL = 1e-2, 10
+_STAGES = 40
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The mean with the shares ``centre``, which give way to the objectives in proportion to ``stiffness``."""
+
+    weights: Array
+    risk: CVaR | None
+    centre: Array
+    stiffness: float = 0.0
+
+    @property
+    def caps(self) -> Array:
+        return self.weights / (1 - self.risk.level) if self.risk else self.weights
+
+    def stated(self, objectives: Array) -> float:
+        return float((self.risk.shares(objectives, self.weights) if self.risk else self.weights) @ objectives)
+
+    def shares(self, objectives: Array) -> Array:
+        if not (self.stiffness and np.isfinite(objectives).all()):
+            return self.centre
+        weights, caps, counts = self.weights, self.caps, self.weights > 0
+        wanted = self.centre + self.stiffness * weights * (objectives - self.centre @ objectives)
+        # The sum of the clipped shares is linear in their common offset between these.
+        offsets = np.sort(np.concatenate([(wanted - side)[counts] / weights[counts] for side in (0, caps)]))
+        sums = np.array([np.clip(wanted - offset * weights, 0, caps).sum() for offset in offsets])
+        return np.clip(wanted - np.interp(1.0, sums[::-1], offsets[::-1]) * weights, 0, caps)
+
+    def value(self, objectives: Array) -> float:
+        shares = self.shares(objectives)
+        return float(shares @ objectives - (shares - self.centre) @ self.misfits(shares) / 2)
+
+    def misfits(self, shares: Array) -> Array:
+        """Return by how much the objectives would have to change for these shares to be those of the stated risk."""
+        scale = self.stiffness * self.weights
+        return np.divide(shares - self.centre, scale, out=np.zeros(len(scale)), where=scale > 0)
+
+    def gives(self, shares: Array) -> Array:
+        """Return how far each share follows its own objective. Together they keep their sum."""
+        return self.stiffness * self.weights * ((shares > 0) & (shares < self.caps))
+
+
+def share_changes(gives: Array, changes: Array) -> Array:
+    return gives * (changes - gives @ changes / gives.sum())
+
+
+class Stages:
+    """Holds the present ``weighting``, and moves it on each time that its problem is solved."""
+
+    def __init__(self, weighting: Weighting) -> None:
+        self.weighting, self.count, self.first_stiffness = weighting, 0, 0.0
+        self.misfit, self.scale = np.inf, 1.0
+
+    def start_from(self, shares: Any) -> None:
+        """Take the shares of an earlier solve as the first centre, if they can be those of this one."""
+        weighting = self.weighting
+        is_alike = weighting.risk is not None and np.shape(shares) == weighting.weights.shape
+        if is_alike and (np.array(shares) <= weighting.caps * (1 + 1e-12)).all():
+            self.weighting = replace(weighting, centre=np.array(shares, float))
+
+    def tolerance(self, rtol: float) -> float:
+        return max(rtol, _STAGE_SHARE * min(self.misfit / self.scale, 1)) if self.weighting.risk else rtol
+
+    def advance(self, objectives: Array, change: float, scale: float, rtol: float) -> bool:
+        """``change`` is how far this stage has moved the control, and ``scale`` the size of the objectives' terms."""
+        weighting, last, was_tight = self.weighting, self.misfit, self.tolerance(rtol) <= rtol
+        if weighting.risk is None:
+            return False
+        shares, counted = weighting.shares(objectives), objectives[weighting.weights > 0]
+        self.scale, self.count = scale or 1.0, self.count + 1
+        self.misfit = float(abs(weighting.misfits(shares)).max() if weighting.stiffness else np.ptp(counted))
+        is_close = self.misfit <= _MISFIT_PER_RTOL * rtol * self.scale
+        if was_tight and is_close and change * min(self.misfit / (last or np.inf), 1) <= rtol:
+            return False
+        if self.count > _STAGES:
+            raise ConvergenceError(
+                f"The worst scenarios have not come to rest: their objectives are off by {self.misfit:.3g}."
+            )
+        stiffness = weighting.stiffness
+        if not stiffness and not is_close:
+            stiffness = self.first_stiffness = 1 / ((1 - weighting.risk.level) * self.misfit)
+        elif self.misfit > _PROGRESS * last and not is_close:
+            stiffness = min(_STIFFENING * stiffness, _STIFFEST * self.first_stiffness)
+        self.weighting = replace(weighting, centre=shares, stiffness=stiffness)
+        return True

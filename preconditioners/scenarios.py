@@ -1,0 +1,65 @@
+"""The reduced-space factorisation for many scenarios, with the reduced Hessian of their mean."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kktsolve.fullspace.linear_solver import Circumstances, KKTSolver
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.parallel import Array
+from kktsolve.preconditioners.base import Cycle, CyclePreconditioner
+from kktsolve.scenarios.mean import mean_system
+from kktsolve.scenarios.point import ScenarioPoint
+from kktsolve.scenarios.team import Team
+
+# The tolerances of the scenarios' own solvers, where those are iterative, and of the mean problem.
+_STATE_RTOL, _MEAN_RTOL = 1e-6, 1e-5
+
+
+@dataclass(frozen=True)
+class ScenarioCycle:
+    """The first group has the controls, and the ``mean`` solver."""
+
+    system: KKTSystem
+    team: Team
+    mean: KKTSolver | None
+
+    def _control(self, load: Array) -> Array:
+        with self.team.working():
+            if self.mean is not None:
+                nothing = np.zeros(self.team.states.part_size)
+                load = self.mean.solve(Triple(nothing, load * self.system.free, nothing), _MEAN_RTOL).u
+        return load
+
+    def solve(self, load: Triple) -> Triple:
+        B, solve = self.system.B, self.system.point.solve
+        p = solve(load.y, _STATE_RTOL, transpose=True)
+        u = self._control(load.u - B.transpose_times(p))
+        return Triple(solve(load.p - B @ u, _STATE_RTOL), u, p)
+
+
+class ScenariosPC(CyclePreconditioner):
+    """The block factorisation in which the reduced Hessian is that of one problem, the mean of all scenarios.
+
+    The count depends on how far the scenarios differ, and not on their number, the mesh or the cost.
+
+    Options: ``state_*`` for the scenarios' own solvers, and ``scenarios_*`` for the KKT solver of the mean.
+    """
+
+    name = "scenarios"
+    works_with_scenarios = True
+    _mean: KKTSolver | None = None
+
+    def refusal(self, system: KKTSystem) -> str | None:
+        return super().refusal(system) if system.model.has_scenarios else "the problem has no scenarios."
+
+    def build(self, system: KKTSystem) -> Cycle:
+        assert isinstance(system.point, ScenarioPoint)
+        team, mean = system.point.team, mean_system(system)
+        with team.working():
+            if team.groups.rank == 0:
+                self._mean = self._mean or KKTSolver(mean.model, None, [], self.prefix)
+                self._mean.use(mean, (), Circumstances(False, False, system.shift))
+        return ScenarioCycle(system, team, self._mean)
