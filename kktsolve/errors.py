@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from kktsolve.result import Result
 
+_PETSC_ERR_MEM = 55
+
 
 class ProblemError(ValueError):
     """The problem, or the way in which it was asked to be solved, is badly posed."""
@@ -28,6 +30,13 @@ class SolverWarning(UserWarning):
 
 class SolveFailure(ConvergenceError):
     """An inner solve failed. Optimisers catch this and try a shorter or a regularised step."""
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Return whether an exception, or one that led to it, is Python's or PETSc's for a failed allocation."""
+    while error is not None and not (isinstance(error, MemoryError) or getattr(error, "ierr", 0) == _PETSC_ERR_MEM):
+        error = error.__cause__ or error.__context__
+    return error is not None
 
 
 def unknown_choice(kind: str, name: object, choices: Iterable[str]) -> ProblemError:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
+from kktsolve.fullspace.choice import Choice
 from kktsolve.instance import Instance
 from kktsolve.io.progress import Progress
 from kktsolve.linalg.parallel import Array, largest
@@ -50,6 +51,9 @@ def _pays(instance: Instance, run: Run, least_size: int) -> bool:
 def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_size: int = _NESTED_FROM) -> None:
     """If that pays, solve the coarser problem roughly, and start ``run`` from its iterate and its penalty parameter."""
     model = instance.model
+    if model.has_matrices and METHODS[run.method].is_full_space:
+        # Coarse solves would be wasted on a problem that cannot fit.
+        Choice(model, run.preconditioner, model.prefix)
     coarse = instance.coarsened(f"{model.prefix}coarse_") if _pays(instance, run, least_size) else None
     if coarse is None:
         return

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Hashable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kktsolve.errors import ConvergenceError, ProblemError
+from kktsolve.errors import ConvergenceError, ProblemError, is_out_of_memory
 from kktsolve.instance import BaseProblem, Instance
 from kktsolve.io.progress import Progress
 from kktsolve.io.signals import DeferredSignals, Interrupted
@@ -91,7 +91,7 @@ class Solver:
     ) -> Result:
         """Solve the problem with its present data. The arguments are those of ``solve``."""
         started = time.perf_counter()
-        with self._problem._working(), ExitStack() as blocks:
+        with _plain_memory_error(), self._problem._working(), ExitStack() as blocks:
             instance = self._problem._instance(self._prefix)
             model, folder = instance.model, None
             if output is not None or plot or resume:
@@ -124,7 +124,9 @@ class Solver:
             if folder is not None and isinstance(failure, Interrupted):
                 folder.checkpoint(run, forced=True)
             elif folder is not None:
-                folder.finish(result)
+                if before := folder.finish(result):
+                    progress.say(f"The objective is {before[1]:.6g} {before[0]}, and {result.objective:.6g} now.")
+                instance.assign(run.iterate)
             collect_garbage(model.comm)
         if isinstance(failure, ConvergenceError):
             raise ConvergenceError(str(failure), result) from None
@@ -148,6 +150,7 @@ class Solver:
         run.measure(model)
         solution, findings = instance.solution(run.iterate), {}
         if failure is None and options["verify"]:
+            model.heartbeat("checking the result against the problem as stated")
             findings = instance.verify(run.iterate, solution, run.claim(model))
             failure = failure_of(findings)
         result = Result(
@@ -174,6 +177,16 @@ class Solver:
             },
         )
         return result, failure
+
+
+@contextmanager
+def _plain_memory_error() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        raise MemoryError("The memory has run out during the solve. Any checkpoint is whole.") from error
 
 
 def _failure_of(model: Model, run: Run) -> Exception | None:

@@ -39,7 +39,7 @@ def build(
     backflow: float | None = None,
     dimension: int = 2,
 ) -> kkt.Problem:
-    """The force acts down to ``depth`` below the lid, with components of at most ``bound``.
+    """The force acts down to ``depth`` below the lid, with components of at most ``bound`` at the nodes.
 
     ``backflow`` limits the speed against the lid's direction: a constraint My ≤ ψ.
     """
@@ -53,6 +53,8 @@ def build(
     V = VectorFunctionSpace(mesh, "P", 2)
     Z = V * FunctionSpace(mesh, "P", 1)
     state, u = Function(Z, name="flow"), Function(V, name="force")
+    for field, name in zip(state.subfunctions, ("velocity", "pressure"), strict=True):
+        field.rename(name)
     (y, p), (v, q) = split(state), TestFunctions(Z)
     x = SpatialCoordinate(mesh)
     speed = 16 * x[0] ** 2 * (1 - x[0]) ** 2 * (1 if dimension == 2 else 16 * x[1] ** 2 * (1 - x[1]) ** 2)

@@ -46,6 +46,8 @@ def build(refine: int = 1, alpha: float = 1e-2, nu: float = 1e-3, bound: float |
     V = VectorFunctionSpace(mesh, "P", 2)
     Z = V * FunctionSpace(mesh, "P", 1)
     state, u = Function(Z, name="flow"), Function(V, name="surface_velocity")
+    for field, name in zip(state.subfunctions, ("velocity", "pressure"), strict=True):
+        field.rename(name)
     (y, p), (v, q) = split(state), TestFunctions(Z)
     height = SpatialCoordinate(mesh)[1] / HEIGHT
     viscosity = Constant(nu)

@@ -34,6 +34,8 @@ def build(refine: int = 2, q: float = 0.1, first_q: float | None = 0.002, width:
     P = FunctionSpace(mesh, "P", 1)
     Z = VectorFunctionSpace(mesh, "P", 2) * P
     flow, density, sharpness = Function(Z, name="flow"), Function(P, name="density").assign(FRACTION), Constant(q)
+    for field, name in zip(flow.subfunctions, ("velocity", "pressure"), strict=True):
+        field.rename(name)
     (y, p), (v, r), height = split(flow), TestFunctions(Z), SpatialCoordinate(mesh)[1]
     jets = sum(max_value(0, 1 - (12 * (height - middle)) ** 2) for middle in (0.25, 0.75))
     drag = SOLID_DRAG + (FLUID_DRAG - SOLID_DRAG) * density * (1 + sharpness) / (density + sharpness)

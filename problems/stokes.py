@@ -26,6 +26,8 @@ def build(refine: int = 2, alpha: float = 1e-4, nu: float = 1.0) -> kkt.Problem:
     V = VectorFunctionSpace(mesh, "P", 2)
     Z = V * FunctionSpace(mesh, "P", 1)
     state, u = Function(Z, name="flow"), Function(V, name="force")
+    for field, name in zip(state.subfunctions, ("velocity", "pressure"), strict=True):
+        field.rename(name)
     (y, p), (v, q) = split(state), TestFunctions(Z)
     height = SpatialCoordinate(mesh)[1]
     inflow, target = as_vector([6 * height * (1 - height), 0]), as_vector([12 * height**2 * (1 - height), 0])

@@ -60,6 +60,8 @@ def build(
     V = VectorFunctionSpace(mesh, "P", 2)
     Z = V * FunctionSpace(mesh, "P", 1)
     state, u = Function(Z, name="flow"), Function(V, name="force")
+    for field, name in zip(state.subfunctions, ("velocity", "pressure"), strict=True):
+        field.rename(name)
     (y, p), (v, q) = split(state), TestFunctions(Z)
     lid, walls = 2 * dimension, tuple(range(1, 2 * dimension))
     bcs = [DirichletBC(Z.sub(0), as_vector([1] + [0] * (dimension - 1)), lid), DirichletBC(Z.sub(0), 0, walls)]

@@ -55,6 +55,8 @@ def build(
     V = VectorFunctionSpace(mesh, "P", 2)
     Z = V * FunctionSpace(mesh, "P", 1)
     state, u, stokes = Function(Z, name="flow"), Function(V, name="force"), Function(Z)
+    for field, name in zip(state.subfunctions, ("velocity", "pressure"), strict=True):
+        field.rename(name)
     (y, p), (v, q) = split(state), TestFunctions(Z)
     x, t, times = SpatialCoordinate(mesh)[0], Constant(0.0), np.linspace(0, 1, steps + 1)
     lid = as_vector([16 * x**2 * (1 - x) ** 2 * (1 - exp(-5 * t)), 0])

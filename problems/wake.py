@@ -62,6 +62,8 @@ def build(
         shedding = _shedding(steady, shedding, spin_up if shedding is None else spin_up / 6)
 
     state = Function(Z, name="flow")
+    for field, name in zip(state.subfunctions, ("velocity", "pressure"), strict=True):
+        field.rename(name)
     (y, p), (v, _) = split(state), TestFunctions(Z)
     equation, gap = _momentum(Z, y) + _pressure(Z, y, p), y - split(steady)[0]
     if control == "rotation":

@@ -27,6 +27,8 @@ def build(refine: int = 1, alpha: float = 1e-2, speed: float = 1.0, steps: int =
     mesh = MeshHierarchy(UnitIntervalMesh(32), refine)[-1]
     V = FunctionSpace(mesh, "P", 1)
     state, force, slopes = Function(V * V, name="string"), Function(V, name="force"), Function(V, name="slopes")
+    for field, name in zip(state.subfunctions, ("displacement", "velocity"), strict=True):
+        field.rename(name)
     (z, w), (r, s) = split(state), TestFunctions(V * V)
     stiffness = Constant(speed**2)
     return kkt.TransientProblem(

@@ -20,11 +20,11 @@ pytestmark = pytest.mark.serial
 LAYERS = [
     {"version", "result"},
     {"errors"},
-    {"extras", "firedrake_internals", "methods", "risk", "taping", "verification"},
+    {"capacity", "extras", "firedrake_internals", "methods", "risk", "taping", "verification"},
     {"linalg"},
     {"multigrid", "problem", "trajectory"},
     {"model"},
-    {"outcomes"},
+    {"memory", "outcomes"},
     {"instance", "kkt", "penalty", "run"},
     {"scenarios"},
     {"algebraic", "fem", "fullspace", "reduced"},

@@ -13,6 +13,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from kktsolve.capacity import process_bytes
 from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.io.table import Table
 from kktsolve.methods import METHODS, checked_options
@@ -105,9 +106,7 @@ def study(
 
 def resident_megabytes(peak: bool) -> float:
     """Return this process's present or peak memory, or NaN where Linux's /proc does not tell."""
-    with suppress(OSError, IndexError):
-        return int(Path("/proc/self/status").read_text().split("VmHWM:" if peak else "VmRSS:")[1].split()[0]) / 1e3
-    return float("nan")
+    return process_bytes("VmHWM" if peak else "VmRSS") / 1e6
 
 
 def reset_peak_memory() -> float:

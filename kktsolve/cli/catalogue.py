@@ -7,6 +7,7 @@ import inspect
 import runpy
 import sys
 import textwrap
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from fractions import Fraction
@@ -15,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from kktsolve import problems
-from kktsolve.errors import ProblemError, unknown_choice
+from kktsolve.errors import ProblemError, SolverWarning, unknown_choice
 
 _RESERVED = "refine", "ensemble"
 
@@ -46,6 +47,8 @@ def description() -> str:
 def find(name: str) -> dict[str, Any]:
     """Return the names that a catalogue problem or a problem file defines."""
     if name in files():
+        # Whoever runs one of our problems cannot change its elements.
+        warnings.filterwarnings("ignore", ".*has degree 2 or more", SolverWarning)
         return vars(import_module(f"kktsolve.problems.{files()[name].stem}"))
     if not name.endswith(".py"):
         raise unknown_choice("problem", name, [*files(), "or a FILE.py"])

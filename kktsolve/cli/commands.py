@@ -8,6 +8,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from petsc4py import PETSc
 
 import kktsolve as kkt
 from kktsolve.cli import catalogue
+from kktsolve.cli.foresight import require_room
 from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.extras import require
 from kktsolve.instance import BaseProblem
@@ -64,8 +66,15 @@ class Command:
         return problem
 
     def single(self, **extra: Any) -> BaseProblem:
-        values = {key: catalogue.parameter(self.builder, key, text) for key, text in self.settings.items()}
-        return self.build(catalogue.refinement(self.builder, self.arguments.refine), **values, **extra)
+        return self.build(catalogue.refinement(self.builder, self.arguments.refine), **self._values(), **extra)
+
+    def _values(self) -> dict[str, Any]:
+        return {key: catalogue.parameter(self.builder, key, text) for key, text in self.settings.items()}
+
+    def _require_room(self, method: str | None, preconditioner: str | None = None, **extra: Any) -> None:
+        if method is not None:
+            refine = catalogue.refinement(self.builder, self.arguments.refine)
+            require_room(partial(self.build, **self._values(), **extra), refine, method, preconditioner)
 
     def options(self, preconditioner: str | None) -> dict[str, Any]:
         given = {
@@ -80,7 +89,9 @@ class Command:
         arguments = self.arguments
         preconditioner = arguments.preconditioner
         options = self.options(preconditioner)
-        problem = self.single(**self._ensemble())
+        ensemble = self._ensemble()
+        self._require_room(None if options.get("memory_budget") else arguments.method, preconditioner, **ensemble)
+        problem = self.single(**ensemble)
         comm, space_comm = problem._comms
         if arguments.guess:
             options["guess"] = kkt.load(arguments.guess, space_comm)
@@ -113,6 +124,7 @@ class Command:
         return {"ensemble": fd.Ensemble(WORLD, WORLD.size // groups)}
 
     def check(self) -> int:
+        self._require_room("newton")
         report = kkt.check(self.single())
         self.say(report)
         self.print_json({"passed": report.passed, "checks": [{**vars(c), "passed": c.passed} for c in report]})
@@ -120,6 +132,7 @@ class Command:
 
     def compare(self) -> int:
         self._claim_files()
+        self._require_room("sqp")
         table = kkt.compare(self.single, self.arguments.method.split(","), rtol=self.arguments.rtol, report=self._tick)
         self._publish(table, plots.draw_comparison)
         return 0
@@ -140,6 +153,8 @@ class Command:
         if len(levels) == 1:
             levels = list(range(max(levels[0] - 2, 0), max(levels[0], 2) + 1))
         self._claim_files()
+        first = {key: series[0] for key, series in values.items()}
+        require_room(partial(self.build, **first), max(levels), arguments.method, preconditioners[0])
         table = kkt.study(
             self.build,
             levels,

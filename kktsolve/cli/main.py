@@ -11,14 +11,17 @@ import traceback
 from collections.abc import Sequence
 
 from kktsolve.cli import catalogue
-from kktsolve.errors import ConvergenceError, ProblemError
+from kktsolve.errors import ConvergenceError, ProblemError, is_out_of_memory
 from kktsolve.methods import METHODS, PRECONDITIONERS
 from kktsolve.version import __version__
 
 NOT_CONVERGED, BAD_INPUT, CRASHED = 1, 2, 3
 _SECONDS_FOR_OTHER_RANKS = 10
+_OUT_OF_MEMORY = "error: The memory has run out. Use a smaller problem, or more memory or nodes."
+_KEPT = " Any checkpoint in the output folder is whole, and --resume continues from it."
 _EPILOGUE = """PETSc options, such as -ksp_monitor or -log_view, go after all others.
-exit codes: 0 success, 1 no convergence or a failed check, 2 bad input, 3 any other error, 128+N signal N"""
+exit codes: 0 success, 1 no convergence or a failed check, 2 bad input or too large, 3 any other error,
+128+N signal N"""
 
 
 def parser() -> argparse.ArgumentParser:
@@ -119,6 +122,10 @@ def main(words: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail(128 + signal.SIGINT, "interrupted")
     except Exception as error:
+        if is_out_of_memory(error):
+            # The frames of the traceback hold the memory.
+            traceback.clear_frames(error.__traceback__)
+            return _fail(BAD_INPUT, _OUT_OF_MEMORY + _KEPT * bool(arguments.command == "run" and arguments.output))
         if isinstance(error, ModuleNotFoundError) and error.name in ("firedrake", "petsc4py", "mpi4py"):
             return _fail(CRASHED, "Firedrake is not installed here. Activate it, or use scripts/run from the checkout.")
         return _fail(CRASHED, traceback.format_exc())

@@ -80,6 +80,9 @@ class CompositeTerm:
     def value(self, parts: Parts, points: Iterable[int] | None = None) -> float:
         return float(self._table(self.function.value, parts).sum()) / self.time.size
 
+    def by_point(self, parts: Parts) -> dict[int, float]:
+        return dict(zip(self.moments, self._table(self.function.value, parts), strict=True))
+
     def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None) -> None:
         slopes = self._table(self.function.gradient, parts)
         for entry, term, point in self._pieces():

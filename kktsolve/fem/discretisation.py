@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from kktsolve import firedrake_internals as internals
+from kktsolve import memory
 from kktsolve.fem.clock import Clock
 from kktsolve.fem.composite import CompositeTerm
 from kktsolve.fem.controls import Control, Setting, grouped
@@ -60,6 +61,8 @@ class Discretisation:
     def __init__(self, statement: Statement, memo: Memo, commons: Commons) -> None:
         self.statement, self.memo, evolution = statement, memo, statement.evolution
         self.clock = Clock(statement)
+        world = evolution.ensemble.global_comm if evolution and evolution.ensemble else statement.mesh.comm
+        memory.require_room_for_steps(world, len(self.clock.times))
         if self.clock.moves_mesh:
             self.clock.set(0)
             self.memo = memo = Memo(statement.mesh)
@@ -79,6 +82,7 @@ class Discretisation:
         self.states = Layout(self.partition, [self.state.segment])
         self.adjoints = Layout(self.partition, [self.adjoint.segment])
         self.control_layout = Layout(self.partition, [control.segment for control in self.controls])
+        memory.require_room_for_steps(world, self.partition.points, self.control_layout.global_size)
         self._make_terms()
         self.constraint_layout = Layout(self.partition, [constraint.segment for constraint in self.constraints])
         self._check_state_bounds()

@@ -17,6 +17,7 @@ from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
 from kktsolve.fem.hierarchy import control_level, level_of
 from kktsolve.fem.matrix_point import MatrixPoint
 from kktsolve.fem.prolongation import interpolation
+from kktsolve.fem.schemes import CrankNicolson
 from kktsolve.fem.singularity import singularity
 from kktsolve.fem.stepping import Stepper
 from kktsolve.fem.variables import Field
@@ -27,8 +28,9 @@ from kktsolve.linalg.newton import find_root
 from kktsolve.linalg.nullspace import GaugedSolver, Singularity, SkewSolver
 from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.linalg.parallel import Array, first_found, locate_largest
+from kktsolve.linalg.periodic import PeriodicSolver
 from kktsolve.linalg.refinement import insisting
-from kktsolve.linalg.time_steps import PeriodicSolver, stepwise_solver
+from kktsolve.linalg.time_steps import stepwise_solver
 from kktsolve.model import Model, Structure, Sweep
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
@@ -193,8 +195,13 @@ class FormModel(Model):
         return Stepper(self.discrete, self.spatial_weights, nullspace, solver)
 
     def solver_for(self, operator: Operator) -> LinearSolver:
-        sweeps = GaugedSolver(stepwise_solver(operator, self.stepper.cache()), self.nullspace)
-        return PeriodicSolver(operator, sweeps, f"{self.prefix}periodic_") if self.is_periodic else sweeps
+        cache = self.stepper.cache()
+        sweeps = GaugedSolver(stepwise_solver(operator, cache), self.nullspace)
+        if not self.is_periodic:
+            return sweeps
+        gauge = partial(GaugedSolver, nullspace=self.nullspace.at(0))
+        is_trapezoidal = isinstance(self.discrete.scheme, CrankNicolson)
+        return PeriodicSolver(operator, sweeps, cache, gauge, is_trapezoidal, f"{self.prefix}periodic_")
 
     def at(self, y: Array, u: Array) -> FormPoint:
         return FormPoint(self, self._forms, y, u)

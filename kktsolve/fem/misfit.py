@@ -125,6 +125,10 @@ class Misfit:
             predicted += self.shares[point] * (matrix @ self.state.coefficients(point, parts) + offset)
         return self.partition.time.allreduce(predicted) - self.values
 
+    def fit(self, parts: Parts) -> Array:
+        """Return a row of the measured and the fitted value for each of this rank's measurements that counts."""
+        return np.column_stack([self.values, self.values + self._misfit(parts)])[self.weights > 0]
+
     def value(self, parts: Parts, points: Iterable[int] | None = None) -> float:
         whole = self.partition.space.allreduce(float(self.weights @ self._misfit(parts) ** 2)) / 2
         return whole / self.partition.time.size

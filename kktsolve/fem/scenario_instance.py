@@ -76,11 +76,11 @@ class ScenarioInstance(Instance):
     def numbering(self) -> Hashable:
         return self.first.numbering, self.team.size, len(self.members), tuple(self.team.is_common)
 
-    def _iterates(self, x: Iterate) -> list[Iterate]:
+    def iterates(self, x: Iterate) -> list[Iterate]:
         return list(self.team.split_iterate(x, self._scales))
 
     def assign(self, x: Iterate) -> list[Array]:
-        return self.first.assign(self._iterates(x)[0])
+        return self.first.assign(self.iterates(x)[0])
 
     def restore_guess(self) -> None:
         self.first.restore_guess()
@@ -89,7 +89,7 @@ class ScenarioInstance(Instance):
         return [*[None] * self.team.own.start, *own, *[None] * (self.team.size - self.team.own.stop)]
 
     def solution(self, x: Iterate) -> Solution:
-        team, own = self.team, [member.solution(z) for member, z in zip(self.members, self._iterates(x), strict=True)]
+        team, own = self.team, [member.solution(z) for member, z in zip(self.members, self.iterates(x), strict=True)]
         whole = Solution(
             self._listed([each.state for each in own]),
             own[0].control,
@@ -149,7 +149,7 @@ class ScenarioInstance(Instance):
         team, found = self.team, []
         objectives = self.model.at(x.y, x.u).scenario_objectives[team.own]
         for index, member, z, objective in zip(
-            self.scenarios.own, self.members, self._iterates(x), objectives, strict=True
+            self.scenarios.own, self.members, self.iterates(x), objectives, strict=True
         ):
             names = {
                 name: name + f" in scenario {index}" * (name not in claim.excesses) for name in self.statement.integrals

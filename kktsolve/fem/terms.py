@@ -169,6 +169,10 @@ class Sums(NamedTuple):
     def value(self, parts: Parts, points: Sequence[int] | None = None) -> float:
         return sum(term.value(parts, points) for term in self.terms)
 
+    def by_point(self, parts: Parts) -> dict[int, float]:
+        """Return what each of this time rank's points adds to the value."""
+        return {k: self.value(parts, [k]) for k in dict.fromkeys(k for term in self.terms for k in term.points)}
+
     def add_gradient(self, parts: Parts, into: Parts, points: Sequence[int] | None = None) -> None:
         for term in self.terms:
             term.add_gradient(parts, into, points)

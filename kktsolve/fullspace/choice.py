@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from kktsolve import memory
 from kktsolve.errors import SolverWarning
-from kktsolve.fullspace import memory
 from kktsolve.kkt.system import KKTSystem
 from kktsolve.kkt.three_fields import has_smooth_cost
 from kktsolve.linalg.parallel import count, total
@@ -44,7 +44,7 @@ _FACTORISATION = (40, 90_000, 0.5), (100, 36_000, 1.0)
 # What multigrid takes for a step of a degenerate problem: two or three solves, and more that fail.
 _DEGENERATE_STEP = 80
 # Around a factorisation the Krylov method only refines. Otherwise it keeps this many vectors.
-_REFINEMENTS, _RESTART, _LONG_RESTART = 30, 100, 300
+_REFINEMENTS, _SHORT_RESTART, _RESTART, _LONG_RESTART = 30, 50, 100, 300
 _STRONGER = {
     "multigrid": "strong-multigrid",
     "strong-multigrid": "direct",
@@ -64,7 +64,7 @@ class Choice:
         self.is_set_by_options = "pc_python_type" in options or options.getString("pc_type", "python") != "python"
         self.is_default = requested is None and not self.is_set_by_options
         self.successor: str | None = None
-        self.name = requested or _suitable(model)
+        self.name = requested or suitable(model)
         if self.is_set_by_options:
             python_type = options.getString("pc_python_type", "") or options.getString("pc_type")
             self.name = {path: name for name, path in _CLASSES.items()}.get(python_type, python_type)
@@ -76,7 +76,7 @@ class Choice:
         options: dict[str, Any] = {
             "ksp_type": "fgmres",
             "ksp_max_it": _REFINEMENTS if self.name == "direct" and not len(self.model.singularity.balances) else limit,
-            "ksp_gmres_restart": memory.RESTART.get(self.name, _RESTART),
+            "ksp_gmres_restart": _SHORT_RESTART if "multigrid" in self.name else _RESTART,
             "ksp_atol": 1e-300,
             "pc_type": "python",
             "pc_python_type": _CLASSES.get(self.name, self.name),
@@ -153,7 +153,7 @@ def _factorisation_cost(model: Model, name: str) -> float:
     return float(cost * (model.unknowns / size) ** power)
 
 
-def _suitable(model: Model) -> str:
+def suitable(model: Model) -> str:
     """Return the name of the preconditioner that suits a problem best."""
     if not model.has_matrices:
         return "reduced"

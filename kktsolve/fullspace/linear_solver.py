@@ -86,8 +86,10 @@ class KKTSolver:
         self.is_ready, self.limit = False, self.krylov.ksp.max_it
 
     def _watch(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
-        self.model.heartbeat("Krylov iteration", iteration)
         self.residuals[iteration:] = [norm]
+        if iteration and self.prefix == self.model.prefix:
+            left = f"{norm / self.residuals[0]:.0e} of its residual left"
+            self.model.heartbeat(f"KKT solve {len(self.counts) + 1} has {left} after Krylov iteration", iteration)
         if not self.is_stale and self.choice.gives_up(self.residuals, ksp.rtol):
             ksp.max_it = iteration
 
@@ -139,7 +141,10 @@ class KKTSolver:
         if reason:
             raise ProblemError(f"The preconditioner '{self.choice.name}' cannot be used: {reason}")
         self.mat.assemble()
+        subject = f"the preconditioner '{self.choice.name}' for KKT solve {len(self.counts) + 1}"
+        self.model.heartbeat(f"setting up {subject}")
         self.krylov.ksp.setUp()
+        self.model.heartbeat(f"finished setting up {subject}")
         self.is_ready = True
         collect_garbage(self.model.comm)
 

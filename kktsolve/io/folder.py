@@ -15,8 +15,11 @@ import numpy as np
 
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.extras import require
+from kktsolve.fem.form_instance import FormInstance
+from kktsolve.fem.scenario_instance import ScenarioInstance
 from kktsolve.instance import BaseProblem, Instance
 from kktsolve.io import paraview, plots, storage
+from kktsolve.io.album import Collector
 from kktsolve.io.groups import on_first_group
 from kktsolve.io.storage import SUMMARY, PathLike
 from kktsolve.linalg.parallel import on_root
@@ -31,7 +34,7 @@ _WORK_PER_WRITE = 10
 _SAME_OPTIMUM = 100
 # Data that was computed on another number of ranks may differ by this share.
 _SAME_DATA = 1e-9
-_RESULT_NAMES = "solution.h5", "solution.npz", "paraview", "fields.png", "history.png"
+_RESULT_NAMES = "solution.h5", "solution.npz", "paraview", "fields.png", "history.png", "curves.png", "animation.gif"
 
 
 def make_writable_folder(path: Path) -> None:
@@ -148,7 +151,8 @@ class OutputFolder:
             if file != keep:
                 file.unlink()
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: Result) -> tuple[str, float] | None:
+        """With pictures, return the words for the control that the result is shown beside, and its objective."""
         if self.is_weakly_known:
             self._require_same_optimum(result)
         gamma = result.history[-1].get("gamma") if result.history else None
@@ -166,9 +170,19 @@ class OutputFolder:
         on_root(self.comm, promote)
         if self.has_paraview:
             self._write(paraview.write, self.path / "paraview", result)
-        if self.plot:
-            self._write(plots.draw_fields, self.path / "fields.png", result)
-            on_root(self.comm, lambda: plots.draw_history(self.path / "history.png", result.history))
+        return self._draw(result) if self.plot else None
+
+    def _draw(self, result: Result) -> tuple[str, float] | None:
+        on_root(self.comm, lambda: plots.draw_history(self.path / "history.png", result.history))
+        if not isinstance(self.instance, FormInstance | ScenarioInstance):
+            on_root(self.comm, lambda: plots.draw_arrays(self.path / "fields.png", result))
+            return None
+        # Imported here because it needs matplotlib.
+        from kktsolve.io import pictures
+
+        album = Collector(self.instance, result).collect()
+        on_root(self.comm, lambda: pictures.draw_all(self.path, album))
+        return album.baseline
 
 
 def _agree(left: Any, right: Any) -> bool:
@@ -196,4 +210,8 @@ def save(
 ) -> None:
     """Write a result as ``solve(..., output=folder)`` would have."""
     with problem._working():
-        OutputFolder(folder, problem._instance(), plot, overwrite, resume=False).finish(result)
+        instance = problem._instance()
+        try:
+            OutputFolder(folder, instance, plot, overwrite, resume=False).finish(result)
+        finally:
+            instance.restore_guess()

@@ -27,6 +27,7 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MISSING = re.compile(r"#.*|n/?a|[+-]?(nan|inf)|null|none|missing", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 
@@ -108,6 +109,16 @@ def _check_decimal_mark(path: Path, cells: list[tuple[int, str]], decimal: str |
         )
 
 
+def _holds_units(cells: list[str]) -> bool:
+    """Words for missing data are no units, and nor is anything that starts like a number, but for 1 as in 1/s."""
+    entries = [cell for cell in cells if cell]
+    is_data = [
+        bool(_NUMBER.match(cell) and not re.match(r"1(/|$)", cell)) or bool(_MISSING.fullmatch(cell))
+        for cell in entries
+    ]
+    return not any(is_data) and any(re.search(r"[^\W\d]", cell) for cell in entries) and not _NUMBER.fullmatch(cells[0])
+
+
 def _whole_number(row: list[str], column: int) -> float:
     """Anything else is refused only by a problem that has scenarios."""
     found = re.fullmatch(r"(\d+)([.,]0*)?", row[column] if column < len(row) else "")
@@ -116,7 +127,12 @@ def _whole_number(row: list[str], column: int) -> float:
 
 def _parse(path: Path, decimal: str | None) -> dict[str, Any]:
     header, rows, delimiter = _table(path)
-    named = [name for name in header if name]
+    rows = rows[1:] if rows and _holds_units(rows[0][1]) else rows
+    filled = {header[index] for _, row in rows for index, cell in enumerate(row[: len(header)]) if cell}
+    # An empty coordinate before a filled one, or an empty value, is still an error below.
+    named = [
+        name for name in header if name in filled or name == "x" or name.startswith("value") or (name and not rows)
+    ]
     coordinates, extras = [name for name in "xyz" if name in named], [name for name in ("t", "weight") if name in named]
     values = [name for name in named if name.startswith("value")] or [
         n for n in named if n not in [*coordinates, *extras, "scenario"]

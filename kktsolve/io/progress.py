@@ -44,10 +44,10 @@ class Progress:
             print(line, file=self.stream, flush=True)
             self.last_line = time.perf_counter()
 
-    def _beat(self, activity: str, done: int, out_of: int | None) -> None:
+    def _beat(self, activity: str, done: int | None, out_of: int | None) -> None:
         if time.perf_counter() - self.last_line >= HEARTBEAT_SECONDS:
-            limit = "" if out_of is None else f" of {out_of}"
-            self.say(f"      ... {activity} {done}{limit}, at {time.perf_counter() - self.started:.0f} s")
+            share = f" {done}" * (done is not None) + f" of {out_of}" * (out_of is not None)
+            self.say(f"      ... {activity}{share}, at {time.perf_counter() - self.started:.0f} s")
 
     def begin(self, method: str) -> None:
         self.say(f"{method}: {self.model.unknowns:,} unknowns on {self.model.comm.size} rank(s)")

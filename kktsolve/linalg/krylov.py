@@ -15,6 +15,7 @@ from kktsolve.linalg.options import default_options
 from kktsolve.linalg.parallel import Array, Comm
 
 MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+_MUMPS_ALLOCATION_ERRORS, _NO_MEMORY = (-5, -7, -13), PETSc.PC.FailedReason.FACTOR_OUTMEMORY
 # A coarse level is gathered until each rank has this many rows, if that frees at least three ranks in four.
 _ROWS_PER_RANK, _LEAST_REDUCTION = 5_000, 4
 
@@ -133,7 +134,14 @@ def factorise(matrix: Sparse, prefix: str, symmetric: bool = False) -> Krylov:
         pc = solver.ksp.pc
         if not pc.getFailedReason():
             return solver
-        if pc.getFactorSolverType() != "mumps" or pc.getFactorMatrix().getMumpsInfog(1) not in MUMPS_WORKSPACE_ERRORS:
+        is_mumps = pc.getFactorSolverType() == "mumps"
+        if (
+            pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_ALLOCATION_ERRORS
+            if is_mumps
+            else pc.getFailedReason() == _NO_MEMORY
+        ):
+            raise MemoryError(f"The direct solver '{prefix}' has run out of memory.")
+        if not is_mumps or pc.getFactorMatrix().getMumpsInfog(1) not in MUMPS_WORKSPACE_ERRORS:
             if symmetric:
                 return factorise(matrix, prefix)
             raise SolveFailure(f"the matrix of the direct solver '{prefix}' is singular")

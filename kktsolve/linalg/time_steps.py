@@ -7,17 +7,15 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from kktsolve.linalg.bridge import shell_matrix
 from kktsolve.linalg.chain import Chain, Fields, Piece, StepMatrix
 from kktsolve.linalg.commons import Commons
 from kktsolve.linalg.kronecker import Kronecker
-from kktsolve.linalg.krylov import Krylov, LinearSolver
+from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.sweeps import StepSolver, backwards, forwards
 
 Terms = list[tuple[float, Sparse]]
-_LEAST_PERIODIC_RTOL = 1e-12
 
 
 class SolverCache:
@@ -88,31 +86,6 @@ class SweepSolver:
         if transpose:
             return backwards(self.chain, solvers, loads, transpose=True).T.ravel()
         return forwards(self.chain, solvers, loads, np.zeros(loads.shape)).T.ravel()
-
-
-class PeriodicSolver:
-    """GMRES on a state operator that is periodic in time. Its ``sweeps`` leave only the modes that outlast a period."""
-
-    def __init__(self, operator: Operator, sweeps: LinearSolver, prefix: str) -> None:
-        self.operator, self.sweeps, self.prefix = operator, sweeps, prefix
-
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
-        operator, rtol = self.operator, max(rtol, _LEAST_PERIODIC_RTOL)
-        times = operator.transpose_times if transpose else operator.__matmul__
-
-        def sweep(values: Array) -> Array:
-            return self.sweeps.solve(values, rtol / 10, transpose)
-
-        shell = shell_matrix(operator.comm, len(load), lambda x: sweep(times(x)))
-        options = {
-            "ksp_type": "gmres",
-            "pc_type": "none",
-            "ksp_atol": 1e-300,
-            "ksp_gmres_restart": 100,
-            "ksp_max_it": 300,
-        }
-        options["ksp_orthogonalization_cgs_refinement_type"] = "refine_ifneeded"
-        return Krylov(operator.comm, shell, self.prefix, options, is_lazy=True).set_up().solve(sweep(load), rtol)
 
 
 def stepwise_solver(operator: Operator, cache: SolverCache) -> LinearSolver:

@@ -55,6 +55,6 @@ def check_measures(name: str, form: ufl.Form) -> None:
         if meshes != named:
             is_lower = len({mesh.topological_dimension for mesh in meshes}) > 1
             raise ProblemError(
-                f"The {name} integrates functions of a mesh and of a Submesh with the measure of only one. In its place, "
-                f"write Measure('dx', submesh, intersect_measures=[Measure('{'ds' if is_lower else 'dx'}', mesh)])"
+                f"The {name} integrates functions of a mesh and of a Submesh with the measure of only one. "
+                f"Use Measure('dx', submesh, intersect_measures=[Measure('{'ds' if is_lower else 'dx'}', mesh)])"
             )

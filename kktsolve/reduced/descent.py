@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from kktsolve import memory
 from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
 from kktsolve.linalg.parallel import Array, count, dot
 from kktsolve.model import FinalIterate, Iterate, Model
@@ -39,6 +40,8 @@ def evaluator_for(model: Model, start: Iterate | None, budget: float | None, che
         raise ProblemError("Where a control can make the equation incompatible, an ensemble needs method='sqp'.")
     if budget is not None:
         return WindowedEvaluator(model, budget, checkpointing)
+    if model.has_matrices:
+        memory.require(model, memory.STORED_STATES)
     return Evaluator(model, None if isinstance(start, FinalIterate) else start)
 
 

@@ -79,14 +79,15 @@ def test_a_periodic_state(scheme, beta, has_groups, method):
 
 
 def test_a_periodic_state_with_a_reaction_bounds_and_sensors(folder):
-    def build():
+    def build(bounds=(-8, 8)):
         observed = kkt.Observations([(0.1, 0.2)] * 3, [0.5, 0.1, 0.3], times=[0, 0.05, 0.95])
-        extra = {"control_bounds": (-8, 8), "observations": observed, "periodic": True, "scheme": "cG1"}
+        extra = {"control_bounds": bounds, "observations": observed, "periodic": True, "scheme": "cG1"}
         return heat(np.linspace(0, 1, 9), 0, reaction=lambda y: y + y**3, **extra)[1]
 
     assert kkt.check(build())
     result = kkt.solve(build(), output=folder, nested=True)
-    assert kkt.solve(build(), "newton").objective == pytest.approx(result.objective, rel=1e-8)
+    reduced, full = (kkt.solve(build(None), method, rtol=1e-5) for method in ("newton", "sqp"))
+    assert reduced.objective == pytest.approx(full.objective, rel=1e-8) and full.objective < result.objective
     assert kkt.solve(build(), output=folder, resume=True).iterations == result.iterations
 
 

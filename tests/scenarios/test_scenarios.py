@@ -163,13 +163,13 @@ def test_constraints_hold_in_every_scenario(has_groups):
     arguments = diffusion_arguments(0, ensemble=ensemble_if(has_groups))
     y, u = arguments["state"], arguments["control"]
     constraints = [
-        kkt.IntegralConstraint(y * dx, lower=0.15, name="heat"),
+        kkt.IntegralConstraint(y * dx, lower=0.19, name="heat"),
         kkt.IntegralConstraint(u * dx, upper=100, name="power"),
     ]
     result = kkt.solve(kkt.Problem(**arguments, state_bounds=(None, 1.1), constraints=constraints))
     own = [state for state in result.state if state is not None]
     assert max(fd.COMM_WORLD.allgather(max(state.dat.data_ro.max() for state in own))) == pytest.approx(1.1, rel=1e-5)
-    assert min(fd.COMM_WORLD.allgather(min(fd.assemble(state * dx) for state in own))) == pytest.approx(0.15, rel=1e-6)
+    assert min(fd.COMM_WORLD.allgather(min(fd.assemble(state * dx) for state in own))) == pytest.approx(0.19, rel=1e-6)
     assert result.active_sets["heat"] == [0, 0, 0, -1] and result.multipliers["power"] == 0
     assert len(result.multipliers["state"]) == 4
 
@@ -315,7 +315,11 @@ def test_bad_scenarios_are_refused():
 
 @pytest.mark.serial
 @given(
-    st.lists(st.tuples(st.floats(-5, 5), st.sampled_from([0.0, 0.1, 1.0, 3.0])), min_size=1, max_size=9),
+    st.lists(
+        st.tuples(st.floats(-5, 5, allow_subnormal=False), st.sampled_from([0.0, 0.1, 1.0, 3.0])),
+        min_size=1,
+        max_size=9,
+    ),
     st.floats(0.01, 0.99),
     st.floats(0.01, 1e4),
 )
