@@ -7,7 +7,8 @@ from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 
 from kktsolve.linalg.parallel import Array, Comm
-from kktsolve.model import Iterate, Model
+from kktsolve.model import Model
+from kktsolve.records import Iterate
 from kktsolve.result import Solution
 from kktsolve.verification import Claim, Finding
 

@@ -38,7 +38,7 @@ def _pays(instance: Instance, run: Run, least_size: int) -> bool:
     is_hard = model.has_bounds or model.has_pointwise
     if not model.linear_quadratic:
         is_hard = 3 * model.level.global_size > _NESTED_FROM_IN_SPACE
-    is_layout = model.has_coefficient and model.has_bounds and len(model.integral_lower) > 0
+    is_layout = model.is_layout
     # A control that is not uniform holds knowledge that a coarser mesh would lose.
     least_size = min(least_size, _DESIGN_NESTED_FROM) if is_layout else least_size
     return (

@@ -9,7 +9,8 @@ import numpy as np
 
 from kktsolve.errors import ConvergenceError, SolveFailure
 from kktsolve.linalg.parallel import Array, count, dot, largest
-from kktsolve.model import FinalIterate, Iterate, Model, Point
+from kktsolve.model import Model, Point
+from kktsolve.records import FinalIterate, Iterate
 
 # A constraint counts as met if it is missed by at most this share of the size of its terms.
 _MET = 1e-6

@@ -13,8 +13,9 @@ import numpy as np
 from kktsolve.errors import ConvergenceError, SolverWarning
 from kktsolve.linalg.parallel import largest
 from kktsolve.methods import METHODS
-from kktsolve.model import FinalIterate, Iterate, Model
+from kktsolve.model import Model
 from kktsolve.outcomes import Infeasible, RunawayWatch, is_feasible, way_down
+from kktsolve.records import FinalIterate, Iterate
 from kktsolve.verification import Claim
 
 # A quantity that has fallen to the first share of its largest size counts as zero, and is measured against the second.

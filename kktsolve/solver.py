@@ -20,8 +20,9 @@ from kktsolve.linalg.bridge import collect_garbage
 from kktsolve.linalg.options import GivenOptions, flattened, warn_of_unused
 from kktsolve.linalg.parallel import Array, errors_shared
 from kktsolve.methods import checked_options
-from kktsolve.model import Iterate, Model
+from kktsolve.model import Model
 from kktsolve.nesting import start_from_coarser_mesh
+from kktsolve.records import Iterate
 from kktsolve.result import Result, Solution
 from kktsolve.run import Run, Stopped
 from kktsolve.taping import as_the_user_left_it

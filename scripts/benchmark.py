@@ -223,6 +223,19 @@ def double_pipe(bench: Bench) -> Iterator[str]:
     yield from _beside_rivals(bench, "double pipe, q = 0.01, 126k states", (job, smaller), rivals, 1)
 
 
+def scenarios(bench: Bench) -> Iterator[str]:
+    few, job = (catalogue("robust_heating", 5, scenarios=number) for number in (16, 64))
+    title, forward = "robust heating, no constraints, 64 scenarios × 66k nodes", "forward, for each scenario"
+    bench.once(job)
+    best = bench.fastest(*(job.by("forward", kind=kind) for kind in _FORWARD_KINDS))
+    yield compare(bench, title, job, f"{forward} ({_FORWARD_KINDS[best.options['kind']]})", best, time_within(6))
+    yield compare(bench, title, job, "16 scenarios", few, time_within(4.4), memory_within(4.4))
+    yield compare(bench, f"{title}, two groups", replace(job, ranks=2), "one group", job, faster(1.6))
+    few, many = (catalogue("robust_heating", 3, scenarios=number, level=0.9) for number in (16, 256))
+    title = "robust heating, CVaR, 256 scenarios × 4k nodes"
+    yield compare(bench, title, many, "16 scenarios", few, time_within(17.6), memory_within(17.6))
+
+
 _GROUPS = (
     cavity,
     unsteady,
@@ -238,6 +251,7 @@ _GROUPS = (
     poisson,
     permeability,
     double_pipe,
+    scenarios,
 )
 ROWS: dict[str, Callable[[Bench], Iterator[str]]] = {row.__name__.replace("_", "-"): row for row in _GROUPS}
 

@@ -21,7 +21,8 @@ def test_code_blocks_run(page, folder, monkeypatch):
     names = {}
     for block in blocks(page):
         exec(block, names)
-        assert names["result"].converged
+        assert "result" not in names or names["result"].converged
+    assert names["result"].converged
 
 
 @pytest.mark.serial

@@ -22,7 +22,7 @@ LAYERS = [
     {"errors"},
     {"capacity", "extras", "firedrake_internals", "methods", "risk", "taping", "verification"},
     {"linalg"},
-    {"multigrid", "problem", "trajectory"},
+    {"multigrid", "problem", "records", "trajectory"},
     {"model"},
     {"memory", "outcomes"},
     {"instance", "kkt", "penalty", "run"},

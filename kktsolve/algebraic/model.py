@@ -21,8 +21,9 @@ from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Zero
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.refinement import insisting
-from kktsolve.model import BORDER_LIMIT, Hessian, Iterate, Model, Pair, Point, Structure
+from kktsolve.model import BORDER_LIMIT, Model, Point
 from kktsolve.multigrid.levels import Level
+from kktsolve.records import Hessian, Iterate, Pair, Structure
 
 COMM = MPI.COMM_SELF
 

@@ -17,7 +17,7 @@ from kktsolve.firedrake_internals import check_installation
 from kktsolve.instance import BaseProblem, Instance
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.sketches import sketch
-from kktsolve.model import Iterate
+from kktsolve.records import Iterate
 from kktsolve.result import Solution
 from kktsolve.verification import AGREEMENT, Claim, Finding
 

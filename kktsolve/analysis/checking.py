@@ -11,7 +11,8 @@ import numpy as np
 from kktsolve.errors import SolveFailure
 from kktsolve.instance import BaseProblem
 from kktsolve.linalg.parallel import Array, dot, largest
-from kktsolve.model import Iterate, Model, Point
+from kktsolve.model import Model, Point
+from kktsolve.records import Iterate
 from kktsolve.reduced.evaluation import Evaluator
 
 _STEPS = 10.0 ** -np.arange(1, 7)

@@ -10,7 +10,8 @@ from kktsolve.errors import SolveFailure
 from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.variables import Field
 from kktsolve.linalg.parallel import Array, count
-from kktsolve.model import Iterate, Model
+from kktsolve.model import Model
+from kktsolve.records import Iterate
 
 _RTOL = 1e-6
 

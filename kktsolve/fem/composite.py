@@ -11,8 +11,8 @@ from kktsolve.fem.terms import Blocks, Integral, Sums
 from kktsolve.fem.variables import Parts
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Layout, Segment
-from kktsolve.model import Pair
 from kktsolve.problem.functionals import Composite
+from kktsolve.records import Pair
 
 
 class _Row(NamedTuple):

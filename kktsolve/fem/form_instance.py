@@ -24,10 +24,10 @@ from kktsolve.instance import Instance
 from kktsolve.linalg.commons import Commons
 from kktsolve.linalg.parallel import Array, largest
 from kktsolve.linalg.sketches import digest
-from kktsolve.model import FinalIterate, Iterate
 from kktsolve.problem.arguments import Arguments, as_list
 from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.statement import Statement
+from kktsolve.records import FinalIterate, Iterate
 from kktsolve.result import Solution
 from kktsolve.trajectory import Trajectory
 from kktsolve.verification import Claim, Finding

@@ -31,13 +31,14 @@ from kktsolve.linalg.parallel import Array, first_found, locate_largest
 from kktsolve.linalg.periodic import PeriodicSolver
 from kktsolve.linalg.refinement import insisting
 from kktsolve.linalg.time_steps import stepwise_solver
-from kktsolve.model import Model, Structure, Sweep
+from kktsolve.model import Model
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import differentiates
 from kktsolve.problem.functionals import Composite, Rate, of_kind
 from kktsolve.problem.meshes import lineage
+from kktsolve.records import Structure, Sweep
 
 _FIRST_PERIOD_RTOL = 1e-4
 

@@ -17,7 +17,8 @@ from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Layout, Unpacked
-from kktsolve.model import Hessian, Iterate, Model, Pair, Point
+from kktsolve.model import Model, Point
+from kktsolve.records import Hessian, Iterate, Pair
 
 
 class OperatorCache:

@@ -16,9 +16,9 @@ from kktsolve.fem.to_solution import constraint_groups, multiplier_space
 from kktsolve.fem.transfer import Transfer
 from kktsolve.linalg.parallel import Array, largest
 from kktsolve.linalg.spacetime import Layout, Segment
-from kktsolve.model import Iterate
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import as_list
+from kktsolve.records import Iterate
 from kktsolve.result import Solution
 from kktsolve.trajectory import Trajectory
 

@@ -7,7 +7,8 @@ from functools import cached_property
 from kktsolve.fem.form_point import FormPoint
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.parallel import Array
-from kktsolve.model import Hessian, Iterate, Model, Pair
+from kktsolve.model import Model
+from kktsolve.records import Hessian, Iterate, Pair
 
 
 class MatrixPoint(FormPoint):

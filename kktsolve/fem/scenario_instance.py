@@ -20,13 +20,13 @@ from kktsolve.fem.prolongation import coarser_mesh
 from kktsolve.instance import Instance
 from kktsolve.linalg.commons import Commons
 from kktsolve.linalg.parallel import Array, errors_shared
-from kktsolve.model import Iterate
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import Arguments
 from kktsolve.problem.expressions import terminals
 from kktsolve.problem.functionals import Composite, forms_of
 from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.scenarios import check_keys_are_used, read_scenarios
+from kktsolve.records import Iterate
 from kktsolve.result import Solution
 from kktsolve.scenarios.model import ScenarioModel
 from kktsolve.scenarios.team import Team

@@ -16,9 +16,9 @@ from kktsolve.fem.schemes import CrankNicolson
 from kktsolve.fem.variables import Field, Parts, Variable
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Segment
-from kktsolve.model import FinalIterate, Iterate
 from kktsolve.problem import spaces
 from kktsolve.problem.elements import bound_space
+from kktsolve.records import FinalIterate, Iterate
 from kktsolve.result import Solution
 from kktsolve.trajectory import Trajectory
 

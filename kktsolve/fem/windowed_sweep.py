@@ -13,7 +13,7 @@ from kktsolve.fem.terms import Blocks
 from kktsolve.linalg.kronecker import Block
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Segment
-from kktsolve.model import StepState, Sweep
+from kktsolve.records import StepState, Sweep
 
 
 def _slots(segment: Segment, known: dict[int, Any] | None = None) -> dict[int, Array]:

@@ -18,8 +18,9 @@ from kktsolve.fullspace.projection import Projection
 from kktsolve.fullspace.subproblem import Proposal, Response, Subproblem
 from kktsolve.linalg.operators import summands
 from kktsolve.linalg.parallel import Array, count
-from kktsolve.model import Iterate, Model
+from kktsolve.model import Model
 from kktsolve.penalty import PenaltyPath
+from kktsolve.records import Iterate
 
 # Iterations without a new smallest change of the sets, after which they count as cycling.
 _PATIENCE = 6

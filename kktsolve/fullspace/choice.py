@@ -13,7 +13,9 @@ from kktsolve import memory
 from kktsolve.errors import SolverWarning
 from kktsolve.kkt.system import KKTSystem
 from kktsolve.kkt.three_fields import has_smooth_cost
-from kktsolve.linalg.parallel import count, total
+from kktsolve.linalg.kronecker import couples_steps
+from kktsolve.linalg.mass_solver import sees_derivatives
+from kktsolve.linalg.parallel import count
 from kktsolve.methods import PRECONDITIONERS
 from kktsolve.model import BORDER_LIMIT, Model
 from kktsolve.multigrid.state_solvers import is_factorised
@@ -24,8 +26,6 @@ _TINY = 6_000
 _FEW = 10
 # Multigrid stores a dense matrix in time for a field that acts at all steps, which is affordable up to here.
 _DENSE_STEPS = 8
-# The entries of a mass matrix add up to more than its trace, and those of a stiffness matrix to far less.
-_LIKE_MASS = 0.5
 _CLASSES = {
     name: f"kktsolve.preconditioners.{name.title().replace('-', '')}PC"
     for name in (*PRECONDITIONERS, "strong-multigrid")
@@ -93,6 +93,10 @@ class Choice:
         """Look at the first system, and return whether that changes the choice."""
         if self.is_default and self.name == "sweeps" and _needs_coupled_steps(system):
             self.name = "coupled-sweeps"
+            return True
+        has_no_lines = self.name == "paradiag" or (self.name == "multigrid" and self.model.level.is_saddle)
+        if self.is_default and has_no_lines and couples_steps(system.smooth.control):
+            self.name = "sweeps"
             return True
         if (
             self.is_default
@@ -220,8 +224,7 @@ def _needs_coupled_steps(system: KKTSystem) -> bool:
     model = system.model
     if model.level.dimension == 3 or not memory.fits(model, "coupled-sweeps"):
         return False
-    H = system.point.hessian(None).state
-    return total(model.comm, H @ np.ones(H.shape[1])) < _LIKE_MASS * total(model.comm, H.diagonal())
+    return sees_derivatives(system.point.hessian(None).state, np.ones(model.state_size, bool))
 
 
 def _has_few_controls(model: Model) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktsolve.model import Iterate
+from kktsolve.records import Iterate
 
 _SHARES = 0.0, 0.65, 0.88, 0.96, 1.0
 # Relative steps: the exact Hessian misleads above the first, and is always tried below the second.

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kktsolve.model import Iterate, Model
+from kktsolve.model import Model
+from kktsolve.records import Iterate
 from kktsolve.run import error_scale
 
 LOOSEST = 1e-1

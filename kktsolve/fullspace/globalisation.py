@@ -18,9 +18,10 @@ from kktsolve.fullspace.regularisation import Regularisation
 from kktsolve.fullspace.subproblem import Step, Subproblem
 from kktsolve.fullspace.watchdog import Watchdog
 from kktsolve.linalg.parallel import largest
-from kktsolve.model import Iterate, Model, Point
+from kktsolve.model import Model, Point
 from kktsolve.outcomes import meets_balances
 from kktsolve.penalty import PenaltyPath
+from kktsolve.records import Iterate
 
 # After a relative step below the first, the last preconditioner is tried again. After one above the
 # second, a stalled linear solve more likely means a bad Hessian than a weak preconditioner.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from kktsolve.fullspace.subproblem import Proposal, Subproblem
 from kktsolve.linalg.parallel import Array
-from kktsolve.model import Iterate
+from kktsolve.records import Iterate
 
 
 class Rejection(Enum):

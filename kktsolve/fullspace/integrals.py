@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from kktsolve.linalg.parallel import Array
-from kktsolve.model import Iterate, Model, Point
+from kktsolve.model import Model, Point
 from kktsolve.outcomes import Infeasible
+from kktsolve.records import Iterate
 
 # Iterations in which a multiplier grows and its constraint comes no closer, after which it is infeasible.
 _PATIENCE = 12

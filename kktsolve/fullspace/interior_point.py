@@ -10,8 +10,9 @@ from kktsolve.fullspace.inequalities import Headway, Inequalities, Rejection
 from kktsolve.fullspace.regularisation import reduced_curvature
 from kktsolve.fullspace.subproblem import Proposal, Response, Subproblem
 from kktsolve.linalg.parallel import Array, count, dot, largest, total
-from kktsolve.model import Iterate, Model
+from kktsolve.model import Model
 from kktsolve.penalty import PenaltyPath
+from kktsolve.records import Iterate
 
 _FRACTION_TO_BOUNDARY = 0.995
 # Slacks near zero need accurate steps.

@@ -16,7 +16,8 @@ from kktsolve.errors import SolveFailure
 from kktsolve.fullspace.subproblem import Proposal, Subproblem
 from kktsolve.fullspace.watchdog import Watchdog
 from kktsolve.linalg.parallel import dot
-from kktsolve.model import Iterate, Model, Point
+from kktsolve.model import Model, Point
+from kktsolve.records import Iterate
 
 _ARMIJO = _NEARLY_FEASIBLE = 1e-2
 # Below this relative size a step is in Newton's own range, and rounding would spoil the tests.

@@ -9,7 +9,8 @@ import numpy as np
 from kktsolve.fullspace.curvature import CurvatureShare
 from kktsolve.linalg.operators import Diagonal
 from kktsolve.linalg.parallel import Array, count, dot, largest, total
-from kktsolve.model import BORDER_LIMIT, Hessian, Iterate, Model, Point
+from kktsolve.model import BORDER_LIMIT, Model, Point
+from kktsolve.records import Hessian, Iterate
 
 # The proximal weight, relative to the reduced curvature: where it starts, and where it stops
 # for a control that costs nothing.
@@ -51,14 +52,6 @@ def reduced_curvature(point: Point) -> float:
     return estimate or largest(model.comm, abs(du)) / width or 1.0
 
 
-def _is_design(point: Point) -> bool:
-    """Return whether a coefficient serves a compliance or an energy. Gauss–Newton is a model for misfits only."""
-    if not (point.model.has_coefficient and point.model.has_matrices):
-        return False
-    plain = point.hessian(None)
-    return not (plain.mixed.is_zero and count(point.model.comm, plain.state.diagonal()))
-
-
 def _design_metric(point: Point, x: Iterate) -> Diagonal:
     """Weigh each control by its sensitivity, as moving asymptotes do, since the curvature varies with that."""
     comm, weights = point.model.comm, point.model.control_weights
@@ -88,7 +81,7 @@ class Regularisation:
         has_multipliers = count(model.comm, x.adjoint) > 0
         has_curvature = has_multipliers and not model.linear_quadratic
         if self.is_design is None:
-            self.is_design = _is_design(point)
+            self.is_design = model.has_coefficient and model.has_matrices and not point.has_misfit
         self.could_drop_curvature = has_curvature and self.curvature.share > 0 and not self.is_design
         kept = x if has_curvature and self.is_design else None
         hessian = point.hessian(self.curvature.multipliers(x) if self.could_drop_curvature else kept)

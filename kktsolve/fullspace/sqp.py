@@ -106,7 +106,7 @@ def _is_degenerate(point: Point) -> bool:
         return False
     is_bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
     is_field = is_bounded & ~model.structure.global_controls
-    if model.has_coefficient and len(model.integral_lower) and count(model.comm, is_field):
+    if model.is_layout:
         return True
     return count(model.comm, point.acting(is_field & (point.hessian(None).control.diagonal() == 0))) > 0
 

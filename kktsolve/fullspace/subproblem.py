@@ -12,7 +12,8 @@ from kktsolve.fullspace.linear_solver import Circumstances, KKTSolver
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.operators import Diagonal, Zero, weighted_product
 from kktsolve.linalg.parallel import Array, count, dot
-from kktsolve.model import Hessian, Iterate, Point
+from kktsolve.model import Point
+from kktsolve.records import Hessian, Iterate
 
 # Tolerances: of a solve whose order of magnitude matters, of one whose sign does, and of an eliminated constraint.
 _MAGNITUDE_RTOL, _SIGN_RTOL, _ELIMINATION_RTOL = 1e-3, 1e-2, 1e-6

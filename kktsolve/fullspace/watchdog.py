@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from kktsolve.model import Iterate
+from kktsolve.records import Iterate
 
 # How many times the infeasibility that the line search allows a step on probation may leave.
 _LENIENCE = 5.0

@@ -16,9 +16,9 @@ from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.scenario_instance import ScenarioInstance
 from kktsolve.io.sampling import Nodes, Raster, extent_of
 from kktsolve.linalg.parallel import Array
-from kktsolve.model import Iterate
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import as_list
+from kktsolve.records import Iterate
 from kktsolve.result import Result
 from kktsolve.trajectory import Trajectory
 
@@ -29,7 +29,10 @@ Curve = dict[float, float]
 
 @dataclass
 class Track:
-    """One field, with its ``values`` at each moment. Tracks of the same ``scale`` share their colours."""
+    """One field, with its ``values`` at each moment. Tracks of the same ``scale`` share their colours.
+
+    An active set is interpolated, and averaged over scenarios. It counts as active from the ``threshold`` on.
+    """
 
     title: str
     view: Raster | Nodes
@@ -37,6 +40,7 @@ class Track:
     scale: str
     kind: str = "field"
     varies: bool = False
+    threshold: float = 0.5
 
 
 @dataclass
@@ -176,11 +180,20 @@ class Collector:
     def _tracks(self, names: Sequence[str], series: Any, marks: Array | None, kind: str) -> Iterator[Track]:
         first = next(each for each in as_list(series) if each is not None)
         varies = isinstance(first, Trajectory)
+        threshold = 0.5 * (self.weights[self.weights > 0].min() if isinstance(series, list) else 1)
         space = (first[0] if varies else first).function_space()
         for index, (name, part) in enumerate(zip(names, space, strict=False)):
             if (view := self._view(part, marks if len(space) == 1 else None)) is not None:
                 values, _ = self._moments(series, lambda whole, i=index, view=view: view(whole.subfunctions[i]))  # type: ignore[misc]
-                yield Track(name, view, values, f"{kind} {name}", kind, varies)
+                width = values.shape[-1]
+                if kind != "active" or width == 1:
+                    yield Track(name, view, values, f"{kind} {name}", kind, varies, threshold)
+                    continue
+                for i in range(width):
+                    component = "xyz"[i] if width == len(self.extent) else i
+                    yield Track(
+                        f"{name}, component {component}", view, values[..., i : i + 1], kind, kind, varies, threshold
+                    )
 
     def _add_controls(self) -> None:
         for role in self.statement.is_listed:
@@ -205,7 +218,8 @@ class Collector:
             titles = [f"bounds of {each}" for each in names] if name == "state" else [f"constraint {name}"]
             if self.model.has_scenarios:
                 titles = [f"{title}, in any scenario" for title in titles]
-            self.album.others += self._tracks(titles, result.active_sets[name], None, "active")
+            tracks = list(self._tracks(titles, result.active_sets[name], None, "active"))
+            self.album.others += [track for track in tracks if np.nan_to_num(track.values).any()] or tracks[:1]
         if self.is_whole:
             title = "mean " * self.model.has_scenarios + f"adjoint of {names[0]}"
             self.album.others += self._tracks([title], result.adjoint, None, "adjoint")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from kktsolve.io.album import Album, Track
 from kktsolve.io.sampling import PLANES, Nodes, Raster
 from kktsolve.linalg.parallel import Array
 
-_SIDES = {"lower": "#2166ac", "free": "#ececec", "upper": "#b2182b"}
+_SIDES = {"lower": "#2166ac", "free": "#dcdcdc", "upper": "#b2182b"}
 # So many percent of the values may lie beyond either end of a scale, so that a singular corner does not set it.
 _OUTLIERS = 0.5
 _ARROWS = 450
@@ -33,11 +34,11 @@ class Panel(NamedTuple):
 
 
 def shown(track: Track) -> Array:
-    """Return one number for each point: the value, a vector's length, or the side of any component that is active."""
+    """Return one number for each point: the value, a vector's length, or the side that is active."""
     values = track.values
     if track.kind == "active":
-        strongest = np.take_along_axis(values, abs(np.nan_to_num(values)).argmax(axis=-1)[..., None], -1)[..., 0]
-        return np.sign(strongest) * (abs(strongest) >= min(0.5, np.nanmax(abs(strongest), initial=0) / 2))
+        sides = values[..., 0]
+        return np.sign(sides) * (abs(sides) >= track.threshold)
     return values[..., 0] if values.shape[-1] == 1 else np.linalg.norm(values, axis=-1)
 
 
@@ -115,7 +116,7 @@ def _image(axes: Any, view: Raster, plane: int, values: Array, **style: Any) -> 
 def _on_a_plane(axes: Any, album: Album, panel: Panel, view: Raster, frame: int, has_streamlines: bool) -> None:
     track, plane, (x, y) = panel.track, panel.plane, view.ticks[panel.plane]
     smoothing = "nearest" if track.kind == "active" else "bilinear"
-    values = shown(Track("", view, track.values[frame : frame + 1], "", track.kind))[0]
+    values = shown(replace(track, values=track.values[frame : frame + 1]))[0]
     _image(axes, view, plane, values, norm=panel.colours.norm, cmap=panel.colours.cmap, interpolation=smoothing)
     across, up = PLANES[plane]
     if view.dimension == 3:
@@ -179,7 +180,7 @@ def _along_boundary(axes: Any, album: Album, panel: Panel, view: Nodes, frame: i
         axes.set(xlabel="x", ylabel="y", zlabel="z")
         return
     if album.domain is not None:
-        inside = np.where(album.domain.sensors.is_found, 0.1, np.nan)
+        inside = np.where(album.domain.sensors.is_found, 0.06, np.nan)
         _image(axes, album.domain, 0, inside, cmap="Greys", vmin=0, vmax=1)
     for run in view.chains():
         segments, means = (
@@ -195,8 +196,11 @@ def _along_boundary(axes: Any, album: Album, panel: Panel, view: Nodes, frame: i
     )
     if size < min(width, height) / 2:
         # A small body gets a close-up.
-        (x, y), margin = (points.max(axis=0) + points.min(axis=0)) / 2, 1.1 * size
+        (x, y), margin = (points.max(axis=0) + points.min(axis=0)) / 2, 0.95 * size
         axes.set(xlim=(x - margin * width / height, x + margin * width / height), ylim=(y - margin, y + margin))
+    else:
+        margin = 0.07 * min(width, height) * np.array([-1, 1])
+        axes.set(xlim=axes.get_xlim() + margin, ylim=axes.get_ylim() + margin)
     if track.kind != "active" and track.values.shape[-1] == 2:
         some = np.concatenate([run[:: 1 + len(points) // 48] for run in view.chains()])
         _arrows(
@@ -204,7 +208,7 @@ def _along_boundary(axes: Any, album: Album, panel: Panel, view: Nodes, frame: i
             points[some],
             track.values[frame][some].astype(float),
             panel,
-            size / 2 if size < min(width, height) / 2 else size / 8,
+            size / 2.5 if size < min(width, height) / 2 else size / 8,
             "black",
         )
     axes.set_aspect("equal")

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -26,33 +28,42 @@ _MILLISECONDS_PER_FRAME = 120
 def draw_all(folder: Path, album: Album) -> None:
     tracks = [*album.states, album.controls + album.others]
     moment = round(_MOMENT * (len(album.times) - 1))
+    has_frames = len(album.times) > 1 and (album.domain is None or album.domain.dimension > 1)
     if any(tracks):
-        Sheet(album, tracks).at(moment, has_streamlines=True).savefig(folder / "fields.png", dpi=110)
-    if len(album.times) > 1 and (album.domain is None or album.domain.dimension > 1):
+        still = Sheet(album, tracks, moment if has_frames else None).at(moment, has_streamlines=True)
+        still.savefig(folder / "fields.png", dpi=110, bbox_inches="tight")
+    if has_frames:
         _animate(folder / "animation.gif", Sheet(album, [*album.states, [t for t in album.controls if t.varies]]))
     if drawings := dict(_curves(album)):
         save_panels(folder / "curves.png", drawings)
 
 
 class Sheet:
-    """A figure with each row of tracks side by side. In 3D each track has a row of its own, with three planes."""
+    """A figure with each row of tracks side by side. In 3D each track has a row of its own, with three planes.
 
-    def __init__(self, album: Album, rows: Sequence[Sequence[Track]]) -> None:
+    The colours suit all moments, or ``only`` one.
+    """
+
+    def __init__(self, album: Album, rows: Sequence[Sequence[Track]], only: int | None = None) -> None:
         self.album, scales = album, defaultdict(list)
         for track in (track for row in rows for track in row):
-            scales[track.scale].append(track)
+            is_cut = only is not None and track.varies
+            scales[track.scale].append(replace(track, values=track.values[only, None]) if is_cut else track)
         colours = {scale: panels.colours_of(tracks) for scale, tracks in scales.items()}
         dimension, ratio = (album.domain.dimension, _height_per_width(album.domain)) if album.domain else (2, 0.8)
         width, widest = (6.4 if ratio < 0.45 else 3.9), max(map(len, rows[:-1]), default=2)
-        is_one_block = len(rows) == 2 and ratio >= 0.45 and len(rows[1]) > 2
-        columns = 3 if dimension == 3 or is_one_block else max(widest, 2)
+        # Two pairs of a square domain fit side by side.
+        is_one_block = dimension < 3 and ratio >= 0.45 and widest == 2 and sum(map(len, rows)) > 4
+        columns = 3 if dimension == 3 else max(widest, 2)
+        if is_one_block:
+            columns = 3 if len(rows) == 2 and len(rows[1]) < 5 else 4
         grid: list[list[Panel]] = []
-        for row in [[*rows[0], *rows[1]]] if is_one_block else rows:
+        for row in [[*chain(*rows)]] if is_one_block else rows:
             made = [[Panel(track, plane, colours[track.scale]) for plane in range(_planes(track))] for track in row]
             flat = [panel for each in made for panel in each]
             grid += made if dimension == 3 else [flat[i : i + columns] for i in range(0, len(flat), columns)]
         height = (width - 1.1) * min(ratio, 1.4) + 0.75 + 0.4 * (dimension != 2)
-        self.figure = Figure((width * columns, height * len(grid) + 0.3), layout="constrained")
+        self.figure = Figure((width * columns, height * len(grid) + 0.3), layout="compressed")
         self.axes = [
             (
                 panel,
@@ -72,6 +83,8 @@ class Sheet:
                 artist.remove()
             if panels.draw(axes, album, panel, moment, has_streamlines) and not self.is_drawn:
                 panels.add_colour_bar(self.figure, panel, axes)
+            for artist in (*axes.collections, *axes.patches):
+                artist.set_in_layout(False)
         if len(album.times) > 1 and (album.domain is None or album.domain.dimension > 1):
             self.figure.suptitle(f"t = {album.times[moment]:.3g}")
         self.is_drawn = True

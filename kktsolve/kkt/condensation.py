@@ -13,7 +13,7 @@ from kktsolve.kkt.system import KKTSystem
 from kktsolve.linalg.kronecker import Block, Kronecker
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
 from kktsolve.linalg.parallel import Array, count, largest
-from kktsolve.model import Structure
+from kktsolve.records import Structure
 
 # Entries of a row of Bᵀ − RG below this share of the row's diagonal do not earn a wider stencil.
 _NEGLIGIBLE = 0.02

@@ -15,7 +15,7 @@ from kktsolve.linalg.kronecker import Block, from_blocks
 from kktsolve.linalg.operators import Sparse, Sum
 from kktsolve.linalg.parallel import Array, count, dot, largest
 from kktsolve.linalg.spacetime import Segment
-from kktsolve.model import Structure
+from kktsolve.records import Structure
 
 
 @dataclass

@@ -11,7 +11,8 @@ import numpy as np
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, block_matrix
 from kktsolve.linalg.parallel import Array, dot, total, weighted_norm
-from kktsolve.model import Hessian, Pair, Point
+from kktsolve.model import Point
+from kktsolve.records import Hessian, Pair
 
 # An H1 cost does not see a constant, so this share of its diagonal bounds its price from below.
 _LEAST_PRICE = 1e-4

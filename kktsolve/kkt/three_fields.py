@@ -11,14 +11,13 @@ from petsc4py import PETSc
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.bridge import gather
 from kktsolve.linalg.krylov import Krylov, factorise_coarse
+from kktsolve.linalg.mass_solver import sees_derivatives
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal, block_matrix
-from kktsolve.linalg.parallel import Array, count, largest, offsets, total
-from kktsolve.model import Hessian
+from kktsolve.linalg.parallel import Array, largest, offsets
 from kktsolve.multigrid.levels import Level
+from kktsolve.records import Hessian
 
-# The entries of a mass matrix add up to more than its trace, and those of a stiffness matrix to far less.
-_LIKE_MASS = 0.3
 # Where one round through the three equations amplifies a change at a node by more than this, ILU needs the fill
 # between the fields.
 _WEAK_COUPLING = 0.02
@@ -48,12 +47,11 @@ def needs_three_fields(system: KKTSystem) -> bool:
 
 def has_smooth_cost(system: KKTSystem) -> bool:
     """Return whether the cost of some control field sees its derivatives more than its values."""
-    cost, layout, comm = system.point.hessian(None).control, system.model.layouts[1], system.comm
-    is_field = 1.0 * ~system.model.structure.global_controls
-    sums, diagonal = is_field * (cost @ is_field), is_field * cost.diagonal()
-    return any(
-        total(comm, sums[place]) < _LIKE_MASS * total(comm, diagonal[place]) > 0 for place in layout.places.values()
-    )
+    model, cost = system.model, system.point.hessian(None).control
+    places = [np.zeros(len(system.free), bool) for _ in model.layouts[1].places]
+    for marks, place in zip(places, model.layouts[1].places.values(), strict=True):
+        marks[place] = ~model.structure.global_controls[place]
+    return any(sees_derivatives(cost, marks) for marks in places)
 
 
 def _convex_hessian(system: KKTSystem) -> Hessian:
@@ -61,9 +59,9 @@ def _convex_hessian(system: KKTSystem) -> Hessian:
 
     They are a model for misfits only, so a compliance or an energy keeps the exact blocks.
     """
-    plain = system.point.hessian(None)
-    if not (plain.mixed.is_zero and count(system.comm, plain.state.diagonal())):
+    if not system.point.has_misfit:
         return system.hessian
+    plain = system.point.hessian(None)
     if system.shift:
         plain = plain.with_cost(system.shift * system.model.control_mass)
     return plain.plus(system.nodal)
@@ -130,11 +128,8 @@ def _hosts(blocks: Blocks, slots: int) -> Array:
 
 def _within_nodes(matrix: Sparse, hosts: Array, A: Sparse, slots: int) -> Sparse:
     """Return the entries that join the history of one node, with the controls that it hosts, to itself."""
-    states, entries = np.arange(*A.mat.getOwnershipRange()), matrix.local_block()
-    nodes = np.concatenate([states, hosts, states]) // slots
-    entries.data *= np.repeat(nodes, np.diff(entries.indptr)) == nodes[entries.indices]
-    entries.eliminate_zeros()
-    return Sparse.from_local(matrix.comm, entries)
+    states = np.arange(*A.mat.getOwnershipRange())
+    return matrix.within(np.concatenate([states, hosts, states]) // slots)
 
 
 def _order(matrix: Sparse, hosts: Array, is_pressure: Array, slots: int) -> PETSc.IS:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from kktsolve.errors import ProblemError
 from kktsolve.linalg.halo import Halo
 from kktsolve.linalg.native import call
-from kktsolve.linalg.operators import Operator, Sparse, Sum, Zero
+from kktsolve.linalg.operators import Operator, Sparse, Sum, Zero, summands
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.spacetime import Layout, Segment
 
@@ -157,6 +157,17 @@ class Kronecker(Operator):
         is_weighted = all(row == column and weight > 0 for row, column, weight in block.entries)
         return block.matrix if is_weighted and block.in_time.nnz == len(block.row.slots) else None
 
+    def within_time_rank(self) -> Kronecker:
+        """Return the operator without the entries that involve another time rank's slots."""
+        blocks = [
+            replace(
+                block,
+                entries=[(i, j, w) for i, j, w in block.entries if i in block.row.slots and j in block.column.slots],
+            )
+            for block in self.blocks
+        ]
+        return Kronecker(self.rows, self.columns, [block for block in blocks if block.entries])
+
     def coarsened(self, prolongation: Sparse) -> Kronecker:
         """Return the Galerkin product in space, of a square operator on one segment."""
         segment = replace(self.rows.segments[0], size=prolongation.shape[1])
@@ -188,6 +199,12 @@ class Kronecker(Operator):
             np.add.outer(rows.astype(index), time.row.astype(index)).ravel(),
             np.add.outer(columns.astype(index), time.col.astype(index)).ravel(),
         )
+
+
+def couples_steps(operator: Operator) -> bool:
+    """Return whether a square operator joins different time slots of one segment."""
+    blocks = (block for _, term in summands(operator) if isinstance(term, Kronecker) for block in term.blocks)
+    return bool(operator.comm.allreduce(any(i != j for b in blocks if b.row is b.column for i, j, _ in b.entries)))
 
 
 def from_blocks(rows: Layout, columns: Layout, blocks: Iterable[Block]) -> Operator:

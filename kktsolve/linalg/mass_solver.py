@@ -6,13 +6,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.linalg.bridge import Bridge, python_matrix
-from kktsolve.linalg.kronecker import Kronecker
+from kktsolve.linalg.kronecker import Kronecker, couples_steps
 from kktsolve.linalg.krylov import Krylov, factorise
-from kktsolve.linalg.operators import Diagonal, Operator
-from kktsolve.linalg.parallel import Array
+from kktsolve.linalg.operators import Diagonal, Operator, Sum, summands
+from kktsolve.linalg.parallel import Array, dot
 
 # Jacobi-scaled mass matrices have condition numbers below this; a stiffness matrix soon exceeds it.
 _MASS_LIKE_CONDITION = 40.0
+# The entries of a mass matrix add up to more than its trace, and those of a stiffness matrix to far less.
+_LIKE_MASS = 0.3
 
 
 class _Scaled:
@@ -30,6 +32,12 @@ class _Scaled:
 
 def _jacobi_scaled(operator: Operator, scale: Array) -> PETSc.Mat:
     return python_matrix(operator.comm, len(scale), _Scaled(operator, scale))
+
+
+def sees_derivatives(operator: Operator, marks: Array) -> bool:
+    """Return whether the marked part of a symmetric operator is more like a stiffness matrix than a mass matrix."""
+    comm, ones = operator.comm, 1.0 * marks
+    return dot(comm, ones, operator @ ones) < _LIKE_MASS * dot(comm, ones, operator.diagonal()) > 0
 
 
 def scaled_spectrum(operator: Operator) -> tuple[float, float]:
@@ -55,11 +63,28 @@ def scaled_spectrum(operator: Operator) -> tuple[float, float]:
     return min(low, 1.0), max(high, 1.0)
 
 
+def _along_histories(operator: Operator, scale: Array, error: float, prefix: str) -> Krylov:
+    """Return CG, preconditioned by each node's own history. Time ranks leave their coupling to the outer solver."""
+    terms = summands(operator)
+    own = Sum([(factor, term.within_time_rank() if isinstance(term, Kronecker) else term) for factor, term in terms])
+    matrix = (own.assembled().scaled(scale, scale) + Diagonal(operator.comm, 1e-12 + (scale == 0))).assembled()
+    layout = next(term.rows for _, term in terms if isinstance(term, Kronecker))
+    nodes = layout.spread(
+        {segment: layout.places[segment].start + np.arange(segment.size) for segment in layout.segments}
+    )
+    options = {"ksp_type": "cg", "ksp_rtol": error, "ksp_atol": 1e-300, "pc_type": "bjacobi", "sub_pc_type": "lu"}
+    solver = Krylov(operator.comm, matrix.mat, prefix, options)
+    solver.ksp.setOperators(matrix.mat, matrix.within(nodes).mat)
+    solver.user_sets_tolerance = True
+    return solver.set_up()
+
+
 class MassSolver:
     """Inverts the rows and columns ``free`` of an operator, to about the relative ``error``.
 
-    It uses Chebyshev iteration, a factorisation if the ``spectrum`` is too wide (an H1 cost), and
-    the diagonal alone if the operator is indefinite. Rows with a zero diagonal are divided by ``floor``.
+    It uses Chebyshev iteration, a factorisation if the ``spectrum`` is too wide (an H1 cost), CG if it
+    couples time steps (a cost on the rate), and the diagonal alone if it is indefinite.
+    Rows with a zero diagonal are divided by ``floor``.
     """
 
     def __init__(
@@ -72,7 +97,9 @@ class MassSolver:
         self.floor = floor[self.rest]
         self.solver: Krylov | None = None
         low, high = spectrum
-        if high > _MASS_LIKE_CONDITION * low > 0:
+        if high > _MASS_LIKE_CONDITION * low > 0 and couples_steps(operator):
+            self.solver = _along_histories(operator, self.scale, error, prefix)
+        elif high > _MASS_LIKE_CONDITION * low > 0:
             matrix = operator.assembled().scaled(self.scale, self.scale) + Diagonal(operator.comm, 1e-12 + ~regular)
             self.solver = factorise(matrix.assembled(), prefix)
         elif high > 1.01 * low > 0:

@@ -181,6 +181,13 @@ class Sparse(Operator):
         rows.eliminate_zeros()
         return Sparse.from_rows(self.comm, rows, self.shape[1])
 
+    def within(self, groups: Array) -> Sparse:
+        """Return the entries of a square matrix whose row and column this rank owns, and has in the same group."""
+        entries = self.local_block()
+        entries.data *= np.repeat(groups, np.diff(entries.indptr)) == groups[entries.indices]
+        entries.eliminate_zeros()
+        return Sparse.from_local(self.comm, entries)
+
     def row_sizes(self) -> Array:
         """Return the largest absolute entry of each row."""
         sizes = np.zeros(self.shape[0])

@@ -11,9 +11,10 @@ import numpy as np
 from kktsolve import memory
 from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
 from kktsolve.linalg.parallel import Array, count, dot
-from kktsolve.model import FinalIterate, Iterate, Model
+from kktsolve.model import Model
 from kktsolve.outcomes import meets_constraints
 from kktsolve.penalty import PenaltyPath
+from kktsolve.records import FinalIterate, Iterate
 from kktsolve.reduced.accuracy import newton_step
 from kktsolve.reduced.evaluation import Evaluation, Evaluator
 from kktsolve.reduced.geometry import Face, InnerProduct

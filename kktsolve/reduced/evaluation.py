@@ -10,7 +10,8 @@ import numpy as np
 from kktsolve.errors import ProblemError
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.parallel import Array, dot, largest, offsets
-from kktsolve.model import Hessian, Iterate, Model, Pair, Point
+from kktsolve.model import Model, Point
+from kktsolve.records import Hessian, Iterate, Pair
 from kktsolve.reduced.side_constraints import SideConstraints
 
 TIGHT = 1e-12

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from kktsolve.linalg.parallel import Array, dot, largest
-from kktsolve.model import Iterate, Model
+from kktsolve.model import Model
 from kktsolve.outcomes import Infeasible
+from kktsolve.records import Iterate
 from kktsolve.reduced.evaluation import Evaluation
 from kktsolve.reduced.side_constraints import SideConstraints
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kktsolve.linalg.parallel import Array
-from kktsolve.model import Iterate, Model, Point
+from kktsolve.model import Model, Point
+from kktsolve.records import Iterate
 
 
 @dataclass(frozen=True)

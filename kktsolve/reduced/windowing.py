@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from kktsolve.linalg.parallel import Array
-from kktsolve.model import FinalIterate, Model, Sweep
+from kktsolve.model import Model
+from kktsolve.records import FinalIterate, Sweep
 from kktsolve.reduced.evaluation import TIGHT
 from kktsolve.reduced.schedules import Schedule, within_budget
 

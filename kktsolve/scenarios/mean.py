@@ -16,7 +16,8 @@ from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, Zero, summands
 from kktsolve.linalg.parallel import Array, total
 from kktsolve.linalg.spacetime import Layout
-from kktsolve.model import Hessian, Iterate, Model, Pair, Point
+from kktsolve.model import Model, Point
+from kktsolve.records import Hessian, Iterate, Pair
 from kktsolve.scenarios.point import ScenarioPoint
 from kktsolve.scenarios.stacks import Stacked
 from kktsolve.scenarios.team import Team

@@ -13,8 +13,9 @@ from kktsolve.linalg.limits import check_ordered
 from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.parallel import Array, dot, largest
-from kktsolve.model import Iterate, Model, Structure, Sweep
+from kktsolve.model import Model
 from kktsolve.multigrid.levels import Level
+from kktsolve.records import Iterate, Structure, Sweep
 from kktsolve.risk import CVaR
 from kktsolve.scenarios.point import ScenarioPoint
 from kktsolve.scenarios.stacks import stacked

@@ -11,7 +11,8 @@ import numpy as np
 
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.parallel import Array
-from kktsolve.model import Hessian, Iterate, Model, Pair, Point
+from kktsolve.model import Model, Point
+from kktsolve.records import Hessian, Iterate, Pair
 from kktsolve.scenarios.stacks import Stack, stacked
 from kktsolve.scenarios.team import Team
 from kktsolve.scenarios.weighting import Weighting, share_changes

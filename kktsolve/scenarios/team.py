@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kktsolve.linalg.parallel import Array, Comm, errors_shared
-from kktsolve.model import Iterate, Model, Pair
+from kktsolve.model import Model
+from kktsolve.records import Iterate, Pair
 from kktsolve.scenarios.stacks import SharedStack, Stack
 
 T = TypeVar("T")

@@ -1,8 +1,8 @@
 """The objective of all scenarios, as a smooth function of those of each.
 
 CVaR has kinks. It is the largest weighted mean over a set of ``shares``, and a proximal term in these makes
-it smooth. Moving the centre of that term to the last shares removes the smoothing again: this is the method of
-multipliers, as in Kouri and Surowiec, "A primal-dual algorithm for risk minimization".
+it smooth. Moving the centre of that term to the last shares removes the smoothing again, as in the method of
+multipliers.
 """
 
 from __future__ import annotations

@@ -49,6 +49,8 @@ def _arguments(problem: Any) -> Case:
 
 
 def catalogue(name: str, **parameters: Any) -> Case:
+    if "scenarios" in parameters and fd.COMM_WORLD.size > 1:
+        parameters["ensemble"] = fd.Ensemble(fd.COMM_WORLD, 1)
     return _arguments(import_module(f"kktsolve.problems.{name}").build(**parameters))
 
 

@@ -66,12 +66,18 @@ def simulate(case: Case, controls: list[fd.Function], kind: str, with_objective:
         )
     else:
         linear = fd.replace(equation, {y: fd.TrialFunction(space)})
-        is_constant = u not in fd.lhs(linear).coefficients()
+        is_constant = {u, *case.get("scenarios", ())}.isdisjoint(fd.lhs(linear).coefficients())
         problem = fd.LinearVariationalProblem(fd.lhs(linear), fd.rhs(linear), y, bcs, constant_jacobian=is_constant)
         solver = fd.LinearVariationalSolver(problem, solver_parameters={"lu": CHOLESKY, "mg": CYCLE}[kind])
 
+    for values in zip(*case.get("scenarios", {}).values(), strict=True):
+        for key, value in zip([*case["scenarios"], u], [*values, controls[0]], strict=True):
+            key.assign(value)
+        y.zero()
+        solver.solve()
+
     value = 0.0
-    for index, control in enumerate(controls):
+    for index, control in enumerate([] if "scenarios" in case else controls):
         old.assign(y), old_control.assign(u), u.assign(control)
         if "time" in case:
             case["time"].assign(case["times"][index + (not is_trapezoidal)])

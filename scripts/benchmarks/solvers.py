@@ -30,7 +30,8 @@ def coefficients(control: Any) -> np.ndarray:
 
 
 def kktsolve(case: Case, is_accurate: Test, **options: Any) -> np.ndarray:
-    result = kkt.solve(problem_of(case), **{"rtol": 1e-6, **options})
+    case["problem"] = problem_of(case)
+    result = kkt.solve(case["problem"], **{"rtol": 1e-6, **options})
     case["notes"] = {"preconditioner": result.preconditioner, "unknowns": result.unknowns}
     return coefficients(result.control)
 

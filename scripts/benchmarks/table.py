@@ -49,8 +49,9 @@ def cell(run: Figures) -> str:
     if "failure" in run:
         return run["failure"] + (f" at {run['seconds']} s" if "seconds" in run else "")
     error = "" if not run["error"] else f", error {run['error']:.0e}"
+    estimate = f" ({run['estimate']:.0f} foreseen)" if "estimate" in run else ""
     solver = f", `{run['preconditioner']}`" if run.get("preconditioner") else ""
-    return f"{run['seconds']:.{2 if run['seconds'] < 2 else 1}f} s, {run['megabytes']:.0f} MB{error}{solver}"
+    return f"{run['seconds']:.{2 if run['seconds'] < 2 else 1}f} s, {run['megabytes']:.0f} MB{estimate}{error}{solver}"
 
 
 def line(title: str, ours: Figures, against: str, theirs: Figures, *targets: Target, remark: str = "") -> str:

@@ -17,7 +17,15 @@ import kktsolve as kkt
 from benchmarks import cases, solvers
 from benchmarks.forward import controls_of
 from benchmarks.runner import ACCURACY
+from kktsolve import memory
 from kktsolve.analysis.studies import reset_peak_memory, resident_megabytes
+
+
+def _estimate(problem: Any, preconditioner: str | None) -> dict[str, float]:
+    with problem._working():
+        return {
+            "estimate": memory.needed_bytes(problem._instance().model, preconditioner or memory.STORED_STATES) / 1e6
+        }
 
 
 def measure(task: dict[str, Any]) -> dict[str, Any]:
@@ -31,6 +39,7 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
     # A small run first compiles the kernels.
     sizes, options = task["sizes"], task["options"]
     small = {**sizes, "steps": 2} if "steps" in sizes else dict(sizes)
+    small |= {"scenarios": 2} if "scenarios" in sizes else {}
     small["refine"] = 0 if "cells" in sizes or sizes["refine"] < 2 else 1
     if sizes.get("name") == "wake":
         small |= {"horizon": 0.04, "spin_up": 0.04}
@@ -61,6 +70,7 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
         "error": None if control is None or best is None else error(control),
         "fell_back": any("Moving to" in str(warning.message) for warning in caught),
         **case.get("notes", {}),
+        **(_estimate(case["problem"], case["notes"]["preconditioner"]) if "problem" in case else {}),
     }
 
 

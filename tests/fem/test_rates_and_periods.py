@@ -86,7 +86,7 @@ def test_a_periodic_state_with_a_reaction_bounds_and_sensors(folder):
 
     assert kkt.check(build())
     result = kkt.solve(build(), output=folder, nested=True)
-    reduced, full = (kkt.solve(build(None), method, rtol=1e-5) for method in ("newton", "sqp"))
+    reduced, full = kkt.solve(build(None), "newton", rtol=1e-5), kkt.solve(build(None))
     assert reduced.objective == pytest.approx(full.objective, rel=1e-8) and full.objective < result.objective
     assert kkt.solve(build(), output=folder, resume=True).iterations == result.iterations
 
@@ -104,7 +104,9 @@ def test_pulsating_flow_converges_to_womersleys():
         profile = (1 - np.cosh(root * (heights - 0.5)) / np.cosh(root / 2)) / root**2
 
         def womersley(time):
-            return fd.Function(V, val=np.outer((profile * np.exp(root**2 * time)).real, [1, 0]))
+            flow = fd.Function(V)
+            flow.dat.data_wo[:, 0] = (profile * np.exp(root**2 * time)).real
+            return flow
 
         momentum = inner(grad(y), grad(v)) + inner(fd.dot(grad(y), y) - u, v) - p * div(v) - q * div(y)
         problem = kkt.TransientProblem(

@@ -129,7 +129,7 @@ def test_the_number_of_kernels_does_not_depend_on_the_number_of_steps(compilatio
 
 
 def test_a_request_that_cannot_fit_is_refused_with_an_alternative(monkeypatch):
-    monkeypatch.setenv("KKTSOLVE_MEMORY_GB", "0.02")
+    monkeypatch.setenv("KKTSOLVE_MEMORY_GB", "0.017")
     with pytest.raises(kkt.ProblemError, match=r"needs about 0\.0\d+ GB.*low-memory preconditioner='schur'"):
         kkt.solve(heat.build(2))
     assert kkt.solve(heat.build(2), preconditioner="presb").converged

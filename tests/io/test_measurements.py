@@ -34,6 +34,13 @@ def read(folder, content, **options):
         "Probe readings, run 7\n,,,,\n" + CLEAN.replace("\n", "\n\n") + ",,,,\n",
         "# " + CLEAN.replace("-1.5", "−1.5"),
         CLEAN.replace("\n", ",\n"),
+        *(
+            CLEAN.replace("weight\n", f"weight\n{units}\n")
+            for units in ("m,m,s,°C,1", "[m],[m],[s],[m/s],", "mm,mm,h,1/s,-")
+        ),
+        CLEAN.replace("\n", ",\n").replace("weight,", "weight,z"),
+        CLEAN.replace("\n", ",\n").replace("weight,", "weight,scenario"),
+        CLEAN.replace("\n", ",\n").replace("weight,", "weight,remarks").replace("value", "reading"),
         "id,weight,value,t,y,x\nA,2,-1.5,1,0.5,0.25\nB,1,2e-3,0.5,0.125,0.75\n",
     ],
 )
@@ -89,3 +96,16 @@ def test_numbers_survive_a_round_trip(folder, rows, delimiter, encoding):
         folder, (text.replace(".", ",") if delimiter == ";" else text).encode(encoding), decimal=",."[delimiter != ";"]
     )
     assert np.array_equal(np.hstack([found.points, found.values]), rows)
+
+
+def test_an_optional_column_may_be_empty_but_not_in_part(folder):
+    found = read(folder, "x,y,t,value,weight\n0.25,0.5,,-1.5,\n0.75,0.125,,2,\n")
+    assert found.times is None and found.weights.tolist() == [1, 1]
+    for content, message in [
+        ("x,y,t,value\n0.25,0.5,1,-1.5\n0.75,0.125,,2\n", "Row 3.*missing"),
+        ("x,y,value\nNaN,n/a,missing\n0.75,0.125,2\n", "Row 2"),
+        ("x,y,value\n0.25,0.5,broken\n0.75,0.125,2\n", "Row 2"),
+        ("x,y,reading\n0.25,0.5,\n", "a value"),
+    ]:
+        with pytest.raises(kkt.ProblemError, match=message):
+            read(folder, content)

@@ -53,7 +53,7 @@ def test_a_result_is_written_whole_and_read_back(folder):
     }
     assert {path.stem for path in (folder / "paraview").glob("*.pvd")} == names
     summary = json.loads((folder / "summary.json").read_text())
-    assert summary["format_version"] == 2 and summary["options"]["rtol"] == 1e-8 and "firedrake" in summary["versions"]
+    assert summary["format_version"] == 3 and summary["options"]["rtol"] == 1e-8 and "firedrake" in summary["versions"]
     loaded = kkt.load(folder)
     assert loaded.summary() == result.summary()
     assert np.array_equal(np.sort(values(loaded.state)), np.sort(values(result.state)))
@@ -169,6 +169,8 @@ def test_progress_comes_from_rank_0_also_inside_long_sweeps(monkeypatch):
     if WORLD.rank == 0:
         assert sum(line.split()[0].isdigit() for line in lines) == result.iterations
         assert any("time step 3 of 4" in line for line in lines) and lines[-1].startswith("Converged")
+        assert any("setting up the preconditioner 'direct' for KKT solve 2" in line for line in lines)
+        assert any("Krylov iteration 1" in line for line in lines) and "Krylov iteration 0" not in log.getvalue()
     else:
         assert lines == []
 

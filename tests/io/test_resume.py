@@ -65,6 +65,30 @@ def test_stored_samples_resume(sample, folder):
     assert kkt.load(folder).verification == resumed.verification != {}
 
 
+def with_scenarios():
+    mesh = fd.UnitSquareMesh(2, 2)
+    V, wall = fd.FunctionSpace(mesh, "P", 1), fd.Submesh(mesh, 1, 1)
+    y, v, u, kappa = fd.Function(V), fd.TestFunction(V), fd.Function(fd.FunctionSpace(wall, "P", 1)), fd.Constant(0.0)
+    on_wall, inside = fd.Measure("dx", wall, intersect_measures=[fd.ds(mesh)]), dx(mesh)
+    return kkt.Problem(
+        objective=(y - 1) ** 2 * inside + u**2 * on_wall,
+        equation=(kappa * inner(grad(y), grad(v)) + y * v) * inside - u * v * on_wall,
+        state=y,
+        control=u,
+        scenarios={kappa: [1, 2]},
+    )
+
+
+@pytest.mark.serial
+def test_a_sample_with_scenarios_and_a_submesh_opens_and_resumes(folder):
+    stored, fresh = kkt.load(copied("format-3", folder)), kkt.solve(with_scenarios())
+    assert stored.scenario_objectives == pytest.approx(fresh.scenario_objectives, rel=1e-9)
+    assert [*map(fd.norm, [*stored.state, stored.control])] == pytest.approx(
+        [*map(fd.norm, [*fresh.state, fresh.control])]
+    )
+    assert kkt.solve(with_scenarios(), output=folder, resume=True).iterations == stored.iterations
+
+
 def test_a_finished_result_in_format_1_is_not_replaced_by_that_of_another_problem(folder):
     stored = kkt.load(copied("format-1-finished", folder))
     with pytest.raises(kkt.ProblemError, match=r"belongs to another problem.*left as it was"):
