@@ -72,6 +72,7 @@ class PresbPC(MatchingPreconditioner):
         smooth = (
             system.smooth.state.absolute() @ np.ones(len(effect)) if not system.nodal.state.is_zero else observation
         )
-        ratio = (total(comm, effect) / total(comm, smooth * (effect > 0))) ** 0.5 if count(comm, effect) else 0.0
+        seen = total(comm, smooth * (effect > 0))
+        ratio = (total(comm, effect) / seen) ** 0.5 if seen else 0.0
         D = ratio * system.H
         return Border(system, marked, PresbCycle(system, cost_solver, ratio, D, self.factor(system, D)).solve)

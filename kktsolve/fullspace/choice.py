@@ -95,7 +95,8 @@ class Choice:
             self.name = "coupled-sweeps"
             return True
         has_no_lines = self.name == "paradiag" or (self.name == "multigrid" and self.model.level.is_saddle)
-        if self.is_default and has_no_lines and couples_steps(system.smooth.control):
+        is_unmatched = self.name == "paradiag" and bool(system.smooth.dense)
+        if self.is_default and (is_unmatched or (has_no_lines and couples_steps(system.smooth.control))):
             self.name = "sweeps"
             return True
         if (

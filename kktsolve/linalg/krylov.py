@@ -127,6 +127,10 @@ def factorise(matrix: Sparse, prefix: str, symmetric: bool = False) -> Krylov:
     If a ``symmetric`` factorisation finds no pivots, LU is tried.
     """
     defaults = {"ksp_type": "preonly", **factorisation_options(matrix.comm, symmetric)}
+    if symmetric and matrix.comm.size > 1:
+        # PETSc hands MUMPS each row from its diagonal entry on, and in parallel drops a row that has none.
+        zeros = np.zeros(matrix.shape[0])
+        matrix = (matrix + Sparse.from_diagonal(matrix.comm, zeros + 1).scaled(zeros)).assembled()
     for extra_percent in (100, 400, 1600, 6400):
         if "mat_mumps_icntl_14" in defaults:
             defaults["mat_mumps_icntl_14"] = extra_percent

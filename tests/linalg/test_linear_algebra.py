@@ -153,3 +153,10 @@ def test_similar_steps_share_a_solver_and_others_do_not():
     first = [choice.solver for choice in pool.solvers(matrices, np.ones(NODES), [0, 0, 0, 0, 0, 0])]
     assert [first.index(solver) for solver in first] == [0, 0, 0, 3, 3, 3]
     assert [choice.solver for choice in pool.solvers(matrices, np.ones(NODES), [0, 0, 0, 0, 0, 0])] == first
+
+
+def test_a_symmetric_factorisation_keeps_the_rows_that_have_no_diagonal_entry():
+    matrix = Sparse.from_local(COMM, sp.csr_matrix([[2.0, 1, 0], [1, 0, 3], [0, 3, 1]]))
+    assert factorise(matrix, "test_", symmetric=True).solve(matrix @ np.arange(3.0)) == pytest.approx(
+        [0, 1, 2], abs=1e-12
+    )
