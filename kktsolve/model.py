@@ -168,7 +168,8 @@ class Model(ABC):
     mesh; ``control_mass`` is the exact one of the control. ``sparsity`` holds the β_i. A model is
     ``linear_quadratic`` if its Hessian and Jacobians do not depend on the iterate. On this rank, the
     state holds ``slots`` time slots for each unknown of ``level``, time running fastest; the ranks of
-    ``time_comm`` hold other slots. A model that ``has_scenarios`` has slots for each. A model that
+    ``time_comm`` hold other slots. A model that ``has_scenarios`` has slots for each. One whose J ``has_kinks``
+    is minimised in stages. A model that
     ``is_transient`` has the ``layouts`` of state, control and adjoint; it ``has_lasting_field`` if a
     control that is a field and constant in time acts at every step. It ``has_coefficient`` if a control
     multiplies the state in the equation, and it ``acts_on_derivatives`` if one multiplies those of the test function.
@@ -190,7 +191,8 @@ class Model(ABC):
     time_comm: Comm = MPI.COMM_SELF
     linear_quadratic = False
     has_matrices = True
-    is_transient = is_periodic = has_scenarios = has_lasting_field = has_coefficient = acts_on_derivatives = False
+    is_transient = is_periodic = has_scenarios = has_kinks = False
+    has_lasting_field = has_coefficient = acts_on_derivatives = False
 
     def __init__(self, prefix: str, heartbeat: Heartbeat) -> None:
         self.solves: Counter[str] = Counter()

@@ -60,6 +60,8 @@ class ReducedFunctional:
                 raise ProblemError("The problem has pointwise constraints, so its reduced functional needs a gamma.")
             if len(model.integral_lower):
                 raise ProblemError("A reduced functional has no place for integral constraints. Use solve.")
+            if model.has_kinks:
+                raise ProblemError("A reduced functional is smooth, and CVaR is not. Use solve.")
             if len(model.singularity.balances):
                 message = (
                     "The state equation has a solution only for controls that keep it compatible. "

@@ -21,7 +21,7 @@ from kktsolve.instance import Instance
 from kktsolve.linalg.commons import Commons
 from kktsolve.linalg.parallel import Array, errors_shared
 from kktsolve.problem import spaces
-from kktsolve.problem.arguments import Arguments
+from kktsolve.problem.arguments import Arguments, as_list
 from kktsolve.problem.expressions import terminals
 from kktsolve.problem.functionals import Composite, forms_of
 from kktsolve.problem.reading import read, resolved
@@ -52,6 +52,10 @@ class ScenarioInstance(Instance):
             check_keys_are_used(self.members[0].statement)
         first = self.first = self.members[0]
         self.statement, self.discrete, self.guess = first.statement, first.discrete, first.guess
+        if arguments.risk is not None and any(
+            getattr(each, "name", "") == "risk" for each in as_list(arguments.constraints)
+        ):
+            raise ProblemError("The constraint name 'risk' is taken.")
         for member in self.members:
             member.model.heartbeat.follow(first.model.heartbeat)
         self.team = Team([member.model for member in self.members], scenarios.world, scenarios.groups, self._common())

@@ -124,6 +124,8 @@ def check_ensemble(ensemble: Any, mesh: Any, shares: int, excess: str) -> None:
         raise ProblemError("With an ensemble, the mesh must be built with comm=ensemble.comm.")
     if ensemble.ensemble_comm.size > shares:
         raise ProblemError(f"There are more {excess}.")
+    # An ensemble frees its communicators when it goes, and a result on this mesh may outlive the problem.
+    vars(mesh)["_kktsolve_ensemble"] = ensemble
 
 
 def check_appears(role: str, function: fd.Function, place: str, expressions: Iterable[Any]) -> None:

@@ -118,6 +118,8 @@ class Descent:
 
     def _polish(self, is_stalled: bool) -> bool:
         """Measure the error by a Newton step, and take that step if the error is too large."""
+        if isinstance(self.here, Evaluation):
+            self.here.require_regular()
         run, (step, size) = self.run, self.confirmed()
         error = max(self._relative(size), self.state_error())
         if error <= run.rtol:

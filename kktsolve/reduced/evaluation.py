@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kktsolve.errors import ProblemError
+from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.parallel import Array, dot, largest, offsets
 from kktsolve.model import Model, Point
@@ -15,6 +15,8 @@ from kktsolve.records import Hessian, Iterate, Pair
 from kktsolve.reduced.side_constraints import SideConstraints
 
 TIGHT = 1e-12
+# A load that is solved for to the first tolerance leaves more than the second only if there is no solution.
+_PROBE_RTOL, _SOLVED = 1e-8, 1e-2
 
 
 class Evaluation:
@@ -54,6 +56,17 @@ class Evaluation:
     @cached_property
     def _adjoint(self) -> Array:
         return -self.point.solve(self._partials.state, self.rtol, transpose=True)
+
+    def require_regular(self) -> None:
+        """Raise ``ConvergenceError`` if the state equation is singular, which rounding can hide from its solver."""
+        model, point = self.model, self.point
+        load = model.nullspace.compatible(model.state_weights * np.random.default_rng(0).random(len(point.y)))
+        rest = load - point.jacobian.state.transpose_times(point.state_solver.solve(load, _PROBE_RTOL, True))
+        if not model.residual_norm(model.nullspace.compatible(rest)) <= _SOLVED * model.residual_norm(load):
+            raise ConvergenceError(
+                "The linearised state equation is singular, so the control does not determine the state. "
+                "Pass its nullspace, fix the constant by a Real field, or use method='sqp'."
+            )
 
     @cached_property
     def iterate(self) -> Iterate:

@@ -35,6 +35,7 @@ class ScenarioModel(Model):
             Stages(Weighting(weights, risk, weights)),
             team.is_linear_quadratic and not risk,
         )
+        self.has_kinks = risk is not None
         self.state_size, self.slots, self.layouts = team.states.size, len(team.models) * first.slots, first.layouts
         self.is_transient, self.has_lasting_field = first.is_transient, first.has_lasting_field
         self.has_coefficient, self.acts_on_derivatives = first.has_coefficient, first.acts_on_derivatives
@@ -81,9 +82,8 @@ class ScenarioModel(Model):
 
     @cached_property
     def level(self) -> Level:  # type: ignore[override]
-        # Asking for the singularity first makes all groups agree on it.
-        members = zip(self.team.models, [len(self.nullspace)] * len(self.team.models), strict=True)
-        return next(member.level for member, vectors in members if len(member.nullspace) == vectors)
+        vectors = len(self.nullspace)
+        return next(member.level for member in self.team.models if len(member.nullspace) == vectors)
 
     @cached_property
     def structure(self) -> Structure:  # type: ignore[override]
@@ -135,7 +135,7 @@ class ScenarioModel(Model):
         return self.stages.tolerance(rtol)
 
     def next_stage(self, x: Iterate, rtol: float) -> bool:
-        if self.stages.weighting.risk is None:
+        if not self.has_kinks:
             return False
         point, last, self._last_control = self.cheaply_at(x.y, x.u), self._last_control, x.u
         change = np.inf if last is None else self.control_norm(x.u - last) / (self.control_norm(x.u) or 1.0)

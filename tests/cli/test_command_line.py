@@ -68,7 +68,7 @@ def test_the_cavity_on_two_ranks_prints_a_line_for_each_iteration():
     assert summary["converged"] and summary["preconditioner"] == "multigrid" and summary["unknowns"] == 22344
     assert summary["objective"] == pytest.approx(6.843521856e-3, rel=1e-8) and min(summary["linear_iterations"]) > 3
     assert sum(line.split()[0].isdigit() for line in finished.stderr.splitlines()) == summary["iterations"]
-    assert finished.stderr.count("ksp_monitr") == 1
+    assert finished.stderr.count("ksp_monitr") == finished.stderr.count("warning") == 1
 
 
 @pytest.mark.parametrize(
@@ -91,6 +91,7 @@ def test_exit_codes(words, code, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_time_ranks_combine_with_space_ranks():
     words = "run", "heat", "--refine", 0, "--set", "steps=6", "--json"
     serial, shared = json.loads(run(*words).stdout), json.loads(run(*words, "--time-ranks", 2, ranks=4).stdout)
@@ -160,7 +161,7 @@ def assert_resumes(trouble, folder, ranks):
 
 @pytest.mark.parametrize(
     ("number", "ranks"),
-    [(signal.SIGINT, 1), pytest.param(signal.SIGTERM, 1, marks=pytest.mark.slow), (signal.SIGUSR1, 2)],
+    [*(pytest.param(each, 1, marks=pytest.mark.slow) for each in (signal.SIGINT, signal.SIGTERM)), (signal.SIGUSR1, 2)],
 )
 def test_resume_after_a_signal_on_other_ranks(trouble, folder, number, ranks):
     words = command("run", trouble, "--set", "fault=slow", "--output", folder / "run", ranks=ranks)

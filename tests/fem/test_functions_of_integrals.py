@@ -38,6 +38,7 @@ def test_the_square_of_an_integral(method):
         assert (result.preconditioner, result.iterations) == ("multigrid", 1) and max(result.linear_iterations) <= 12
 
 
+@pytest.mark.costly
 def test_a_ratio_of_integrals():
     """With ∫y = m the effort is at least m² / reach, and (1 + α m² / reach) / m is least at m² = reach / α."""
     case = Membrane()
@@ -51,6 +52,7 @@ def test_a_ratio_of_integrals():
 
 
 @pytest.mark.parametrize("method", ["sqp", "interior-point", "newton"])
+@pytest.mark.costly
 def test_a_constraint_on_a_function_of_integrals(method):
     case = Membrane()
     constraint = kkt.IntegralConstraint(fd.exp(case.mean) - ALPHA * case.effort / 10, equals=2, name="level")
@@ -61,6 +63,7 @@ def test_a_constraint_on_a_function_of_integrals(method):
 
 
 @pytest.mark.parametrize("method", ["sqp", "newton"])
+@pytest.mark.costly
 def test_a_number_that_only_the_objective_and_a_constraint_hold(method):
     case = Membrane()
     constraints = [kkt.IntegralConstraint(case.y * dx, equals=case.number)]
@@ -71,6 +74,7 @@ def test_a_number_that_only_the_objective_and_a_constraint_hold(method):
 
 
 @pytest.mark.parametrize("method", ["sqp", "interior-point", "newton"])
+@pytest.mark.costly
 def test_a_number_as_the_bound_that_is_minimised(method):
     case = Membrane()
     constraints = [kkt.IntegralConstraint((case.mean - 1) ** 2, upper=case.number)]
@@ -79,6 +83,7 @@ def test_a_number_as_the_bound_that_is_minimised(method):
 
 
 @pytest.mark.parametrize("method", ["sqp", "interior-point"])
+@pytest.mark.costly
 def test_the_largest_error_is_minimised(method):
     """Insulated walls and a uniform source give a uniform state, whose error is 1 − u."""
     mode = Mode()

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import div, dot, ds, dx, grad, inner
-from support import values
+from support import poisson_arguments, square, values
 
 import kktsolve as kkt
 
@@ -90,3 +90,10 @@ def test_a_null_space_may_come_and_go(options):
     states = kkt.solve(problem, **options).state[1:]
     assert [fd.assemble(state[0] * ds(2)) for state in states[::2]] == pytest.approx([1, 1], abs=1e-8)
     assert [fd.assemble(state[2] * dx) for state in states[1::2]] == pytest.approx([0, 0], abs=1e-10)
+
+
+@pytest.mark.parametrize("method", ["newton", "lbfgs"])
+def test_a_reduced_method_does_not_converge_where_the_null_space_was_not_given(method):
+    arguments = poisson_arguments(square(0)) | {"bcs": ()}
+    with pytest.raises(kkt.ConvergenceError, match=r"singular|cannot be solved|no decrease"):
+        kkt.solve(kkt.Problem(**arguments), method)

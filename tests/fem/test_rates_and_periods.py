@@ -78,6 +78,7 @@ def test_a_periodic_state(scheme, beta, has_groups, method):
         assert fd.errornorm(result.state[0], result.state[-1]) == 0 < fd.norm(result.state[0])
 
 
+@pytest.mark.slow
 def test_a_periodic_state_with_a_reaction_bounds_and_sensors(folder):
     def build(bounds=(-8, 8)):
         observed = kkt.Observations([(0.1, 0.2)] * 3, [0.5, 0.1, 0.3], times=[0, 0.05, 0.95])
@@ -91,6 +92,17 @@ def test_a_periodic_state_with_a_reaction_bounds_and_sensors(folder):
     assert kkt.solve(build(), output=folder, resume=True).iterations == result.iterations
 
 
+@pytest.mark.costly
+def test_a_period_that_leaves_the_mean_open_is_solved_in_full_space_and_refused_by_reduced_methods():
+    mode, problem = heat(np.linspace(0, 1, 5), 0, reaction=lambda y: 0, periodic=True)
+    mode.decay -= 1
+    assert kkt.solve(problem).objective == pytest.approx(periodic_optimum(mode, 4, "dG0", 0), rel=1e-8)
+    offset = {"observations": kkt.Observations([(0.5, 0.5)], [1.0]), "periodic": True}
+    with pytest.raises(kkt.ConvergenceError, match=r"singular|cannot be solved"):
+        kkt.solve(heat(np.linspace(0, 1, 5), 0, reaction=lambda y: 0, **offset)[1], "newton")
+
+
+@pytest.mark.slow
 def test_pulsating_flow_converges_to_womersleys():
     """An oscillating pressure drives the flow, and the target is the flow that it gives without any force."""
 

@@ -37,12 +37,14 @@ def test_a_mean_value_multiplier(hierarchy):
         assert float(result.state.sub(1)) == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.costly
 def test_a_mean_value_multiplier_with_a_smooth_control():
     result = kkt.solve(mean_value(square(3), lambda u: (u - 1) ** 2 + inner(grad(u), grad(u))))
     assert result.objective == pytest.approx(optimum(ALPHA * (1 + EIGENVALUE)), rel=1e-3)
     assert result.preconditioner == "multigrid" and max(result.linear_iterations) <= 20
 
 
+@pytest.mark.costly
 def test_a_number_of_the_state_is_bounded_observed_and_stored(folder):
     def build():
         observed = kkt.Observations([(0.3, 0.4), (0.7, 0.2)], [(0.1, 2.0), (0.0, 3.0)])
@@ -72,6 +74,7 @@ def channel(mesh):
 
 
 @pytest.mark.parametrize("method", ["sqp", "newton"])
+@pytest.mark.costly
 def test_a_prescribed_flow_rate(method):
     result = kkt.solve(kkt.Problem(**channel(square(2, 4))), method)
     assert result.objective == pytest.approx(18 * 0.1 / 1.3, rel=1e-8)
@@ -79,6 +82,7 @@ def test_a_prescribed_flow_rate(method):
 
 
 @pytest.mark.parametrize("scheme", ["dG0", "cG1"])
+@pytest.mark.costly
 def test_a_prescribed_flow_rate_in_time(scheme):
     """The flow stays that of Poiseuille, since the force that is best at each moment has its shape."""
     arguments = channel(square(1, 4))

@@ -57,6 +57,7 @@ def test_submeshes_give_what_markers_give(where, in_time):
     assert own.preconditioner == "multigrid" and max(own.linear_iterations) <= 20
 
 
+@pytest.mark.costly
 def test_a_control_on_a_wall_converges_to_the_exact_one():
     """With y = 0 on the opposite wall, the flux u gives y = u (1 − x₂), so that ‖y − 1‖² + u² is least at u = 3/8."""
 
@@ -80,6 +81,7 @@ def test_a_control_on_a_wall_converges_to_the_exact_one():
     assert orders([error(0), error(1)]) > 1.8
 
 
+@pytest.mark.costly
 def test_a_constraint_holds_on_its_submesh_alone():
     def solve(is_own):
         mesh = marked_square(1)
@@ -94,6 +96,7 @@ def test_a_constraint_holds_on_its_submesh_alone():
 
 
 @pytest.mark.parametrize("where", [LEFT, WALL])
+@pytest.mark.costly
 def test_a_result_on_submeshes_is_stored_and_resumed(where, folder):
     first = problem(True, where, refine=1)
     assert kkt.check(first)

@@ -156,7 +156,7 @@ def test_a_checkpoint_of_another_problem_or_a_damaged_one_is_refused(folder):
     on_root(lambda: file.write_bytes(file.read_bytes()[:-100]))
     with pytest.raises(kkt.ProblemError, match=f"{file.name} is missing or damaged"):
         kkt.solve(semilinear.build(1), output=folder, resume=True)
-    on_root(lambda: (folder / "checkpoint.json").write_text('{"format_version": 3}'))
+    on_root(lambda: (folder / "checkpoint.json").write_text('{"format_version": 4}'))
     with pytest.raises(kkt.ProblemError, match="needs a newer kktsolve"):
         kkt.solve(semilinear.build(1), output=folder, resume=True)
 

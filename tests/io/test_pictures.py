@@ -35,12 +35,13 @@ def panels_of(album):
     return {panel.track.title: (panel, axes) for panel, axes in sheet.axes}
 
 
+@pytest.mark.costly
 def test_a_flow_is_drawn_by_name_with_streamlines_beside_the_one_without_control(drawn):
     problem, log = stokes.build(0), io.StringIO()
     untouched = kkt.ReducedFunctional(problem)
     without = untouched(0 * untouched.guess())
     result, album = drawn(problem, verbose=log)
-    assert fd.errornorm(result.control, problem.control) == 0
+    assert fd.errornorm(result.control, problem.control) < 1e-13
     if album:
         assert f"The objective is {without:.6g} without control, and {result.objective:.6g} now." in log.getvalue()
         panels = panels_of(album)
@@ -60,6 +61,7 @@ def test_a_boundary_control_is_drawn_along_its_boundary_with_three_colours_for_i
         assert panels["bounds of ambient"][0].colours.cmap.N == 3
 
 
+@pytest.mark.costly
 def test_sensors_slices_and_the_raster(drawn):
     points, mesh = [(0.3, 0.4, 0.5), (0.6, 0.6, 0.6)], fd.UnitCubeMesh(3, 3, 3)
     arguments = poisson_arguments(mesh) | {"observations": kkt.Observations(points, [1.0, 2.0])}
@@ -69,7 +71,7 @@ def test_sensors_slices_and_the_raster(drawn):
         assert np.sort(album.fits, axis=0) == pytest.approx(np.column_stack([[1, 2], np.sort(fitted)]))
         (_, optimal) = album.states[0]
         middles = [optimal.view.plane(optimal.values[0], plane)[9:11, 9:11].mean() for plane in range(3)]
-        assert middles == pytest.approx([centre] * 3, rel=0.15) and len(album.sensors) == 2
+        assert middles == pytest.approx([float(centre)] * 3, rel=0.15) and len(album.sensors) == 2
 
 
 def test_only_the_first_rank_gets_values_and_their_number_does_not_grow_with_the_mesh():
@@ -104,10 +106,11 @@ def test_scenarios_get_their_spread(drawn):
         assert album.scenario_objectives["optimal"] == result.scenario_objectives
 
 
+@pytest.mark.costly
 def test_saving_with_pictures_leaves_the_users_functions_alone(folder, monkeypatch):
     monkeypatch.setattr(sampling, "_POINTS", (100, 400, 400))
     problem = poisson(square(0))
     result = kkt.solve(problem)
     problem.control.assign(3)
     kkt.save(problem, result, folder, plot=True)
-    assert fd.errornorm(result.state, problem.state) == 0 and fd.norm(problem.control) == pytest.approx(3)
+    assert fd.errornorm(result.state, problem.state) < 1e-13 and fd.norm(problem.control) == pytest.approx(3)

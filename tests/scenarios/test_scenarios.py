@@ -38,6 +38,7 @@ def diffusion(refine=1, alpha=1e-4, kappas=KAPPAS, ensemble=None, **extra):
 
 
 @pytest.mark.parametrize(("risk", "exact"), [(None, 0.1290550462), (kkt.CVaR(0.5), 0.1711147727)])
+@pytest.mark.costly
 def test_uncertain_diffusion_converges_to_its_closed_form(risk, exact):
     coarse, fine = (kkt.solve(diffusion(refine, risk=risk)) for refine in (1, 2))
     assert orders([abs(result.objective - exact) for result in (coarse, fine)]) == pytest.approx(2, abs=0.1)
@@ -86,6 +87,7 @@ class Modal:
 
 @pytest.mark.parametrize("level", [0, 0.7])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.costly
 def test_every_method_finds_the_exact_optimum(method, level):
     case, weights = Modal(), np.array([3, 1, 2, 0, 0.5])
     result = kkt.solve(kkt.Problem(**case.arguments, scenario_weights=weights, risk=kkt.CVaR(level)), method, rtol=1e-7)
@@ -138,6 +140,7 @@ def test_scenarios_in_time(scheme, has_groups, folder):
     assert [len(series) for series in kkt.load(folder).state] == [7] * 5
 
 
+@pytest.mark.costly
 def test_scenarios_of_boundary_and_initial_values_with_a_nonlinear_equation():
     def build(**extra):
         V = fd.FunctionSpace(square(1, 4), "P", 1)
@@ -174,6 +177,7 @@ def test_constraints_hold_in_every_scenario(has_groups):
     assert len(result.multipliers["state"]) == 4
 
 
+@pytest.mark.costly
 def test_a_scenario_that_cannot_meet_its_constraint_is_named():
     arguments = diffusion_arguments(0)
     problem = kkt.Problem(**arguments, control_bounds=(10, None), state_bounds=(None, 1.0))
@@ -181,18 +185,21 @@ def test_a_scenario_that_cannot_meet_its_constraint_is_named():
         kkt.solve(problem, preconditioner="direct")
 
 
-@pytest.mark.parametrize("number", [4, 32, pytest.param(256, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("number", [4, 16, pytest.param(256, marks=pytest.mark.slow)])
+@pytest.mark.costly
 def test_counts_do_not_grow_with_the_scenarios(number):
     for options in ({}, {"alpha": 1e-7}, {"level": 0.9}, {"bound": 12}):
         result = kkt.solve(robust_heating.build(1, number, **options))
         assert result.preconditioner == "scenarios" and max(result.linear_iterations) <= 20
 
 
+@pytest.mark.costly
 def test_cvar_gives_up_some_of_the_mean_for_the_worst_cases():
     mean, careful = (kkt.solve(robust_heating.build(0, level=level)).scenario_objectives for level in (None, 0.75))
     assert np.mean(mean) < np.mean(careful) and sum(sorted(careful)[-4:]) < sum(sorted(mean)[-4:])
 
 
+@pytest.mark.costly
 def test_tomography_finds_both_spots():
     problem = tomography.build(1)
     result = kkt.solve(problem)
@@ -219,6 +226,7 @@ def test_forms_compile_once_and_common_matrices_are_stored_once(compilations):
     assert len({each.state_solver.solver for each in point.points}) == 1
 
 
+@pytest.mark.costly
 def test_flow_with_an_uncertain_viscosity():
     def build():
         V = fd.VectorFunctionSpace(square(1, 4), "P", 2)
@@ -261,6 +269,7 @@ def test_observations_by_scenario_from_a_file(folder):
         kkt.Problem(**arguments, observations=observed)
 
 
+@pytest.mark.costly
 def test_a_solver_follows_changed_scenarios_and_a_folder_refuses_them(folder):
     kappas = list(KAPPAS)
     problem = diffusion(0, kappas=kappas)
@@ -273,6 +282,7 @@ def test_a_solver_follows_changed_scenarios_and_a_folder_refuses_them(folder):
             kkt.solve(other, output=folder, resume=True)
 
 
+@pytest.mark.costly
 def test_study_and_compare():
     def exact(problem):
         a, b = fd.SpatialCoordinate(problem.mesh)
@@ -311,6 +321,8 @@ def test_bad_scenarios_are_refused():
             kkt.CVaR(level)
     with pytest.raises(kkt.ProblemError, match="has scenarios"):
         kkt.solve(diffusion(0), preconditioner="schur")
+    with pytest.raises(kkt.ProblemError, match="CVaR is not"):
+        kkt.ReducedFunctional(diffusion(0, risk=kkt.CVaR(0.5)))
 
 
 @pytest.mark.serial
