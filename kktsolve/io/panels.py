@@ -80,6 +80,7 @@ def draw(axes: Any, album: Album, panel: Panel, moment: int, has_streamlines: bo
     frame = moment if track.varies else 0
     axes.set_title(track.title, fontsize="medium")
     axes.tick_params(labelsize="small")
+    axes.locator_params(nbins=6)
     if isinstance(view, Nodes):
         _along_boundary(axes, album, panel, view, frame)
     elif view.dimension == 1:
