@@ -168,11 +168,12 @@ class Model(ABC):
     mesh; ``control_mass`` is the exact one of the control. ``sparsity`` holds the β_i. A model is
     ``linear_quadratic`` if its Hessian and Jacobians do not depend on the iterate. On this rank, the
     state holds ``slots`` time slots for each unknown of ``level``, time running fastest; the ranks of
-    ``time_comm`` hold other slots. A model that ``has_scenarios`` has slots for each. One whose J ``has_kinks``
-    is minimised in stages. A model that
-    ``is_transient`` has the ``layouts`` of state, control and adjoint; it ``has_lasting_field`` if a
+    ``time_comm`` hold other slots.
+
+    A model that ``is_transient`` has the ``layouts`` of state, control and adjoint; it ``has_lasting_field`` if a
     control that is a field and constant in time acts at every step. It ``has_coefficient`` if a control
     multiplies the state in the equation, and it ``acts_on_derivatives`` if one multiplies those of the test function.
+    One that ``has_scenarios`` has slots for each, and the ``layouts`` of one. If J ``has_kinks``, there are stages.
     """
 
     comm: Comm

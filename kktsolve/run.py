@@ -86,7 +86,7 @@ class Run:
     def _through_stages(self, driver: Callable[[Model, Run], None], model: Model) -> None:
         wanted = self.options["rtol"]
         while True:
-            self.rtol = self.error = model.stage_tolerance(wanted)
+            self.rtol = self.error = float(model.stage_tolerance(wanted))
             driver(model, self)
             if not model.next_stage(self.iterate, wanted):
                 return

@@ -231,6 +231,9 @@ def scenarios(bench: Bench) -> Iterator[str]:
     yield compare(bench, title, job, f"{forward} ({_FORWARD_KINDS[best.options['kind']]})", best, time_within(6))
     yield compare(bench, title, job, "16 scenarios", few, time_within(4.4), memory_within(4.4))
     yield compare(bench, f"{title}, two groups", replace(job, ranks=2), "one group", job, faster(1.6))
+
+
+def risk(bench: Bench) -> Iterator[str]:
     few, many = (catalogue("robust_heating", 3, scenarios=number, level=0.9) for number in (16, 256))
     title = "robust heating, CVaR, 256 scenarios × 4k nodes"
     yield compare(bench, title, many, "16 scenarios", few, time_within(17.6), memory_within(17.6))
@@ -252,6 +255,7 @@ _GROUPS = (
     permeability,
     double_pipe,
     scenarios,
+    risk,
 )
 ROWS: dict[str, Callable[[Bench], Iterator[str]]] = {row.__name__.replace("_", "-"): row for row in _GROUPS}
 

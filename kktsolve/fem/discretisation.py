@@ -146,40 +146,27 @@ class Discretisation:
         self.integrals = [self._functional(each.form, each.is_terminal) for each in statement.integrals.values()]
 
     def _functional(self, functional: Functional, is_terminal: bool) -> Sums | CompositeTerm:
-        at_end = {len(self.scheme.times) - 1: 1.0}
+        weights = {len(self.scheme.times) - 1: 1.0} if is_terminal else self.scheme.weights
         if not isinstance(functional, Composite):
-            return self._sums(functional, at_end if is_terminal else None)
-        weights = at_end if is_terminal else self.scheme.weights
+            return self._sums(functional, weights)
         integrals = [
-            self._sums(form, None, is_momentary=not over_time)
-            if over_time or not is_terminal
-            else self._sums(form, at_end)
+            self._sums(form, self.scheme.weights if over_time else dict.fromkeys(weights, 1.0))
             for form, over_time in zip(functional.forms, functional.over_time, strict=True)
         ]
         return CompositeTerm(functional, weights, integrals, (self.states, self.control_layout))
 
-    def _sums(self, form: ufl.Form, weights: Mapping[int, float] | None, is_momentary: bool = False) -> Sums:
-        """Without ``weights`` the form is integrated over time, or if it ``is_momentary`` taken at each time point."""
-        assembly, whole = self.assembly, self.scheme.weights
+    def _sums(self, form: ufl.Form, weights: Mapping[int, float]) -> Sums:
+        """A form with rates has a term for each rule of the scheme, and these share the weight of a time point."""
         rated = {each.of for each in of_kind(Rate, form)}
         controls = [variable for variable in self.unknowns[1:] if rated.intersection(variable.functions)]
-        pieces = [(assembly, weights or whole)]
-        if controls:
-            pieces = [
-                (
-                    assembly._replace(unknowns=[*self.unknowns, *(rate_of(each, rule) for each in controls)]),
-                    rule.weights,
-                )
-                for rule in self.scheme.rate_rules()
-            ]
-        return Sums(
-            [
-                Integral(
-                    own, self.memo, form, {k: weight / whole[k] for k, weight in rule.items()} if is_momentary else rule
-                )
-                for own, rule in pieces
-            ]
-        )
+        if not controls:
+            return Sums([Integral(self.assembly, self.memo, form, weights)])
+        terms = []
+        for rule in self.scheme.rate_rules():
+            assembly = self.assembly._replace(unknowns=[*self.unknowns, *(rate_of(each, rule) for each in controls)])
+            shares = {k: weights[k] / self.scheme.weights[k] * weight for k, weight in rule.weights.items()}
+            terms.append(Integral(assembly, self.memo, form, shares))
+        return Sums(terms)
 
     def _constraint(self, inequality: Inequality) -> NodalConstraint:
         measures = inequality.measure and [seen_from(inequality.space.mesh(), inequality.measure)]

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
 from weakref import proxy
 
-import firedrake as fd
 import numpy as np
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError, SolveFailure
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
 from kktsolve.fem.hierarchy import control_level, level_of
 from kktsolve.fem.matrix_point import MatrixPoint
-from kktsolve.fem.prolongation import interpolation
 from kktsolve.fem.schemes import CrankNicolson
 from kktsolve.fem.singularity import singularity
+from kktsolve.fem.sites import structure_of
 from kktsolve.fem.stepping import Stepper
 from kktsolve.fem.variables import Field
 from kktsolve.fem.windowed_sweep import FormSweep
@@ -37,7 +34,6 @@ from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import differentiates
 from kktsolve.problem.functionals import Composite, Rate, of_kind
-from kktsolve.problem.meshes import lineage
 from kktsolve.records import Structure, Sweep
 
 _FIRST_PERIOD_RTOL = 1e-4
@@ -159,26 +155,7 @@ class FormModel(Model):
 
     @cached_property
     def structure(self) -> Structure:  # type: ignore[override]
-        discrete = self.discrete
-        first_sites: dict[Any, int] = {}
-        state_sites = spaces.site_numbers(discrete.state.space, first_sites)[discrete.free]
-        control_sites, is_global = {}, {}
-        for control in discrete.controls:
-            variable, segment = control.variable, control.segment
-            control_sites[segment] = np.full(segment.size, -1)
-            is_global[segment] = np.full(segment.size, not isinstance(variable, Field))
-            if (
-                isinstance(variable, Field)
-                and control.has_own_basis
-                and not discrete.dirichlet.controlled_by(variable.functions)
-            ):
-                control_sites[segment] = variable.links[0].restrict(_sites(variable.space, self.mesh, first_sites))
-        return Structure(
-            discrete.states.spread({discrete.state.segment: state_sites}),
-            discrete.control_layout.spread(control_sites),
-            discrete.control_layout.spread(is_global),
-            discrete.control_layout.spread({control.segment: control.diagonal_share for control in discrete.controls}),
-        )
+        return structure_of(self.discrete)
 
     @cached_property
     def stepper(self) -> Stepper:
@@ -288,21 +265,3 @@ class FormModel(Model):
             when = f", t = {discrete.scheme.times[slot]:.6g}" * self.is_transient
             text = f"{what} (component {inequality.component}){place}{when}" if is_mine else text
         return str(first_found(self.comm, text))
-
-
-def _sites(space: Any, mesh: Any, first_sites: dict[Any, int]) -> Array:
-    """Return the site of each coefficient of a control, or −1 where the state on ``mesh`` has none."""
-    sites = spaces.site_numbers(space, dict(first_sites))
-    sites = np.where(sites >> 32 < len(first_sites), sites, -1)
-    if space[0].mesh() is mesh:
-        return sites
-    element = spaces.scalar_element(space[0])
-    if len(space) > 1 or element not in first_sites or mesh not in lineage(space.mesh()) or not spaces.is_nodal(space):
-        return np.full(len(sites), -1)
-    nodes = interpolation(fd.FunctionSpace(mesh, element), spaces.scalar_space(space)).local_block()
-    # A node may belong to another rank in the parent mesh.
-    found = np.full(nodes.shape[0], -1)
-    found[np.diff(nodes.indptr) == 1] = first_sites[element] + nodes.indices[
-        nodes.indptr[:-1][np.diff(nodes.indptr) == 1]
-    ].astype(np.int64)
-    return np.repeat(found, internals.block_size(space))

@@ -59,6 +59,11 @@ class Album:
     fits: Array = field(default_factory=lambda: np.zeros((0, 2)))
     baseline: tuple[str, float] | None = None
 
+    @property
+    def has_frames(self) -> bool:
+        """Whether time passes from picture to picture. In 1D it is an axis."""
+        return len(self.times) > 1 and (self.domain is None or self.domain.dimension > 1)
+
 
 def name_of(function: fd.Function, otherwise: str) -> str:
     """Return the name that the user gave, unless it is Firedrake's own."""

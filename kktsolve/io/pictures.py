@@ -28,11 +28,10 @@ _MILLISECONDS_PER_FRAME = 120
 def draw_all(folder: Path, album: Album) -> None:
     tracks = [*album.states, album.controls + album.others]
     moment = round(_MOMENT * (len(album.times) - 1))
-    has_frames = len(album.times) > 1 and (album.domain is None or album.domain.dimension > 1)
     if any(tracks):
-        still = Sheet(album, tracks, moment if has_frames else None).at(moment, has_streamlines=True)
+        still = Sheet(album, tracks, moment if album.has_frames else None).at(moment, has_streamlines=True)
         still.savefig(folder / "fields.png", dpi=110, bbox_inches="tight")
-    if has_frames:
+    if album.has_frames:
         _animate(folder / "animation.gif", Sheet(album, [*album.states, [t for t in album.controls if t.varies]]))
     if drawings := dict(_curves(album)):
         save_panels(folder / "curves.png", drawings)
@@ -64,13 +63,9 @@ class Sheet:
             grid += made if dimension == 3 else [flat[i : i + columns] for i in range(0, len(flat), columns)]
         height = (width - 1.1) * min(ratio, 1.4) + 0.75 + 0.4 * (dimension != 2)
         self.figure = Figure((width * columns, height * len(grid) + 0.3), layout="compressed")
+        cells = self.figure.add_gridspec(len(grid), columns)
         self.axes = [
-            (
-                panel,
-                self.figure.add_subplot(
-                    len(grid), columns, columns * i + j + 1, projection="3d" if panel.is_spatial else None
-                ),
-            )
+            (panel, self.figure.add_subplot(cells[i, j], projection="3d" if panel.is_spatial else None))
             for i, row in enumerate(grid)
             for j, panel in enumerate(row)
         ]
@@ -85,7 +80,7 @@ class Sheet:
                 panels.add_colour_bar(self.figure, panel, axes)
             for artist in (*axes.collections, *axes.patches):
                 artist.set_in_layout(False)
-        if len(album.times) > 1 and (album.domain is None or album.domain.dimension > 1):
+        if album.has_frames:
             self.figure.suptitle(f"t = {album.times[moment]:.3g}")
         self.is_drawn = True
         return self.figure

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,6 +16,7 @@ from kktsolve.linalg.mass_solver import sees_derivatives
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal, block_matrix
 from kktsolve.linalg.parallel import Array, largest, offsets
+from kktsolve.model import Model
 from kktsolve.multigrid.levels import Level
 from kktsolve.records import Hessian
 
@@ -126,12 +128,6 @@ def _hosts(blocks: Blocks, slots: int) -> Array:
     return hosts
 
 
-def _within_nodes(matrix: Sparse, hosts: Array, A: Sparse, slots: int) -> Sparse:
-    """Return the entries that join the history of one node, with the controls that it hosts, to itself."""
-    states = np.arange(*A.mat.getOwnershipRange())
-    return matrix.within(np.concatenate([states, hosts, states]) // slots)
-
-
 def _order(matrix: Sparse, hosts: Array, is_pressure: Array, slots: int) -> PETSc.IS:
     """Return this rank's unknowns and their neighbours, node by node, each control after a node that it acts on.
 
@@ -159,6 +155,49 @@ def _order(matrix: Sparse, hosts: Array, is_pressure: Array, slots: int) -> PETS
     )
 
 
+class _Smoother(NamedTuple):
+    """The ``matrix`` of a level, the part of it that is ``factorised``, and the ``order`` of that."""
+
+    matrix: Sparse
+    factorised: Sparse
+    order: PETSc.IS
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, whole: Blocks, level: Level, model: Model, depth: int, fill: int) -> _Smoother:
+        local, slots = whole.for_smoother(level), model.slots
+        has_lines = (model.is_transient or model.has_scenarios) and not level.is_saddle
+        gain, hosts = 0.0 if has_lines else local.gain(slots), _hosts(local, slots)
+        factorised = local.matrix(gain > _WEAK_COUPLING)
+        matrix = factorised if local is whole else whole.matrix(False)
+        options = {
+            "ksp_type": "richardson",
+            "ksp_max_it": 2 if level.is_saddle or depth else 1,
+            "ksp_richardson_scale": _FLOW_DAMPING if level.is_saddle else 1,
+            "pc_type": "asm",
+            "sub_pc_type": "ilu",
+            # Fill would join every scenario to every other.
+            "sub_pc_factor_levels": 0 if model.has_scenarios else fill + (gain > 1),
+        }
+        if has_lines:
+            states = np.arange(*local.A.mat.getOwnershipRange())
+            factorised = factorised.within(np.concatenate([states, hosts, states]) // slots)
+            options = {**_LINE_SMOOTHER, "ksp_max_it": _LINE_STEPS * (1 + fill)}
+        # A control that all scenarios share comes after all of them.
+        hosts -= model.has_scenarios * (hosts % slots)
+        return cls(matrix, factorised, _order(factorised, hosts, np.repeat(level.multipliers, slots), slots), options)
+
+    def install(self, ksp: PETSc.KSP) -> None:
+        ksp.setOperators(self.matrix.mat, self.factorised.mat)
+        ksp.pc.setType("asm")
+        ksp.pc.setASMOverlap(0)
+        ksp.pc.setASMSortIndices(False)
+        owned = PETSc.IS().createStride(
+            self.matrix.shape[0], self.matrix.mat.getOwnershipRange()[0], comm=PETSc.COMM_SELF
+        )
+        ksp.pc.setASMLocalSubdomains(1, [self.order], [owned])
+
+
 @dataclass(frozen=True)
 class ThreeFieldCycle:
     solver: Krylov
@@ -177,43 +216,21 @@ class ThreeFieldCycle:
         blocks = Blocks(system.A.assembled(), B or system.B.assembled(), hessian.state.assembled(), N, R)
         solver = None
         for depth, level in enumerate(levels[:-1]):
-            whole = replace(blocks, A=level.stabilised(blocks.A).assembled())
-            local = whole.for_smoother(level)
-            gain = local.gain(model.slots)
-            has_lines = (model.is_transient or model.has_scenarios) and not level.is_saddle
-            matrix = smoothed = local.matrix(gain > _WEAK_COUPLING and not has_lines)
-            hosts = _hosts(local, model.slots)
-            matrix = matrix if local is whole else whole.matrix(False)
-            smoothed = _within_nodes(smoothed, hosts, local.A, model.slots) if has_lines else smoothed
+            smoother = _Smoother.of(
+                replace(blocks, A=level.stabilised(blocks.A).assembled()), level, model, depth, fill
+            )
             if solver is None:
-                solver = Krylov(comm, matrix.mat, prefix, {"ksp_type": "preonly", "pc_type": "mg"})
+                solver = Krylov(comm, smoother.matrix.mat, prefix, {"ksp_type": "preonly", "pc_type": "mg"})
                 solver.ksp.pc.setType("mg")
                 solver.ksp.pc.setMGLevels(len(levels))
             index, states = len(levels) - 1 - depth, level.prolongation(model.slots)
             of_controls = controls[depth].scaled(mask) if depth == 0 else controls[depth]
             solver.ksp.pc.setMGInterpolation(index, block_diagonal([states, of_controls, states]).mat)
-            smoother = solver.ksp.pc.getMGSmoother(index)
-            smoother.setOperators(matrix.mat, smoothed.mat)
-            smoother.pc.setType("asm")
-            smoother.pc.setASMOverlap(0)
-            smoother.pc.setASMSortIndices(False)
-            owned = PETSc.IS().createStride(matrix.shape[0], matrix.mat.getOwnershipRange()[0], comm=PETSc.COMM_SELF)
-            # A control that all scenarios share comes after all of them.
-            hosts -= model.has_scenarios * (hosts % model.slots)
-            order = _order(smoothed, hosts, np.repeat(level.multipliers, model.slots), model.slots)
-            smoother.pc.setASMLocalSubdomains(1, [order], [owned])
-            options = {
-                "ksp_type": "richardson",
-                "ksp_max_it": 2 if level.is_saddle or depth else 1,
-                "ksp_richardson_scale": _FLOW_DAMPING if level.is_saddle else 1,
-                "pc_type": "asm",
-                "sub_pc_type": "ilu",
-                # Fill would join every scenario to every other.
-                "sub_pc_factor_levels": 0 if model.has_scenarios else fill + (gain > 1),
-            }
-            options = {**_LINE_SMOOTHER, "ksp_max_it": _LINE_STEPS * (1 + fill)} if has_lines else options
+            smoother.install(solver.ksp.pc.getMGSmoother(index))
             given = PETSc.Options(f"{prefix}mg_levels_")
-            solver.defaults[f"mg_levels_{index}"] = {key: value for key, value in options.items() if key not in given}
+            solver.defaults[f"mg_levels_{index}"] = {
+                k: value for k, value in smoother.options.items() if k not in given
+            }
             blocks = blocks.coarsened(states, of_controls)
         regular = levels[-1].pinned(levels[-1].stabilised(blocks.A).assembled(), model.nullspace.active)
         coarse = factorise_coarse(replace(blocks, A=regular).matrix(False), f"{prefix}mg_coarse_")

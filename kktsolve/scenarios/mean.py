@@ -61,36 +61,38 @@ def _matrices(model: Model, term: Operator, rows: Layout, columns: Layout) -> It
             yield (rows.segments.index(block.row), columns.segments.index(block.column), entries), size, block.matrix
 
 
+def _own_sums(team: Team, operator: Operator, sides: tuple[int, int], factors: Sequence[float]) -> dict[_Place, Sparse]:
+    terms: dict[_Place, dict[Sparse, float]] = defaultdict(lambda: defaultdict(float))
+    for outer, part in summands(operator):
+        if isinstance(part, Stacked):
+            for model, factor, (own, term) in zip(team.models, factors, part.terms, strict=True):
+                for place, size, matrix in _matrices(model, term, *(model.layouts[side] for side in sides)):
+                    terms[place][matrix] += outer * factor * own * size
+    return {place: Sum([(factor, m) for m, factor in each.items()]).assembled() for place, each in terms.items()}
+
+
 def _summed(
     team: Team, operator: Operator, sides: tuple[int, int], factors: Sequence[float], gains: Array | None = None
 ) -> Operator:
-    """Return the sum of the scenarios' operators times some factors. Only that of the first group is whole."""
+    """Return, on the first group, the scenarios' operators times ``factors``, summed, with ``gains``."""
     rows, columns = (team.models[0].layouts[side] for side in sides)
-    terms: dict[_Place, dict[Sparse, float]] = defaultdict(lambda: defaultdict(float))
-    whole: Operator = Zero(team.space, (rows.size, columns.size))
-    for outer, part in summands(operator):
-        if isinstance(part, Diagonal) and team.groups.rank == 0:
-            whole += Diagonal(team.space, outer * part.values)
-        for model, factor, (own, term) in (
-            zip(team.models, factors, part.terms, strict=True) if isinstance(part, Stacked) else ()
-        ):
-            for place, size, matrix in _matrices(model, term, *(model.layouts[side] for side in sides)):
-                terms[place][matrix] += outer * factor * own * size
-    sums = {
-        place: Sum([(factor, matrix) for matrix, factor in each.items()]).assembled() for place, each in terms.items()
-    }
+    sums, nothing = _own_sums(team, operator, sides, factors), Zero(team.space, (rows.size, columns.size))
     others = team.groups.gather({place: (m.rows(), m.shape[1]) for place, m in sums.items() if team.groups.rank})
-    for place, (entries, width) in (item for other in others or () for item in other.items()):
+    if others is None:
+        return nothing
+    for place, (entries, width) in (item for other in others for item in other.items()):
         matrix = Sparse.from_rows(team.space, entries, width)
         sums[place] = (sums[place] + matrix).assembled() if place in sums else matrix
-    if gains is not None and team.groups.rank == 0:
-        sums = {place: m.scaled(gains, gains if sides[1] == STATE else None) for place, m in sums.items()}
+    if gains is not None:
+        sums = {place: matrix.scaled(gains, gains if sides[1] == STATE else None) for place, matrix in sums.items()}
     blocks = [
         Block(rows.segments[place[0]], columns.segments[place[1]], matrix, list(place[2]))
         for place, matrix in sums.items()
         if place is not None
     ]
-    return from_blocks(rows, columns, blocks) + sums.get(None, Zero(team.space, whole.shape)) + whole
+    # Barriers on the controls belong to no scenario.
+    barriers = [Diagonal(team.space, f * part.values) for f, part in summands(operator) if isinstance(part, Diagonal)]
+    return sum(barriers, from_blocks(rows, columns, blocks) + sums.get(None, nothing))
 
 
 def _gains(team: Team, A: Operator, shares: Array) -> Array:
@@ -105,7 +107,7 @@ def _gains(team: Team, A: Operator, shares: Array) -> Array:
 
 
 def mean_system(system: KKTSystem) -> KKTSystem:
-    """Return the system with the mean Jacobians, and the Gauss–Newton blocks. Only that of the first group is whole."""
+    """Return the system with the mean Jacobians, and the Gauss–Newton blocks. It is void but on the first group."""
     point = system.point
     assert isinstance(point, ScenarioPoint)
     team, ones = point.team, [1.0] * len(point.points)

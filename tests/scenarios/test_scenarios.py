@@ -114,6 +114,11 @@ def test_groups_of_ranks_share_the_scenarios(level, method, folder):
     assert kkt.solve(alone, method, output=folder, resume=True).objective == pytest.approx(objective, rel=1e-7)
 
 
+def test_cvar_that_runs_out_of_iterations_says_so():
+    with pytest.raises(kkt.ConvergenceError, match="No convergence in 3 iterations"):
+        kkt.solve(diffusion(0, risk=kkt.CVaR(0.5)), max_iterations=3)
+
+
 def test_the_adjoints_are_those_of_each_scenarios_own_objective():
     case = Modal()
     result = kkt.solve(kkt.Problem(**case.arguments, scenario_weights=[1, 2, 3, 4, 5]))
