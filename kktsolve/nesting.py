@@ -54,8 +54,11 @@ def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_si
     if model.has_matrices and METHODS[run.method].is_full_space:
         # Coarse solves would be wasted on a problem that cannot fit.
         Choice(model, run.preconditioner, model.prefix)
-    coarse = instance.coarsened(f"{model.prefix}coarse_") if _pays(instance, run, least_size) else None
-    if coarse is None:
+    if not _pays(instance, run, least_size):
+        return
+    # The coarser problem takes its guess from the user's Functions, in which evaluations have left other values.
+    instance.restore_guess()
+    if (coarse := instance.coarsened(f"{model.prefix}coarse_")) is None:
         return
     rough = {
         "rtol": max(run.rtol, _COARSE_RTOL if model.linear_quadratic else _COARSE_NONLINEAR_RTOL),

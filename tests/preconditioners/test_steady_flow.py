@@ -9,6 +9,7 @@ from support import distance, run
 
 import kktsolve as kkt
 from kktsolve.problems import cavity
+from kktsolve.run import Run
 
 
 def driven_cavity(mesh):
@@ -54,16 +55,7 @@ def test_the_bounded_cavity_takes_few_solves_on_its_finest_mesh():
     assert len(result.linear_iterations) <= 7 and sum(result.linear_iterations) <= 25
 
 
-@pytest.mark.parametrize(
-    ("refine", "reynolds", "objective"),
-    [
-        (1, 200, None),
-        pytest.param(3, 200, 0.199889684, marks=pytest.mark.slow),
-        pytest.param(2, 400, 0.241427037, marks=pytest.mark.slow),
-    ],
-)
-@pytest.mark.costly
-def test_a_fast_flow_over_a_step_needs_no_fallback(refine, reynolds, objective):
+def backward_step(refine, reynolds):
     base = fd.RectangleMesh(20, 4, 10, 0.5, originY=-0.5)
     a, b = fd.SpatialCoordinate(base)
     face = fd.Function(fd.FunctionSpace(base, "HDiv Trace", 0)).interpolate(
@@ -76,13 +68,39 @@ def test_a_fast_flow_over_a_step_needs_no_fallback(refine, reynolds, objective):
     (y, p), (v, q) = fd.split(state), fd.TestFunctions(Z)
     gap, inflow = y - fd.as_vector([3 * (0.25 - b**2), 0]), fd.as_vector([fd.max_value(0, 24 * b * (0.5 - b)), 0])
     momentum = inner(grad(y), grad(v)) / fd.Constant(reynolds) + inner(dot(grad(y), y), v)
-    problem = kkt.Problem(
+    return kkt.Problem(
         objective=inner(gap, gap) / 2 * dx + inner(u, u) / 2 * ds(5),
         equation=(momentum - p * div(v) - q * div(y)) * dx,
         state=state,
         control=u,
         bcs=[fd.DirichletBC(Z.sub(0), value, side) for value, side in ((inflow, 1), (u, 5), (0, (3, 4)))],
     )
+
+
+def test_the_coarsest_mesh_starts_from_the_users_guess(monkeypatch):
+    sizes, begin = [], Run.begin
+
+    def watched(run, model):
+        x = begin(run, model)
+        sizes.append(model.state_norm(x.y))
+        return x
+
+    monkeypatch.setattr(Run, "begin", watched)
+    assert kkt.solve(backward_step(1, 20), nested=True, rtol=1e-2).coarse_solves
+    assert sizes[0] == 0 < sizes[-1]
+
+
+@pytest.mark.parametrize(
+    ("refine", "reynolds", "objective"),
+    [
+        (1, 200, None),
+        pytest.param(3, 200, 0.199889684, marks=pytest.mark.slow),
+        pytest.param(2, 400, 0.241427037, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.costly
+def test_a_fast_flow_over_a_step_needs_no_fallback(refine, reynolds, objective):
+    problem = backward_step(refine, reynolds)
     result = kkt.solve(problem)
     assert result.preconditioner == "reduced" and max(result.linear_iterations) <= 25
     assert result.objective == pytest.approx(
