@@ -7,13 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from kktsolve.kkt.stepwise import StepSystem
+from kktsolve.kkt.stepwise import ADJOINT, STATE, StepSystem
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.chain import StepMatrix
 from kktsolve.linalg.krylov import LinearSolver, factorise
 from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator
+from kktsolve.linalg.packed_factors import packed_factors
 from kktsolve.linalg.parallel import count
 from kktsolve.linalg.sweeps import SolverPool, StepSolver, backwards, forwards
 from kktsolve.preconditioners.sweeps import COST_ERROR, SweepsPC
@@ -43,7 +44,11 @@ class CoupledSweepsCycle:
 
 
 def _step_solver(prefix: str, matrix: StepMatrix) -> LinearSolver:
-    return factorise(matrix.assembled(), prefix, symmetric=True)
+    whole, equations = matrix.assembled(), np.arange(matrix.fields.size)
+    # With these equations exchanged, the diagonal holds the state operator and its transpose.
+    state, adjoint = matrix.fields.places[STATE], matrix.fields.places[ADJOINT]
+    equations[state], equations[adjoint] = equations[adjoint].copy(), equations[state].copy()
+    return packed_factors(whole, prefix, equations) or factorise(whole, prefix, symmetric=True)
 
 
 class CoupledSweepsPC(SweepsPC):

@@ -16,6 +16,7 @@ from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator
+from kktsolve.linalg.packed_factors import packed_factors
 from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.sweeps import SolverPool, StepSolver, backwards, forwards
 from kktsolve.linalg.time_steps import TimeSteps, is_stepped
@@ -53,7 +54,8 @@ class SweepsCycle:
 
 
 def _step_solver(level: Level, prefix: str, matrix: StepMatrix) -> LinearSolver:
-    return SpatialSolver(matrix.assembled(), level, prefix)
+    solver = SpatialSolver(matrix.assembled(), level, prefix)
+    return (packed_factors(level.regular(solver.matrix), prefix) if solver.is_direct else None) or solver
 
 
 class SweepsPC(CyclePreconditioner):

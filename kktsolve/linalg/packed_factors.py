@@ -1,0 +1,132 @@
+"""LU factors for a preconditioner that solves thousands of times with the small matrix of a time step.
+
+SuperLU computes them, and ``panels.c`` stores them in half the memory and applies them several times as fast.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.sparse.linalg import splu
+
+from kktsolve.linalg.native import addresses, call
+from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.options import are_given
+from kktsolve.linalg.parallel import Array, offsets
+
+# Every rank holds all the factors, which beats MUMPS up to so many ranks and entries of the matrix.
+_MOST_RANKS, _MOST_ENTRIES = 4, 3_000_000
+# A diagonal entry is the pivot unless it is below this share of the largest in its column.
+_PIVOT_THRESHOLD = 1e-4
+# An unknown without a diagonal entry waits for so many of those that have this share of its largest coupling.
+_AWAITED, _STRONG = 5, 0.05
+# The relative error that rounding the factors to single precision may cause.
+_TOLERATED = 1e-3
+
+
+class _Triangle:
+    """A lower triangular matrix whose columns are divided by their diagonal entries, the ``pivots``."""
+
+    def __init__(self, matrix: sp.csc_matrix, pivots: Array) -> None:
+        size, indptr, indices = matrix.shape[0], matrix.indptr, matrix.indices
+        starts, row_starts = np.zeros((2, size + 1), np.int32)
+        marks, rows, totals = np.full(size, -1, np.int32), np.empty_like(indices), np.zeros(2, np.int64)
+        call("linalg/panels", "find_panels", size, indptr, indices, marks, starts, row_starts, rows, totals)
+        self.count, self.length = map(int, totals)
+        self._arrays = [starts, row_starts, rows[: row_starts[self.count]].copy(), np.zeros(self.length, np.float32)]
+        self._panels = addresses(self._arrays)
+        call("linalg/panels", "fill_panels", self.count, self._panels, indptr, indices, matrix.data, pivots, marks)
+
+    def solve(self, x: Array) -> None:
+        call("linalg/panels", "solve_lower", self.count, self._panels, x, np.empty_like(x))
+
+    def solve_transposed(self, x: Array) -> None:
+        call("linalg/panels", "solve_transposed", self.count, self._panels, self.length, x, np.empty_like(x))
+
+
+def _ordering(matrix: sp.csr_matrix) -> Array:
+    """Return an order of elimination with little fill, in which a pressure has gained a pivot by its turn."""
+    size, sizes = matrix.shape[0], abs(matrix)
+    graph = Sparse.from_rows(MPI.COMM_SELF, sizes + sizes.T + sp.identity(size), size)
+    order = graph.mat.getOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")[0].indices
+    places, has_pivot = np.argsort(order).astype(float), matrix.diagonal() != 0
+    waiting = np.flatnonzero(~has_pivot)
+    couplings = sp.csr_matrix(sizes[waiting].multiply(has_pivot))[:, order]
+    counts = np.diff(couplings.indptr)
+    if couplings.nnz:
+        couplings.data *= couplings.data > _STRONG * np.repeat(couplings.max(axis=1).toarray().ravel(), counts)
+        couplings.eliminate_zeros()
+        couplings.sort_indices()
+        counts = np.diff(couplings.indptr)
+    last = (couplings.indptr[:-1] + np.minimum(counts, _AWAITED) - 1)[counts > 0]
+    waiting = waiting[counts > 0]
+    places[waiting] = np.maximum(places[waiting], couplings.indices[last] + 0.5)
+    return np.argsort(places, kind="stable")
+
+
+def _inverse_sizes(matrix: sp.spmatrix, axis: int) -> Array:
+    sizes = abs(matrix).max(axis=axis).toarray().ravel()
+    return 1 / np.where(sizes > 0, sizes, 1)
+
+
+class PackedFactors:
+    """A solver that is exact but for the rounding of its factors, which leaves the relative ``error``.
+
+    The row ``equations[i]`` of this rank has the pivot for its unknown i.
+    """
+
+    def __init__(self, matrix: Sparse, equations: Array) -> None:
+        self.comm, starts = matrix.comm, offsets(matrix.comm, matrix.shape[0])
+        self.counts, self.own = np.diff(starts), slice(*starts[self.comm.rank : self.comm.rank + 2])
+        equations = np.concatenate(self.comm.allgather(self.own.start + equations))
+        whole = sp.vstack(self.comm.allgather(matrix.rows()), "csr")
+        self.row_scales = np.sqrt(_inverse_sizes(whole, 1))
+        whole = sp.diags(self.row_scales) @ whole
+        self.column_scales = _inverse_sizes(whole, 0)
+        scaled = (whole @ sp.diags(self.column_scales))[equations]
+        order = _ordering(scaled)
+        factors = splu(scaled[order][:, order].tocsc(), "NATURAL", _PIVOT_THRESHOLD, options={"SymmetricMode": True})
+        self.rows, self.columns = equations[order][np.argsort(factors.perm_r)], order[np.argsort(factors.perm_c)]
+        lower, upper = factors.L, factors.U
+        del factors
+        self.lower, self.pivots = _Triangle(lower, np.ones(len(order))), upper.diagonal()
+        del lower
+        self.upper = _Triangle(upper.T.tocsc(), self.pivots)
+        probe = np.random.default_rng(0).normal(size=len(order))
+        found = self._solve(whole @ (self.column_scales * probe) / self.row_scales, False) / self.column_scales
+        self.error = float(np.linalg.norm(found - probe) / np.linalg.norm(probe))
+
+    def _solve(self, load: Array, transpose: bool) -> Array:
+        sides = (self.lower, self.rows, self.row_scales), (self.upper, self.columns, self.column_scales)
+        (first, sources, load_scales), (second, targets, scales) = sides[::-1] if transpose else sides
+        x, solution = (load * load_scales)[sources], np.empty(len(load))
+        first.solve(x)
+        x /= self.pivots
+        second.solve_transposed(x)
+        solution[targets] = x
+        return solution * scales
+
+    def solve(self, load: Array, rtol: float = 0.0, transpose: bool = False) -> Array:
+        if self.comm.size == 1:
+            return self._solve(load, transpose)
+        whole = np.empty(len(self.pivots))
+        self.comm.Allgatherv(np.ascontiguousarray(load), (whole, self.counts))
+        return self._solve(whole, transpose)[self.own]
+
+
+def packed_factors(matrix: Sparse, prefix: str, equations: Array | None = None) -> PackedFactors | None:
+    """Return such a solver, unless it would not pay or be inaccurate, or the user has options for PETSc's."""
+    comm = matrix.comm
+    if comm.size > _MOST_RANKS or are_given(prefix):
+        return None
+    if matrix.mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] > _MOST_ENTRIES:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            factors = PackedFactors(matrix, np.arange(matrix.shape[0]) if equations is None else equations)
+    except RuntimeError:
+        # SuperLU has found the matrix singular, which the caller's own solver puts into words.
+        factors = None
+    return None if comm.allreduce(factors is None or not factors.error <= _TOLERATED) else factors
