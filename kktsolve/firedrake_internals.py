@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
@@ -143,6 +143,12 @@ class Assembler:
 
     def assemble(self, tensor: Any) -> Any:
         return self._assembler.assemble(tensor=tensor)
+
+
+def plain_assembler(form: ufl.Form) -> Callable[[], Any]:
+    """Return a function that does what ``assemble(form)`` does, without analysing the form again."""
+    # Firedrake's cache of kernels sees the global settings only if they are passed.
+    return get_assembler(form, form_compiler_parameters=dict(fd.parameters["form_compiler"])).assemble
 
 
 def dense_entries(block: PETSc.Mat) -> Array:

@@ -16,7 +16,7 @@ from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.packed_factors import packed_factors
 from kktsolve.linalg.parallel import count
-from kktsolve.linalg.sweeps import SolverPool, StepSolver, backwards, forwards
+from kktsolve.linalg.sweeps import SolverPool, StepSolver, symmetric_sweep
 from kktsolve.preconditioners.sweeps import COST_ERROR, SweepsPC
 
 # The share of all steps for which the objective of one step stands in for the cost to go.
@@ -35,8 +35,7 @@ class CoupledSweepsCycle:
     def solve(self, load: Triple) -> Triple:
         chain, compatible, normalised = self.steps.chain, self.nullspace.compatible, self.nullspace.normalised
         loads = self.steps.by_step(Triple(compatible(load.y), load.u, compatible(load.p)))
-        x = backwards(chain, self.solvers, loads, transpose=False)
-        y, u, p = self.steps.by_field(forwards(chain, self.solvers, loads, x))
+        y, u, p = self.steps.by_field(symmetric_sweep(chain, self.solvers, loads))
         y, p = normalised(y), normalised(p)
         if self.lasting_solver is not None:
             u += self.lasting_solver.solve(load.u - self.B.transpose_times(p) - self.N.transpose_times(y))

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from kktsolve.kkt.feedback import Feedback
 from kktsolve.kkt.system import KKTSystem, Triple
-from kktsolve.linalg.chain import Chain, StepMatrix
+from kktsolve.linalg.chain import StepMatrix
 from kktsolve.linalg.kronecker import from_blocks
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.mass_solver import MassSolver
@@ -18,7 +18,7 @@ from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.packed_factors import packed_factors
 from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.sweeps import SolverPool, StepSolver, backwards, forwards
+from kktsolve.linalg.sweeps import SolverPool, Substitution
 from kktsolve.linalg.time_steps import TimeSteps, is_stepped
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
@@ -30,8 +30,7 @@ COST_ERROR = 0.05
 
 @dataclass(frozen=True)
 class SweepsCycle:
-    chain: Chain
-    solvers: list[StepSolver]
+    closed_loop: Substitution
     K: Operator
     gains: Array
     B: Operator
@@ -39,17 +38,16 @@ class SweepsCycle:
     cost_solver: MassSolver
 
     def _by_step(self, load: Array) -> Array:
-        return np.ascontiguousarray(self.nullspace.compatible(load).reshape(-1, len(self.gains)).T)
+        return self.nullspace.compatible(load).reshape(-1, len(self.gains)).T.copy()
 
     def _times_gains(self, x: Array) -> Array:
         return (x.reshape(-1, len(self.gains)) * self.gains).ravel()
 
     def solve(self, load: Triple) -> Triple:
         steps = self._by_step(self.K.add_transpose_times(load.u, load.y - self._times_gains(load.p)))
-        p = backwards(self.chain, self.solvers, steps, transpose=True).T.ravel()
+        p = self.closed_loop.solve(steps, transpose=True).T.ravel()
         u = self.cost_solver.solve(load.u - self.B.transpose_times(p))
-        steps = self._by_step(load.p - self.B @ u)
-        y = forwards(self.chain, self.solvers, steps, np.zeros_like(steps)).T.ravel()
+        y = self.closed_loop.solve(self._by_step(load.p - self.B @ u)).T.ravel()
         return Triple(y, self.K.add_times(y, u), p - self._times_gains(y))
 
 
@@ -85,7 +83,8 @@ class SweepsPC(CyclePreconditioner):
             [None] * model.slots,
         )
         gains, cost_solver = feedback.gains[steps.segment.window], self.control_solver(COST_ERROR, system.free)
-        return SweepsCycle(steps.chain(), solvers, feedback.K, gains, system.B, model.nullspace, cost_solver)
+        closed_loop = Substitution(steps.chain(), solvers)
+        return SweepsCycle(closed_loop, feedback.K, gains, system.B, model.nullspace, cost_solver)
 
     def sharing(self, default: float) -> float:
         return PETSc.Options(self.prefix).getReal("sharing", default)

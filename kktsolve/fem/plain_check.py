@@ -19,7 +19,7 @@ from kktsolve.fem.dirichlet import Applied
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.misfit import time_shares
 from kktsolve.fem.nodal_constraints import NodalIntegration
-from kktsolve.fem.plain_functionals import PlainFunctionals, assembled
+from kktsolve.fem.plain_functionals import PlainFunctionals
 from kktsolve.fem.schemes import CrankNicolson
 from kktsolve.fem.sensors import Sensors
 from kktsolve.linalg.parallel import Array, first_found, largest, locate_largest
@@ -102,7 +102,7 @@ class PlainCheck:
         self.worst[name].see(values, space, self.scheme.times[point] if self.is_transient else None, places)
 
     def _vector(self, form: Any) -> Array:
-        return internals.read(assembled(form))
+        return internals.read(self.functionals.assembled(form))
 
     def _equation(self, point: int) -> tuple[Array | None, Array | None]:
         """Return what a time point adds to the equation of its own step, and to that of the next."""

@@ -6,10 +6,10 @@ from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import ufl
 
+from kktsolve import firedrake_internals as internals
 from kktsolve.fem.clock import Clock
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.linalg.parallel import Array
@@ -17,9 +17,16 @@ from kktsolve.problem.arguments import Arguments
 from kktsolve.problem.functionals import Composite, Rate, of_kind, rate
 
 
-def assembled(form: Any) -> Any:
-    # Firedrake's cache of kernels sees the global settings only if they are passed.
-    return fd.assemble(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
+class PlainAssembly:
+    """Firedrake's ``assemble``, which here analyses a form only once for all time points."""
+
+    def __init__(self) -> None:
+        self._assemblers: dict[ufl.Form, Any] = {}
+
+    def __call__(self, form: ufl.Form) -> Any:
+        if form not in self._assemblers:
+            self._assemblers[form] = internals.plain_assembler(form)
+        return self._assemblers[form]()
 
 
 class PlainFunctionals:
@@ -27,6 +34,7 @@ class PlainFunctionals:
 
     def __init__(self, arguments: Arguments, discrete: Discretisation, clock: Clock, u: Array) -> None:
         self.discrete, self.scheme, self.clock = discrete, discrete.scheme, clock
+        self.assembled = PlainAssembly()
         statement, self.controls = discrete.statement, discrete.control_layout.unpack(u)
         objectives = (
             (arguments.objective, statement.objective, False),
@@ -77,14 +85,14 @@ class PlainFunctionals:
     def _share(self, form: ufl.Form, point: int, is_terminal: bool) -> float:
         if not of_kind(Rate, form):
             weight = float(point == len(self.scheme.times) - 1) if is_terminal else self.scheme.weights.get(point, 0.0)
-            return weight and weight * assembled(form)
+            return weight and weight * self.assembled(form)
         share = 0.0
         for weights, differences in (rule for rule in self.scheme.rate_rules() if point in rule.weights):
             (earlier, later), step = differences.get(point, ((point, point), 1.0))
             for variable in (control.variable for control in self.discrete.controls if not control.is_static):
                 change = variable.coefficients(later, self.controls) - variable.coefficients(earlier, self.controls)
                 variable.write(change / step, [*map(rate, variable.functions)])
-            share += weights[point] * assembled(form)
+            share += weights[point] * self.assembled(form)
         return share
 
     def totals(self) -> tuple[dict[Hashable, float], dict[Hashable, float]]:

@@ -15,6 +15,9 @@ import numpy as np
 from kktsolve.linalg.operators import Sparse, Sum, Zero, block_matrix
 from kktsolve.linalg.parallel import Array, Comm
 
+# Weights that cancel to this share do so but for rounding.
+_ROUNDING = 1e-13
+
 
 class Piece(NamedTuple):
     """``weight`` times a spatial matrix or its transpose, which takes the field ``column`` to the field ``row``."""
@@ -44,12 +47,17 @@ class StepMatrix:
 
     def __init__(self, fields: Fields, pieces: Iterable[Piece]) -> None:
         weights: dict[Piece, float] = defaultdict(float)
+        sizes: dict[Piece, float] = defaultdict(float)
         for piece in pieces:
             weights[piece._replace(weight=1.0)] += piece.weight
+            sizes[piece._replace(weight=1.0)] += abs(piece.weight)
         self.fields = fields
-        self.pieces = [piece._replace(weight=weight) for piece, weight in weights.items() if weight]
+        self.pieces = [piece._replace(weight=weight) for piece, weight in weights.items() if abs(weight) > _ROUNDING * sizes[piece]]
         # Steps of a uniform grid differ in their last bits.
         self.key = frozenset((*piece._replace(weight=1.0), f"{piece.weight:.11e}") for piece in self.pieces)
+
+    def __add__(self, other: StepMatrix) -> StepMatrix:
+        return StepMatrix(self.fields, [*self.pieces, *other.pieces])
 
     def subtract_times(self, x: Array, into: Array, transpose: bool = False) -> Array:
         places = self.fields.places

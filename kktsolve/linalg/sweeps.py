@@ -27,11 +27,11 @@ class StepSolver(NamedTuple):
     is_exact: bool
     rtol: float = _STEP_RTOL
 
-    def solve(self, load: Array, guess: Array, transpose: bool = False) -> Array:
+    def solve(self, load: Array, guess: Array) -> Array:
         """Overwrites ``load``."""
         if self.is_exact:
-            return self.solver.solve(load, self.rtol, transpose)
-        return guess + self.solver.solve(self.matrix.subtract_times(guess, load, transpose), self.rtol, transpose)
+            return self.solver.solve(load, self.rtol)
+        return guess + self.solver.solve(self.matrix.subtract_times(guess, load), self.rtol)
 
 
 class SolverPool:
@@ -89,18 +89,49 @@ class SolverPool:
         return True
 
 
-def backwards(chain: Chain, solvers: Sequence[StepSolver], load: Array, transpose: bool) -> Array:
-    """Solve with the steps' matrices and the couplings above them. ``load`` takes in the effect of those."""
+class Substitution:
+    """Solves with the block lower triangle of a chain, or with its transpose.
+
+    A step corrects the solution of the one before, so their two matrices act on one vector, and the mass cancels.
+    """
+
+    def __init__(self, chain: Chain, solvers: Sequence[StepSolver]) -> None:
+        self.chain, self.solvers = chain, solvers
+        behind = [StepMatrix(chain.fields, ()), *chain.onward]
+        self.forward, self.backward = (
+            [
+                coupling if step.is_exact else coupling + step.matrix
+                for step, coupling in zip(solvers, couplings, strict=False)
+            ]
+            for couplings in (behind, chain.onward)
+        )
+
+    def solve(self, load: Array, transpose: bool = False) -> Array:
+        """Return the solution in place of ``load``."""
+        chain, steps = self.chain, range(len(load))
+        if transpose:
+            (last,) = chain.receive(1)
+        else:
+            push, last = chain.receive(-1, 2)
+            load[:1] += push
+        for step in reversed(steps) if transpose else steps:
+            _, solver, is_exact, rtol = self.solvers[step]
+            (self.backward if transpose else self.forward)[step].subtract_times(last, load[step], transpose)
+            load[step] = last = solver.solve(load[step], rtol, transpose) + (0 if is_exact else last)
+        if transpose:
+            chain.send(-1, last)
+        elif chain.time.size > 1:
+            chain.send(1, chain.onward[-1].subtract_times(last, np.zeros(len(last))), last)
+        return load
+
+
+def symmetric_sweep(chain: Chain, solvers: Sequence[StepSolver], load: Array) -> Array:
+    """Return the result of block Gauss–Seidel, backwards and then forwards. Overwrites ``load``."""
     x, (later,) = np.empty_like(load), chain.receive(1)
     for step in reversed(range(len(x))):
         chain.onward[step].subtract_times(later, load[step], transpose=True)
-        x[step] = later = solvers[step].solve(load[step].copy(), later, transpose)
+        x[step] = later = solvers[step].solve(load[step].copy(), later)
     chain.send(-1, later)
-    return x
-
-
-def forwards(chain: Chain, solvers: Sequence[StepSolver], load: Array, x: Array) -> Array:
-    """Solve with the steps' matrices and the couplings below them, in place of the guess ``x``."""
     push, change = chain.receive(-1, 2)
     for step in range(len(x)):
         better = solvers[step].solve(load[step] + push, x[step] + change)

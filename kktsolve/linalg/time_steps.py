@@ -13,7 +13,7 @@ from kktsolve.linalg.kronecker import Kronecker
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
 from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.sweeps import StepSolver, backwards, forwards
+from kktsolve.linalg.sweeps import StepSolver, Substitution
 
 Terms = list[tuple[float, Sparse]]
 
@@ -82,10 +82,8 @@ class SweepSolver:
         self.solvers = [StepSolver(matrix, cache(steps.own[k], extra), True) for k, matrix, extra in parts]
 
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
-        loads, solvers = self.steps.by_step(load), [solver._replace(rtol=rtol) for solver in self.solvers]
-        if transpose:
-            return backwards(self.chain, solvers, loads, transpose=True).T.ravel()
-        return forwards(self.chain, solvers, loads, np.zeros(loads.shape)).T.ravel()
+        substitution = Substitution(self.chain, [solver._replace(rtol=rtol) for solver in self.solvers])
+        return substitution.solve(self.steps.by_step(load), transpose).T.ravel()
 
 
 def stepwise_solver(operator: Operator, cache: SolverCache) -> LinearSolver:

@@ -15,7 +15,7 @@ from kktsolve.linalg.kronecker import Block, Kronecker
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.operators import Diagonal, Sparse, Sum, block_matrix
 from kktsolve.linalg.spacetime import Layout, Partition, Segment
-from kktsolve.linalg.sweeps import SolverPool, backwards, forwards
+from kktsolve.linalg.sweeps import SolverPool, Substitution
 from kktsolve.multigrid.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.multigrid.lines import LineMatrix
 
@@ -140,10 +140,10 @@ def test_sweeps_solve_with_the_steps_and_their_couplings(seed, steps, is_transpo
             own[k].transpose_times(x[k]) + (k + 1 < steps) * onward[k].transpose_times(x[(k + 1) % steps])
             for k in range(steps)
         ]
-        assert backwards(chain, solvers, np.array(load), transpose=True) == pytest.approx(x)
+        assert Substitution(chain, solvers).solve(np.array(load), transpose=True) == pytest.approx(x)
     else:
         load = [own[k] @ x[k] + (k > 0) * (onward[k - 1] @ x[k - 1]) for k in range(steps)]
-        assert forwards(chain, solvers, np.array(load), np.zeros_like(x)) == pytest.approx(x)
+        assert Substitution(chain, solvers).solve(np.array(load)) == pytest.approx(x)
 
 
 def test_similar_steps_share_a_solver_and_others_do_not():
