@@ -32,6 +32,8 @@ _LINEAR_FAILURES = 3
 _DESIGN_FAILURES = 5
 # The shortest step length worth taking: while a tamer Hessian is still to be had, and when not.
 _SHORTEST_WITH_CURVATURE, _SHORTEST = 0.1, 0.01
+# A stiff stand-in for a kink is curved over so short a stretch, and Newton's method sees that only from within it.
+_SHORTEST_ACROSS_KINKS = 1e-6
 # A step that goes this share of the way shows that the subproblem can be trusted more.
 _GOOD_LENGTH = 0.5
 # A step that leaves the bounds within this share of its length comes from a Hessian that is nearly singular,
@@ -126,6 +128,7 @@ class Globalisation:
         if size > self.forcing.rtol and not problem.is_convex_along(proposal.target):
             return Rejection.NOT_CONVEX
         shortest = _SHORTEST_WITH_CURVATURE if regularisation.could_drop_curvature else _SHORTEST
+        shortest = _SHORTEST_ACROSS_KINKS if self.model.has_kinks else shortest
         found = self.line_search.search(problem, x, proposal, size, shortest)
         if found is None:
             return Rejection.NO_DESCENT
