@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.kkt.feedback import Feedback

@@ -175,3 +175,7 @@ def least_squares(*terms):
 def ensemble_if(is_wanted):
     """Return an ensemble in which every rank is a group of its own."""
     return fd.Ensemble(fd.COMM_WORLD, 1) if is_wanted else None
+
+
+def value_at(function, point):
+    return fd.PointEvaluator(function.function_space().mesh(), [point]).evaluate(function)[0]

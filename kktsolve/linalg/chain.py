@@ -46,13 +46,15 @@ class StepMatrix:
     """A sum of pieces. Those that share their matrix and their place are merged."""
 
     def __init__(self, fields: Fields, pieces: Iterable[Piece]) -> None:
-        weights: dict[Piece, float] = defaultdict(float)
-        sizes: dict[Piece, float] = defaultdict(float)
+        weights: dict[Piece, list[float]] = defaultdict(list)
         for piece in pieces:
-            weights[piece._replace(weight=1.0)] += piece.weight
-            sizes[piece._replace(weight=1.0)] += abs(piece.weight)
+            weights[piece._replace(weight=1.0)].append(piece.weight)
         self.fields = fields
-        self.pieces = [piece._replace(weight=weight) for piece, weight in weights.items() if abs(weight) > _ROUNDING * sizes[piece]]
+        self.pieces = [
+            piece._replace(weight=sum(terms))
+            for piece, terms in weights.items()
+            if not abs(sum(terms)) <= _ROUNDING * sum(map(abs, terms))
+        ]
         # Steps of a uniform grid differ in their last bits.
         self.key = frozenset((*piece._replace(weight=1.0), f"{piece.weight:.11e}") for piece in self.pieces)
 

@@ -5,6 +5,8 @@ SuperLU computes them, and ``panels.c`` stores them in half the memory and appli
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
@@ -46,6 +48,14 @@ class _Triangle:
         call("linalg/panels", "solve_transposed", self.count, self._panels, self.length, x, np.empty_like(x))
 
 
+class _Side(NamedTuple):
+    """A factor, with the ``places`` of its rows in the matrix, and the ``scales`` that they had there."""
+
+    triangle: _Triangle
+    places: Array
+    scales: Array
+
+
 def _ordering(matrix: sp.csr_matrix) -> Array:
     """Return an order of elimination with little fill, in which a pressure has gained a pivot by its turn."""
     size, sizes = matrix.shape[0], abs(matrix)
@@ -66,9 +76,21 @@ def _ordering(matrix: sp.csr_matrix) -> Array:
     return np.argsort(places, kind="stable")
 
 
-def _inverse_sizes(matrix: sp.spmatrix, axis: int) -> Array:
-    sizes = abs(matrix).max(axis=axis).toarray().ravel()
-    return 1 / np.where(sizes > 0, sizes, 1)
+def _scales(matrix: sp.csr_matrix) -> tuple[Array, Array]:
+    """Return factors for the rows and the columns, after which the units of the fields do not sway the pivoting."""
+
+    def inverse(sizes: Array) -> Array:
+        return 1 / np.where(sizes > 0, sizes, 1)
+
+    def largest(entries: sp.csr_matrix, rows: Array, columns: Array) -> Array:
+        return rows * entries.multiply(columns).max(axis=1).toarray().ravel()
+
+    sizes, ones = abs(matrix), np.ones(matrix.shape[0])
+    diagonal, mirrored = sizes.diagonal(), sizes.T.tocsr()
+    roots = (diagonal > 0) * inverse(np.sqrt(diagonal))
+    rows, columns = (np.where(roots, roots, inverse(largest(each, ones, roots))) for each in (sizes, mirrored))
+    rows = rows * inverse(largest(sizes, rows, columns))
+    return rows, columns * inverse(largest(mirrored, columns, rows))
 
 
 class PackedFactors:
@@ -81,32 +103,30 @@ class PackedFactors:
         self.comm, starts = matrix.comm, offsets(matrix.comm, matrix.shape[0])
         self.counts, self.own = np.diff(starts), slice(*starts[self.comm.rank : self.comm.rank + 2])
         equations = np.concatenate(self.comm.allgather(self.own.start + equations))
-        whole = sp.vstack(self.comm.allgather(matrix.rows()), "csr")
-        self.row_scales = np.sqrt(_inverse_sizes(whole, 1))
-        whole = sp.diags(self.row_scales) @ whole
-        self.column_scales = _inverse_sizes(whole, 0)
-        scaled = (whole @ sp.diags(self.column_scales))[equations]
-        order = _ordering(scaled)
-        factors = splu(scaled[order][:, order].tocsc(), "NATURAL", _PIVOT_THRESHOLD, options={"SymmetricMode": True})
-        self.rows, self.columns = equations[order][np.argsort(factors.perm_r)], order[np.argsort(factors.perm_c)]
+        whole = sp.vstack(self.comm.allgather(matrix.rows()), "csr")[equations]
+        row_scales, column_scales = _scales(whole)
+        whole = sp.diags(row_scales) @ whole @ sp.diags(column_scales)
+        order = _ordering(whole)
+        factors = splu(whole[order][:, order].tocsc(), "NATURAL", _PIVOT_THRESHOLD, options={"SymmetricMode": True})
+        rows, columns = order[np.argsort(factors.perm_r)], order[np.argsort(factors.perm_c)]
         lower, upper = factors.L, factors.U
         del factors
-        self.lower, self.pivots = _Triangle(lower, np.ones(len(order))), upper.diagonal()
+        self.pivots = upper.diagonal()
+        self.lower = _Side(_Triangle(lower, np.ones(len(order))), equations[rows], row_scales[rows])
         del lower
-        self.upper = _Triangle(upper.T.tocsc(), self.pivots)
-        probe = np.random.default_rng(0).normal(size=len(order))
-        found = self._solve(whole @ (self.column_scales * probe) / self.row_scales, False) / self.column_scales
-        self.error = float(np.linalg.norm(found - probe) / np.linalg.norm(probe))
+        self.upper = _Side(_Triangle(upper.T.tocsc(), self.pivots), columns, column_scales[columns])
+        probe, load = np.random.default_rng(0).normal(size=len(order)), np.empty(len(order))
+        load[equations] = whole @ probe / row_scales
+        self.error = np.linalg.norm(self._solve(load, False) / column_scales - probe) / np.linalg.norm(probe)
 
     def _solve(self, load: Array, transpose: bool) -> Array:
-        sides = (self.lower, self.rows, self.row_scales), (self.upper, self.columns, self.column_scales)
-        (first, sources, load_scales), (second, targets, scales) = sides[::-1] if transpose else sides
-        x, solution = (load * load_scales)[sources], np.empty(len(load))
-        first.solve(x)
+        first, second = (self.upper, self.lower) if transpose else (self.lower, self.upper)
+        x, solution = load[first.places] * first.scales, np.empty(len(load))
+        first.triangle.solve(x)
         x /= self.pivots
-        second.solve_transposed(x)
-        solution[targets] = x
-        return solution * scales
+        second.triangle.solve_transposed(x)
+        solution[second.places] = x * second.scales
+        return solution
 
     def solve(self, load: Array, rtol: float = 0.0, transpose: bool = False) -> Array:
         if self.comm.size == 1:

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from PIL import Image
-from support import ensemble_if, poisson, poisson_arguments, square
+from support import ensemble_if, poisson, poisson_arguments, square, value_at
 
 import kktsolve as kkt
 from kktsolve.io import pictures, sampling
@@ -66,7 +66,7 @@ def test_sensors_slices_and_the_raster(drawn):
     points, mesh = [(0.3, 0.4, 0.5), (0.6, 0.6, 0.6)], fd.UnitCubeMesh(3, 3, 3)
     arguments = poisson_arguments(mesh) | {"observations": kkt.Observations(points, [1.0, 2.0])}
     result, album = drawn(kkt.Problem(**arguments))
-    fitted, centre = fd.PointEvaluator(mesh, points).evaluate(result.state), result.state.at(0.5, 0.5, 0.5)
+    fitted, centre = fd.PointEvaluator(mesh, points).evaluate(result.state), value_at(result.state, (0.5, 0.5, 0.5))
     if album:
         assert np.sort(album.fits, axis=0) == pytest.approx(np.column_stack([[1, 2], np.sort(fitted)]))
         (_, optimal) = album.states[0]
@@ -98,7 +98,7 @@ def test_a_result_in_time_gets_an_animation_and_curves(drawn, folder, has_groups
 def test_scenarios_get_their_spread(drawn):
     result, album = drawn(robust_heating.build(0, 4, ensemble=ensemble_if(True)))
     corner = 24 / 49, 24 / 49
-    values = np.concatenate(WORLD.allgather([state.at(corner) for state in result.state if state is not None]))
+    values = np.concatenate(WORLD.allgather([value_at(state, corner) for state in result.state if state is not None]))
     if album:
         _, mean, deviation = album.states[0]
         found = [track.view.plane(track.values[0], 0)[24, 24, 0] for track in (mean, deviation)]

@@ -11,20 +11,26 @@ from support import distance, poisson_arguments, run, square
 
 import kktsolve as kkt
 from kktsolve.linalg.krylov import Krylov
+from kktsolve.linalg.packed_factors import PackedFactors
 from kktsolve.problems import cylinder, heat, unsteady_cavity, wake
 
 
 @pytest.fixture
 def factorised(monkeypatch):
     """A list that gets the size of each matrix that is factorised."""
-    sizes, set_up = [], Krylov.set_up
+    sizes, set_up, pack = [], Krylov.set_up, PackedFactors.__init__
 
     def record(self):
         if self.defaults.get("pc_type") in ("lu", "cholesky", "telescope"):
             sizes.append(self.ksp.getOperators()[0].getSize()[0])
         return set_up(self)
 
+    def record_packed(self, matrix, equations):
+        sizes.append(matrix.mat.getSize()[0])
+        pack(self, matrix, equations)
+
     monkeypatch.setattr(Krylov, "set_up", record)
+    monkeypatch.setattr(PackedFactors, "__init__", record_packed)
     return sizes
 
 
@@ -102,6 +108,16 @@ def test_sweeps_on_time_ranks_agree_with_direct(name, case, scheme):
     direct = kkt.solve(heat.build(0, 1e-3, 6, scheme=scheme, **case), preconditioner="direct", **options)
     assert result.objective == pytest.approx(direct.objective, rel=1e-8)
     assert result.preconditioner == name and max(result.linear_iterations) <= 40
+
+
+@pytest.mark.parametrize("name", ["sweeps", "coupled-sweeps"])
+def test_options_for_the_steps_replace_the_packed_factors(name, monkeypatch):
+    packed = kkt.solve(heat.build(0, 1e-3, 6), preconditioner=name)
+    monkeypatch.delattr(PackedFactors, "__init__")
+    options = {f"{name.replace('-', '_')}_step_pc_factor_mat_solver_type": "mumps"}
+    plain = kkt.solve(heat.build(0, 1e-3, 6), preconditioner=name, solver_parameters=options)
+    assert plain.objective == pytest.approx(packed.objective, rel=1e-10)
+    assert plain.linear_iterations[0] == pytest.approx(packed.linear_iterations[0], abs=1)
 
 
 def test_time_ranks_take_the_serial_steps_for_a_nonlinear_flow():

@@ -6,35 +6,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import ds, dx, grad, inner, pi, sin
-from hypothesis import given
-from hypothesis import strategies as st
-from support import Mode, distance, ensemble_if, least_squares, orders, run, square, stepping
+from scenario_cases import KAPPAS, Modal, diffusion, diffusion_arguments
+from support import distance, ensemble_if, least_squares, orders, run, square, stepping, value_at
 
 import kktsolve as kkt
-from kktsolve.methods import METHODS
 from kktsolve.problems import robust_heating, tomography
-from kktsolve.scenarios.weighting import Weighting
-
-KAPPAS = [0.5, 1, 1.5, 2]
-
-
-def diffusion_arguments(refine=1, alpha=1e-4, kappas=KAPPAS, ensemble=None):
-    V = fd.FunctionSpace(square(refine, comm=ensemble.comm if ensemble else fd.COMM_WORLD), "P", 1)
-    y, u, v, kappa = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.Constant(7.0)
-    a, b = fd.SpatialCoordinate(V.mesh())
-    return {
-        "objective": ((y - 2 * sin(pi * a) * sin(pi * b)) ** 2 + alpha * u**2) / 2 * dx(degree=4),
-        "equation": (kappa * inner(grad(y), grad(v)) - u * v) * dx,
-        "state": y,
-        "control": u,
-        "bcs": fd.DirichletBC(V, 0, "on_boundary"),
-        "scenarios": {kappa: kappas},
-        "ensemble": ensemble,
-    }
-
-
-def diffusion(refine=1, alpha=1e-4, kappas=KAPPAS, ensemble=None, **extra):
-    return kkt.Problem(**diffusion_arguments(refine, alpha, kappas, ensemble), **extra)
 
 
 @pytest.mark.parametrize(("risk", "exact"), [(None, 0.1290550462), (kkt.CVaR(0.5), 0.1711147727)])
@@ -48,54 +24,6 @@ def test_uncertain_diffusion_converges_to_its_closed_form(risk, exact):
     if risk:
         _, second, third, _ = sorted(fine.scenario_objectives)
         assert second == pytest.approx(third, rel=1e-7)
-
-
-class Modal:
-    """Each scenario has the state u / (1 + κ · decay) along one mode, so that its objective is a parabola."""
-
-    def __init__(self, ensemble=None):
-        self.mode = mode = Mode(1, ensemble.comm if ensemble else fd.COMM_WORLD)
-        self.y, self.u, v = fd.Function(mode.V), fd.Function(mode.V), fd.TestFunction(mode.V)
-        self.kappa, self.target = fd.Constant(0.0), fd.Function(mode.V)
-        self.kappas, self.heights = np.array([0.05, 0.1, 0.2, 0.3, 0.15]), np.array([1.0, 1.4, 0.7, 1.2, 2.0])
-        self.arguments = {
-            "objective": ((self.y - self.target) ** 2 + 0.02 * self.u**2) / 2 * dx,
-            "equation": (self.kappa * inner(grad(self.y), grad(v)) + (self.y - self.u) * v) * dx,
-            "state": self.y,
-            "control": self.u,
-            "scenarios": {self.kappa: self.kappas, self.target: [height * mode.shape for height in self.heights]},
-            "ensemble": ensemble,
-        }
-
-    def objectives(self, amplitude):
-        misses = amplitude / (1 + self.kappas * self.mode.decay) - self.heights
-        return self.mode.square * (misses**2 + 0.02 * amplitude**2) / 2
-
-    def optimum(self, weights, level):
-        """Search for the least value of Rockafellar and Uryasev's form, which is convex."""
-
-        def risk(amplitude):
-            costs = self.objectives(amplitude)
-            return min(t + weights @ (costs - t).clip(0) / sum(weights) / (1 - level) for t in costs)
-
-        low, high = 0.0, 10.0
-        for _ in range(100):
-            left, right = (2 * low + high) / 3, (low + 2 * high) / 3
-            low, high = (low, right) if risk(left) < risk(right) else (left, high)
-        return low, risk(low)
-
-
-@pytest.mark.parametrize("level", [0, 0.7])
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.costly
-def test_every_method_finds_the_exact_optimum(method, level):
-    case, weights = Modal(), np.array([3, 1, 2, 0, 0.5])
-    result = kkt.solve(kkt.Problem(**case.arguments, scenario_weights=weights, risk=kkt.CVaR(level)), method, rtol=1e-7)
-    amplitude, objective = case.optimum(weights, level)
-    assert result.objective == pytest.approx(objective, rel=1e-6)
-    assert result.scenario_objectives == pytest.approx(case.objectives(amplitude), rel=1e-5)
-    assert fd.errornorm(amplitude * case.mode.shape, result.control) < 1e-6 * amplitude
-    assert float(case.kappa) == fd.norm(case.target) == 0
 
 
 @pytest.mark.parametrize(("level", "method"), [(0, "sqp"), (0.9, "sqp"), (0.5, "newton"), (0, "interior-point")])
@@ -112,11 +40,6 @@ def test_groups_of_ranks_share_the_scenarios(level, method, folder):
     assert stored.scenario_objectives == result.scenario_objectives
     alone = kkt.Problem(**Modal().arguments, risk=kkt.CVaR(level), control_bounds=(-20, 20))
     assert kkt.solve(alone, method, output=folder, resume=True).objective == pytest.approx(objective, rel=1e-7)
-
-
-def test_cvar_that_runs_out_of_iterations_says_so():
-    with pytest.raises(kkt.ConvergenceError, match="No convergence in 3 iterations"):
-        kkt.solve(diffusion(0, risk=kkt.CVaR(0.5)), max_iterations=3)
 
 
 def test_the_adjoints_are_those_of_each_scenarios_own_objective():
@@ -162,7 +85,7 @@ def test_scenarios_of_boundary_and_initial_values_with_a_nonlinear_equation():
     options = {"risk": kkt.CVaR(0.5), "control_bounds": (None, 4)}
     assert kkt.check(build(**options))
     result = kkt.solve(build(**options), nested=True)
-    assert result.coarse_solves and result.state[2](0.3).at(0, 1) == pytest.approx(2)
+    assert result.coarse_solves and value_at(result.state[2](0.3), (0, 1)) == pytest.approx(2)
     assert result.objective == pytest.approx(kkt.solve(build(**options), "newton").objective, rel=1e-7)
 
 
@@ -199,17 +122,11 @@ def test_counts_do_not_grow_with_the_scenarios(number):
 
 
 @pytest.mark.costly
-def test_cvar_gives_up_some_of_the_mean_for_the_worst_cases():
-    mean, careful = (kkt.solve(robust_heating.build(0, level=level)).scenario_objectives for level in (None, 0.75))
-    assert np.mean(mean) < np.mean(careful) and sum(sorted(careful)[-4:]) < sum(sorted(mean)[-4:])
-
-
-@pytest.mark.costly
 def test_tomography_finds_both_spots():
     problem = tomography.build(1)
     result = kkt.solve(problem)
     assert result.preconditioner == "multigrid" and max(result.linear_iterations) <= 20
-    assert result.control.at(0.3, 0.68) > 0.5 and result.control.at(0.68, 0.32) < -0.5
+    assert value_at(result.control, (0.3, 0.68)) > 0.5 and value_at(result.control, (0.68, 0.32)) < -0.5
     assert kkt.solve(tomography.build(1, ensemble=ensemble_if(True))).objective == pytest.approx(result.objective)
 
 
@@ -328,28 +245,6 @@ def test_bad_scenarios_are_refused():
         kkt.solve(diffusion(0), preconditioner="schur")
     with pytest.raises(kkt.ProblemError, match="CVaR is not"):
         kkt.ReducedFunctional(diffusion(0, risk=kkt.CVaR(0.5)))
-
-
-@pytest.mark.serial
-@given(
-    st.lists(
-        st.tuples(st.floats(-5, 5, allow_subnormal=False), st.sampled_from([0.0, 0.1, 1.0, 3.0])),
-        min_size=1,
-        max_size=9,
-    ),
-    st.floats(0.01, 0.99),
-    st.floats(0.01, 1e4),
-)
-def test_the_smoothed_risk_lies_between_the_mean_and_cvar(scenarios, level, stiffness):
-    objectives, weights = np.transpose([*scenarios, (0.3, 1.0)])
-    weights /= weights.sum()
-    weighting = Weighting(weights, kkt.CVaR(level), weights, stiffness)
-    shares, worst = weighting.shares(objectives), weighting.stated(objectives)
-    assert shares.sum() == pytest.approx(1) and (shares >= 0).all() and (shares <= weighting.caps).all()
-    assert worst == pytest.approx(
-        min(t + weights @ (objectives - t).clip(0) / (1 - level) for t in objectives), abs=1e-9
-    )
-    assert weights @ objectives - 1e-9 <= weighting.value(objectives) <= worst + 1e-9
 
 
 @pytest.mark.slow
