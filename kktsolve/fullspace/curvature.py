@@ -15,6 +15,9 @@ _LONG_STEP, _SHORT_STEP = 0.3, 0.01
 _FAST, _SLOW, _STALLED, _GROWING = 0.35, 0.65, 0.9, 1.5
 # Long Gauss–Newton steps that have stalled are given curvature at every so many.
 _RETRY = 3
+# A step with part of the curvature overshoots if it is above the first size, and the second times the one before.
+_SIZABLE, _OVERSHOOTING = 0.1, 2
+_LEAST_REACH = 0.25
 
 
 class CurvatureShare:
@@ -35,6 +38,12 @@ class CurvatureShare:
         if share == 1:
             return x
         return replace(x, adjoint=share * x.adjoint, pointwise=share * x.pointwise, integral=share * x.integral)
+
+    def reach(self, step: float) -> float:
+        """Return how much of a step of a relative size is to be trusted."""
+        if 0 < self.share < 1 and step > max(_SIZABLE, _OVERSHOOTING * self.last_step):
+            return max(_GROWING * self.last_step / step, _LEAST_REACH)
+        return 1.0
 
     def drop(self) -> None:
         self.stage = 0

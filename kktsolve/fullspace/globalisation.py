@@ -129,7 +129,8 @@ class Globalisation:
             return Rejection.NOT_CONVEX
         shortest = _SHORTEST_WITH_CURVATURE if regularisation.could_drop_curvature else _SHORTEST
         shortest = _SHORTEST_ACROSS_KINKS if self.model.has_kinks else shortest
-        found = self.line_search.search(problem, x, proposal, size, shortest)
+        trusted = replace(proposal, reach=min(proposal.reach, regularisation.curvature.reach(size)))
+        found = self.line_search.search(problem, x, trusted, size, shortest)
         if found is None:
             return Rejection.NO_DESCENT
         return Step(x, problem, proposal, size, *found, is_regularised=not regularisation.is_negligible)

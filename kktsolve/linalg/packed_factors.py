@@ -56,6 +56,11 @@ class _Side(NamedTuple):
     scales: Array
 
 
+def _row_maxima(matrix: sp.csr_matrix, values: Array) -> Array:
+    """Return the largest of each row's ``values``, which are not negative."""
+    return np.maximum.reduceat(np.append(values, 0), matrix.indptr[:-1]) * (np.diff(matrix.indptr) > 0)
+
+
 def _ordering(matrix: sp.csr_matrix) -> Array:
     """Return an order of elimination with little fill, in which a pressure has gained a pivot by its turn."""
     size, sizes = matrix.shape[0], abs(matrix)
@@ -64,12 +69,12 @@ def _ordering(matrix: sp.csr_matrix) -> Array:
     places, has_pivot = np.argsort(order).astype(float), matrix.diagonal() != 0
     waiting = np.flatnonzero(~has_pivot)
     couplings = sp.csr_matrix(sizes[waiting].multiply(has_pivot))[:, order]
+    couplings.data *= couplings.data > _STRONG * _row_maxima(couplings, couplings.data).repeat(
+        np.diff(couplings.indptr)
+    )
+    couplings.eliminate_zeros()
+    couplings.sort_indices()
     counts = np.diff(couplings.indptr)
-    if couplings.nnz:
-        couplings.data *= couplings.data > _STRONG * np.repeat(couplings.max(axis=1).toarray().ravel(), counts)
-        couplings.eliminate_zeros()
-        couplings.sort_indices()
-        counts = np.diff(couplings.indptr)
     last = (couplings.indptr[:-1] + np.minimum(counts, _AWAITED) - 1)[counts > 0]
     waiting = waiting[counts > 0]
     places[waiting] = np.maximum(places[waiting], couplings.indices[last] + 0.5)
@@ -83,7 +88,7 @@ def _scales(matrix: sp.csr_matrix) -> tuple[Array, Array]:
         return 1 / np.where(sizes > 0, sizes, 1)
 
     def largest(entries: sp.csr_matrix, rows: Array, columns: Array) -> Array:
-        return rows * entries.multiply(columns).max(axis=1).toarray().ravel()
+        return rows * _row_maxima(entries, entries.data * columns[entries.indices])
 
     sizes, ones = abs(matrix), np.ones(matrix.shape[0])
     diagonal, mirrored = sizes.diagonal(), sizes.T.tocsr()
