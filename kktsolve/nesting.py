@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from kktsolve import memory
 from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
-from kktsolve.fullspace.choice import Choice
+from kktsolve.fullspace.choice import first_choice
 from kktsolve.instance import Instance
 from kktsolve.io.progress import Progress
 from kktsolve.linalg.parallel import Array, largest
@@ -53,7 +54,7 @@ def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_si
     model = instance.model
     if model.has_matrices and METHODS[run.method].is_full_space:
         # Coarse solves would be wasted on a problem that cannot fit.
-        Choice(model, run.preconditioner, model.prefix)
+        memory.require(model, first_choice(model, run.preconditioner, model.prefix))
     if not _pays(instance, run, least_size):
         return
     # The coarser problem takes its guess from the user's Functions, in which evaluations have left other values.

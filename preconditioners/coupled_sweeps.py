@@ -56,7 +56,7 @@ class CoupledSweepsPC(SweepsPC):
     The idea is from Hinze, Köster and Turek. An iteration costs two or three of ``sweeps``, but the count
     hardly grows with a stiff penalty or a cheap control.
 
-    Options: ``coupled_sweeps_sharing`` (0.4), ``coupled_sweeps_step_*`` and ``coupled_sweeps_control_*``,
+    Options: ``coupled_sweeps_sharing`` (0.25), ``coupled_sweeps_step_*`` and ``coupled_sweeps_control_*``,
     as for ``SweepsPC``.
     """
 
@@ -64,7 +64,7 @@ class CoupledSweepsPC(SweepsPC):
 
     def build(self, system: KKTSystem) -> CoupledSweepsCycle:
         steps, controls = StepSystem(system, _FORESIGHT), system.model.layouts[1]
-        make, sharing = partial(_step_solver, f"{self.prefix}step_"), self.sharing(0.4)
+        make, sharing = partial(_step_solver, f"{self.prefix}step_"), self.sharing(0.25)
         pool = self.keep("pool", None, lambda: SolverPool(make, sharing))
         solvers = pool.solvers(steps.pivots, steps.weights, steps.kinds)
         lasting = system.free & controls.spread({s: np.full(s.size, s.static) for s in controls.segments})

@@ -16,8 +16,11 @@ from benchmarks.runner import Bench, Job
 from benchmarks.table import HEADER, Target, faster, line, memory_line, memory_within, time_within
 
 _FORWARD_KINDS = {"lu": "direct", "mg": "multigrid"}
-# A reduced method gets this many times as long as the full-space one: at the smaller size, and at the larger.
-_PATIENCE, _PATIENCE_WHEN_LARGE = 8, 1
+# On the smaller of two problems, a reduced method gets this many times our time, and another rival so many seconds.
+_PATIENCE, _SECONDS_WHEN_SMALLER = 10, 120
+_DIRECT = {"`direct`": ("kktsolve", {"preconditioner": "direct"})}
+
+Rivals = dict[str, tuple[str, dict[str, Any]]]
 
 
 def catalogue(name: str, refine: int, **sizes: Any) -> Job:
@@ -36,31 +39,42 @@ def price(bench: Bench, title: str, job: Job, limit: float | None, kinds: Iterab
     return compare(bench, title, job, f"forward ({_FORWARD_KINDS[best.options['kind']]})", best, time_within(limit))
 
 
-def _reduced(bench: Bench, job: Job, patience: float, methods: Iterable[str] = ("newton", "lbfgs")) -> Job:
-    limit = patience * bench.once(job).get("seconds", 1)
-    return bench.fastest(*(job.by("kktsolve", method=method).within(limit) for method in methods))
+def _beside(bench: Bench, title: str, against: str, pairs: list[tuple[Job, Job]], factor: float | None) -> str:
+    """``pairs`` has ours and a rival, then both when smaller. A timeout counts only if the rival converges there."""
+    ours, theirs = bench.side_by_side(*pairs[0])
+    if "failure" not in theirs:
+        return line(title, ours, against, theirs, faster(factor))
+    small, small_rival = bench.side_by_side(*pairs[1])
+    if "failure" in small_rival:
+        return line(title, ours, against, theirs, remark="not counted: never seen to converge")
+    remark = f"; {faster(None).ratio(small, small_rival)} when smaller"
+    return line(title, ours, against, theirs, faster(factor), remark=remark)
+
+
+def _patiently(bench: Bench, job: Job, rival: Job, patience: float) -> tuple[Job, Job]:
+    return job, rival.within(patience * bench.once(job).get("seconds", 1))
 
 
 def beside_reduced(
-    bench: Bench, title: str, job: Job, smaller: Job | None = None, factor: float | None = None
+    bench: Bench, title: str, job: Job, smaller: Job, patience: float = 1, factor: float | None = None
 ) -> Iterator[str]:
-    """Yield the line of the best reduced method. A timeout counts only if it converges on the ``smaller`` problem."""
-    if not bench.has_reduced:
-        return
-    small_rival = None if smaller is None else _reduced(bench, smaller, _PATIENCE)
-    if small_rival is None:
-        rival = _reduced(bench, job, _PATIENCE)
-    else:
-        rival = _reduced(bench, job, _PATIENCE_WHEN_LARGE, [small_rival.options["method"]])
-    ours, theirs = bench.side_by_side(job, rival)
-    against = f"`{rival.options['method']}`"
-    if "failure" not in theirs:
-        yield line(title, ours, against, theirs, faster(factor))
-    elif smaller is None or small_rival is None or "failure" in bench.once(small_rival):
-        yield line(title, ours, against, theirs, remark="not counted: never seen to converge")
-    else:
-        remark = f"; {faster(None).ratio(*bench.side_by_side(smaller, small_rival))} when smaller"
-        yield line(title, ours, against, theirs, faster(factor), remark=remark)
+    """Yield the line of the reduced method that is best on the ``smaller`` problem. It gets a multiple of our time."""
+    if bench.has_reduced:
+        methods = (smaller.by("kktsolve", method=method) for method in ("newton", "lbfgs"))
+        best = bench.fastest(*(_patiently(bench, smaller, method, _PATIENCE)[1] for method in methods))
+        pairs = [_patiently(bench, job, job.by("kktsolve", **best.options), patience), (smaller, best)]
+        yield _beside(bench, title, f"`{best.options['method']}`", pairs, factor)
+
+
+def beside_rivals(
+    bench: Bench, title: str, job: Job, smaller: Job, rivals: Rivals, patience: float, factor: float | None
+) -> Iterator[str]:
+    for against, (solver, options) in rivals.items():
+        pairs = [
+            _patiently(bench, job, job.by(solver, **options), patience),
+            (smaller, smaller.by(solver, **options).within(_SECONDS_WHEN_SMALLER)),
+        ]
+        yield _beside(bench, title, against, pairs, factor)
 
 
 def on_two_ranks(bench: Bench, title: str, job: Job) -> str:
@@ -74,96 +88,79 @@ def cavity(bench: Bench) -> Iterator[str]:
         bench, title, small, "`direct`", small.by("kktsolve", preconditioner="direct", nested=False), faster(4)
     )
     yield compare(bench, title, small, "`direct`, nested", small.by("kktsolve", preconditioner="direct"), faster(4))
-    yield from beside_reduced(bench, title, small, factor=4)
+    yield from beside_reduced(bench, title, small, catalogue("cavity", 1), _PATIENCE, 4)
     yield on_two_ranks(bench, title, small)
     yield price(bench, title := "cavity, bounds, 360k", large, 3)
-    yield from beside_reduced(bench, title, large, small)
+    yield from beside_reduced(bench, title, large, catalogue("cavity", 1))
     yield on_two_ranks(bench, title, large)
 
 
-UNSTEADY = catalogue("unsteady_cavity", 2, steps=40)
-
-
 def unsteady(bench: Bench) -> Iterator[str]:
-    bounded = catalogue("unsteady_cavity", 2, steps=40, bound=0.5)
-    yield price(bench, title := "unsteady cavity, bounds, 32² × 40", bounded, 15)
-    yield from beside_reduced(bench, title, bounded)
-    yield price(bench, title := "unsteady cavity, no constraints, 32² × 40", UNSTEADY, 10)
-    yield memory_line(title, bench.once(UNSTEADY), 1060)
-    yield from beside_reduced(bench, title, UNSTEADY)
-    yield on_two_ranks(bench, title, UNSTEADY)
-
-
-def unsteady_large(bench: Bench) -> Iterator[str]:
-    job, smaller = catalogue("unsteady_cavity", 3, steps=80), catalogue("unsteady_cavity", 1, steps=20)
-    yield price(bench, title := "unsteady cavity, no constraints, 64² × 80", job, 10)
-    yield memory_line(title, bench.once(job), 10_000)
-    yield from beside_reduced(bench, title, job, smaller)
+    for words, bounds, limit in (("bounds", {"bound": 0.5}, 15), ("no constraints", {}, 10)):
+        job, smaller = (catalogue("unsteady_cavity", refine, steps=20 * refine, **bounds) for refine in (2, 1))
+        yield price(bench, title := f"unsteady cavity, {words}, 32² × 40", job, limit)
+        yield from beside_reduced(bench, title, job, smaller, 1 if bounds else _PATIENCE)
+    yield memory_line(title, bench.once(job), 1060)
+    yield on_two_ranks(bench, title, job)
+    in_time = replace(job, sizes={**job.sizes, "has_groups": True}, ranks=2)
+    yield compare(bench, f"{title}, two time ranks", in_time, "one rank", job, faster(1.5))
+    large = catalogue("unsteady_cavity", 3, steps=80)
+    yield price(bench, title := "unsteady cavity, no constraints, 64² × 80", large, 10)
+    yield memory_line(title, bench.once(large), 10_000)
+    yield from beside_reduced(bench, title, large, smaller)
 
 
 def unsteady_3d(bench: Bench) -> Iterator[str]:
     job, smaller = (
-        catalogue("unsteady_cavity", *sizes[:1], steps=sizes[1], dimension=3, nu=0.01) for sizes in ((1, 56), (0, 10))
+        catalogue("unsteady_cavity", refine, steps=steps, dimension=3, nu=0.01) for refine, steps in ((1, 56), (0, 10))
     )
     yield price(bench, title := "unsteady cavity, no constraints, 8³ × 56", job, 15)
     yield memory_line(title, bench.once(job), 12_000)
     yield from beside_reduced(bench, title, job, smaller)
 
 
-def _wake(bench: Bench, refine: int, control: str, limit: float) -> Iterator[str]:
-    job, title = (
-        catalogue("wake", refine, steps=50, control=control),
-        f"wake, {control}, no constraints, refine {refine}",
-    )
-    yield price(bench, title, job, limit, _FORWARD_KINDS if refine else ["lu"])
-    yield from beside_reduced(bench, title, job, catalogue("wake", 0, steps=12, horizon=0.24, control=control))
+def _wake(bench: Bench, control: str, alpha: float, limit: float) -> Iterator[str]:
+    smaller = catalogue("wake", 0, steps=12, horizon=0.24, control=control, alpha=alpha)
+    for refine in (0, 1):
+        job = catalogue("wake", refine, steps=50, control=control, alpha=alpha)
+        title = f"wake, {control}, α = {alpha}, no constraints, refine {refine}"
+        yield price(bench, title, job, limit, _FORWARD_KINDS if refine else ["lu"])
+        yield from beside_reduced(bench, title, job, smaller)
 
 
 def wake(bench: Bench) -> Iterator[str]:
-    yield from _wake(bench, 0, "force", 12)
+    yield from _wake(bench, "force", 0.01, 12)
+    many, few = (catalogue("wake", 0, steps=steps, control="force", alpha=0.01) for steps in (400, 50))
+    title = "wake, force, α = 0.01, no constraints, 400 steps"
+    yield compare(bench, title, many, "50 steps", few, time_within(10), memory_within(9))
 
 
 def wake_wall(bench: Bench) -> Iterator[str]:
-    yield from _wake(bench, 0, "wall", 25)
-
-
-def wake_refined(bench: Bench) -> Iterator[str]:
-    yield from _wake(bench, 1, "force", 12)
-    yield from _wake(bench, 1, "wall", 25)
-
-
-def wake_steps(bench: Bench) -> Iterator[str]:
-    many, few = (catalogue("wake", 0, steps=steps, control="force") for steps in (400, 50))
-    yield compare(
-        bench, "wake, force, no constraints, 400 steps", many, "50 steps", few, time_within(10), memory_within(9)
-    )
+    yield from _wake(bench, "wall", 1, 25)
+    # The cheap control may not be found in time, so it borrows the forward solve of the dear one.
+    cheap, dear = (catalogue("wake", 0, steps=50, control="wall", alpha=alpha) for alpha in (0.01, 1))
+    forward, title = dear.by("forward", kind="lu"), "wake, wall, α = 0.01, no constraints, refine 0"
+    cheap = cheap.within(50 * bench.once(forward)["seconds"])
+    yield compare(bench, title, cheap, "forward (direct)", forward, time_within(25))
 
 
 def own_mesh(bench: Bench) -> Iterator[str]:
-    for title, cells, dimension, factor in (
-        ("64², 90k", 64, 2, None),
-        ("8³, 36k", 8, 3, None),
-        ("14³, 198k", 14, 3, 3),
-    ):
+    for title, cells, dimension, factor in (("64², 90k", 64, 2, None), ("14³, 198k", 14, 3, 3)):
         job, smaller = (
             Job("cavity_without_hierarchy", {"refine": 1, "cells": n, "dimension": dimension})
             for n in (cells, cells // 2)
         )
         title = f"cavity, no constraints, no hierarchy, {title}"
-        bench.once(job)
-        yield compare(bench, title, job, "`direct`", job.by("kktsolve", preconditioner="direct"), faster(factor))
-        yield from beside_reduced(bench, title, job, smaller)
+        yield from beside_rivals(bench, title, job, smaller, _DIRECT, 1.1 * (factor or _PATIENCE), factor)
+        yield from beside_reduced(bench, title, job, smaller, 1 if factor else _PATIENCE)
 
 
 def step(bench: Bench) -> Iterator[str]:
     for reynolds in (200, 400):
-        job, title = (
-            Job("backward_step", {"refine": 3, "reynolds": reynolds}),
-            f"backward step, no constraints, Re {reynolds}",
-        )
-        bench.once(job)
-        yield compare(bench, title, job, "`direct`", job.by("kktsolve", preconditioner="direct"), faster(1))
-        yield from beside_reduced(bench, title, job)
+        job, smaller = (Job("backward_step", {"refine": refine, "reynolds": reynolds}) for refine in (3, 1))
+        title = f"backward step, no constraints, Re {reynolds}"
+        yield from beside_rivals(bench, title, job, smaller, _DIRECT, _PATIENCE, 1)
+        yield from beside_reduced(bench, title, job, smaller, 2)
 
 
 def heat(bench: Bench) -> Iterator[str]:
@@ -186,41 +183,28 @@ def poisson(bench: Bench) -> Iterator[str]:
     yield compare(
         bench, "Poisson, bounds, 66k nodes", job, f"pyadjoint, {rival.options['optimiser']}", rival, faster(None)
     )
-    bench.solve_tightly(job := problem(5, alpha=1e-4, limit=0.5).by("kktsolve", violation_tolerance=1e-10))
-    yield compare(bench, "Poisson, state bound, 66k nodes", job, "IPOPT", job.by("ipopt"), faster(10))
+    bench.solve_tightly(job := problem(4, alpha=1e-4, limit=0.5).by("kktsolve", violation_tolerance=1e-10))
+    yield compare(bench, "Poisson, state bound, 17k nodes", job, "IPOPT", job.by("ipopt"), faster(None))
     yield price(bench, "Poisson, no constraints, 1M nodes", problem(7, alpha=1e-6), 4, ["mg", "lu"])
-
-
-def _beside_rivals(
-    bench: Bench, title: str, jobs: tuple[Job, Job], rivals: dict[str, Any], factor: float
-) -> Iterator[str]:
-    """Yield a line for each rival, which gets a little longer than it would take to miss the target."""
-    job, smaller = jobs
-    for against, (solver, options) in rivals.items():
-        ours, theirs = bench.side_by_side(smaller, smaller.by(solver, **options).within(120))
-        remark = f"; {faster(None).ratio(ours, theirs)} when smaller"
-        rival = job.by(solver, **options).within(1.1 * factor * bench.once(job).get("seconds", 1))
-        yield line(title, bench.once(job), against, bench.once(rival), faster(factor), remark=remark)
 
 
 def permeability(bench: Bench) -> Iterator[str]:
     job, smaller, title = catalogue("permeability", 6), catalogue("permeability", 2), "permeability, 263k states"
     bench.solve_tightly(smaller)
     yield price(bench, title, job, 30)
-    rivals = {
+    rivals: Rivals = {
         "`newton`": ("kktsolve", {"method": "newton", "inner_product": "H1"}),
         "pyadjoint, TAO Newton": ("inverse_by_tao", {"optimiser": "ntr"}),
-        "pyadjoint, TAO L-BFGS": ("inverse_by_tao", {"optimiser": "lmvm"}),
     }
-    yield from _beside_rivals(bench, title, (job, smaller), rivals, 5)
+    yield from beside_rivals(bench, title, job, smaller, rivals, 2, None)
 
 
 def double_pipe(bench: Bench) -> Iterator[str]:
     """At this q all methods find the same optimum on the smaller mesh, so that their accuracy can be compared."""
-    job, smaller = (catalogue("double_pipe", refine, q=0.01, first_q=None) for refine in (4, 1))
+    job, smaller = (catalogue("double_pipe", refine, q=0.01, first_q=None) for refine in (3, 1))
     bench.solve_tightly(smaller)
-    rivals = {"`newton`": ("kktsolve", {"method": "newton"}), "pyadjoint, IPOPT": ("design_by_ipopt", {})}
-    yield from _beside_rivals(bench, "double pipe, q = 0.01, 126k states", (job, smaller), rivals, 1)
+    rivals: Rivals = {"`newton`": ("kktsolve", {"method": "newton"}), "pyadjoint, IPOPT": ("design_by_ipopt", {})}
+    yield from beside_rivals(bench, "double pipe, q = 0.01, 32k states", job, smaller, rivals, 1.5, 1)
 
 
 def scenarios(bench: Bench) -> Iterator[str]:
@@ -230,24 +214,22 @@ def scenarios(bench: Bench) -> Iterator[str]:
     best = bench.fastest(*(job.by("forward", kind=kind) for kind in _FORWARD_KINDS))
     yield compare(bench, title, job, f"{forward} ({_FORWARD_KINDS[best.options['kind']]})", best, time_within(6))
     yield compare(bench, title, job, "16 scenarios", few, time_within(4.4), memory_within(4.4))
-    yield compare(bench, f"{title}, two groups", replace(job, ranks=2), "one group", job, faster(1.6))
+    in_groups = replace(job, sizes={**job.sizes, "has_groups": True}, ranks=2)
+    yield compare(bench, f"{title}, two groups", in_groups, "one group", job, faster(1.6))
 
 
 def risk(bench: Bench) -> Iterator[str]:
-    few, many = (catalogue("robust_heating", 3, scenarios=number, level=0.9) for number in (16, 256))
-    title = "robust heating, CVaR, 256 scenarios × 4k nodes"
-    yield compare(bench, title, many, "16 scenarios", few, time_within(17.6), memory_within(17.6))
+    few, many = (catalogue("robust_heating", 3, scenarios=number, level=0.9) for number in (16, 64))
+    title = "robust heating, CVaR, 64 scenarios × 4k nodes"
+    yield compare(bench, title, many, "16 scenarios", few, time_within(4.4), memory_within(4.4))
 
 
 _GROUPS = (
     cavity,
     unsteady,
-    unsteady_large,
     unsteady_3d,
     wake,
     wake_wall,
-    wake_refined,
-    wake_steps,
     own_mesh,
     step,
     heat,

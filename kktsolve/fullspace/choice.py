@@ -33,6 +33,9 @@ _CLASSES = {
 # Iterations after which a preconditioner is given up: if there is a stronger one, and if not.
 _PATIENCE = {"multigrid": 150, "strong-multigrid": 150, "sweeps": 150, "coupled-sweeps": 300, "paradiag": 150}
 _ITERATION_LIMIT = 1000
+# Sweeps that are only on trial have cost a solve with coupled ones after so many iterations. Without feedback, their
+# residual says little about the error, so they reduce it at least this much.
+_TRIAL, _LOOSEST_ON_TRIAL = 80, 1e-2
 # From this iteration on, multigrid is judged by its rate over the last few. It is given up if it would need more than
 # so many in all, and if another preconditioner promises to finish sooner.
 _JUDGED_FROM, _RATE_SPAN, _TOLERABLE = 14, 6, 70
@@ -57,18 +60,30 @@ _STRONGER = {
 
 
 class Choice:
-    """The ``name`` of the preconditioner in use: from PETSc's options, as ``requested``, or else what suits."""
+    """The ``name`` of the preconditioner in use, and the one that takes over if it stalls."""
 
     def __init__(self, model: Model, requested: str | None, prefix: str) -> None:
-        self.model, options = model, PETSc.Options(prefix)
-        self.is_set_by_options = "pc_python_type" in options or options.getString("pc_type", "python") != "python"
+        self.model, self.name = model, first_choice(model, requested, prefix)
+        self.is_set_by_options = _named_by_options(prefix) is not None
         self.is_default = requested is None and not self.is_set_by_options
         self.successor: str | None = None
-        self.name = requested or suitable(model)
-        if self.is_set_by_options:
-            python_type = options.getString("pc_python_type", "") or options.getString("pc_type")
-            self.name = {path: name for name, path in _CLASSES.items()}.get(python_type, python_type)
         memory.require(model, self.name)
+
+    @property
+    def loosest(self) -> float:
+        """The largest tolerance at which a solve gives a useful step."""
+        return _LOOSEST_ON_TRIAL if self._is_on_trial() else 1.0
+
+    def _is_on_trial(self) -> bool:
+        is_candidate = self.is_default and self.name == "sweeps" and _tries_plain_sweeps(self.model)
+        return is_candidate and self.stronger() == "coupled-sweeps"
+
+    def end_trial(self, iterations: int) -> bool:
+        """Learn that a solve is unfinished after some iterations, and return whether coupled sweeps take over."""
+        if iterations >= _TRIAL and self._is_on_trial():
+            self.name = "coupled-sweeps"
+            return True
+        return False
 
     def options(self) -> dict[str, Any]:
         """Return the default options of the Krylov method."""
@@ -81,6 +96,8 @@ class Choice:
             "pc_type": "python",
             "pc_python_type": _CLASSES.get(self.name, self.name),
         }
+        if self._is_on_trial():
+            options["ksp_max_it"] = _TRIAL
         if self.name == "sweeps" and _has_static_controls(self.model):
             # There is no feedback, so each well-observed mode of the control takes an iteration, again after a restart.
             options |= {"ksp_max_it": _ITERATION_LIMIT, "ksp_gmres_restart": _LONG_RESTART}
@@ -153,6 +170,19 @@ class Choice:
         return stronger is not None
 
 
+def _named_by_options(prefix: str) -> str | None:
+    options = PETSc.Options(prefix)
+    if "pc_python_type" not in options and options.getString("pc_type", "python") == "python":
+        return None
+    python_type = options.getString("pc_python_type", "") or options.getString("pc_type")
+    return {path: name for name, path in _CLASSES.items()}.get(python_type, python_type)
+
+
+def first_choice(model: Model, requested: str | None, prefix: str) -> str:
+    """Return the name of a preconditioner: from PETSc's options, as ``requested``, or else what suits."""
+    return _named_by_options(prefix) or requested or suitable(model)
+
+
 def _factorisation_cost(model: Model, name: str) -> float:
     cost, size, power = _FACTORISATION[model.level.dimension + (model.slots > 1 and name == "direct") > 2]
     return float(cost * (model.unknowns / size) ** power)
@@ -200,8 +230,8 @@ def _for_scenarios(model: Model) -> str:
 def _in_time(model: Model) -> str:
     level, is_alone = model.level, model.time_ranks == 1
     has_fields = count(model.comm, ~model.structure.global_controls) > 0
-    is_on_boundary = has_fields and level.dimension < 3 and _has_few_controls(model)
-    sweeps = "coupled-sweeps" if model.has_pointwise or is_on_boundary else "sweeps"
+    is_coupled = model.has_pointwise or (_is_on_boundary(model) and not _tries_plain_sweeps(model))
+    sweeps = "coupled-sweeps" if is_coupled else "sweeps"
     if not is_alone:
         return (
             "paradiag"
@@ -218,6 +248,17 @@ def _in_time(model: Model) -> str:
     if level.is_saddle and (level.coarsen is None or 2 * model.slots * level.coarsest_size > _TINY):
         return sweeps
     return "multigrid"
+
+
+def _is_on_boundary(model: Model) -> bool:
+    has_fields = count(model.comm, ~model.structure.global_controls) > 0
+    return has_fields and model.level.dimension < 3 and _has_few_controls(model)
+
+
+def _tries_plain_sweeps(model: Model) -> bool:
+    """Return whether coupled steps would need new factors so often that many more plain iterations cost less."""
+    is_nonlinear_flow = model.level.is_saddle and not model.linear_quadratic
+    return is_nonlinear_flow and not _has_static_controls(model) and _is_on_boundary(model)
 
 
 def _needs_coupled_steps(system: KKTSystem) -> bool:

@@ -159,7 +159,7 @@ class KKTSolver:
         while True:
             ksp = self.krylov.ksp
             if not self.krylov.user_sets_tolerance:
-                ksp.setTolerances(rtol=rtol)
+                ksp.setTolerances(rtol=min(rtol, self.choice.loosest))
             ksp.max_it = self._iteration_limit()
             scaled = self.krylov.bridge(ksp.solve, scaled_load)
             spent += ksp.getIterationNumber()
@@ -193,7 +193,7 @@ class KKTSolver:
         raise SolveFailure(f"the KKT solver with the given options leaves {size / load_norm:.2g} of the residual")
 
     def _strengthen(self, cause: str, spent: int) -> None:
-        is_changed = self.is_degenerate and self.choice.factorise_if_cheaper()
+        is_changed = self.choice.end_trial(spent) or (self.is_degenerate and self.choice.factorise_if_cheaper())
         if not is_changed and (self.is_doubtful or not self.choice.strengthen(cause)):
             self.counts.append(spent)
             self.choice.successor = None

@@ -48,8 +48,9 @@ def _arguments(problem: Any) -> Case:
     return {name: value for name, value in vars(problem._arguments).items() if value is not None}
 
 
-def catalogue(name: str, **parameters: Any) -> Case:
-    if "scenarios" in parameters and fd.COMM_WORLD.size > 1:
+def catalogue(name: str, has_groups: bool = False, **parameters: Any) -> Case:
+    """If it ``has_groups``, each rank has the whole mesh, and a share of the scenarios or else of the time steps."""
+    if has_groups:
         parameters["ensemble"] = fd.Ensemble(fd.COMM_WORLD, 1)
     return _arguments(import_module(f"kktsolve.problems.{name}").build(**parameters))
 

@@ -15,8 +15,8 @@ from typing import Any
 
 Figures = dict[str, Any]
 ACCURACY = 1e-6
-# Longer runs average over the machine's changes of speed by themselves.
-_REPEATED_BELOW = 12.0
+# Only runs of fewer seconds are repeated: they suffer most from the machine's changes of speed, and cost least.
+_REPEATED_BELOW = 2.0
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ class Target(NamedTuple):
     limit: float | None
 
     def ratio(self, ours: Figures, theirs: Figures) -> str:
+        if self.figure in ours and self.is_ceiling and "failure" in ours and "failure" not in theirs:
+            return f"over {ours[self.figure] / theirs[self.figure]:.0f}× {self.words} **missed**"
         if "failure" in ours or self.figure not in theirs:
             return "not measured"
         ratio = (ours[self.figure] / theirs[self.figure]) ** (1 if self.is_ceiling else -1)

@@ -46,6 +46,7 @@ def test_order_in_time_with_a_control_that_depends_on_time_alone(scheme, order):
 
 
 @pytest.mark.parametrize("scheme", ["dG0", "cG1"])
+@pytest.mark.costly
 def test_any_mix_of_controls_has_exact_derivatives_and_one_optimum(scheme):
     assert kkt.check(rich_problem(scheme)).failed == []
     result = kkt.solve(rich_problem(scheme))

@@ -166,6 +166,7 @@ def test_a_costless_control_with_a_singular_arc_moves_to_barriers():
     )
 
 
+@pytest.mark.costly
 def test_velocity_constraint_in_a_flow():
     first, second = (kkt.solve(cavity.build(0, backflow=0.06), method) for method in METHODS)
     assert first.objective == pytest.approx(second.objective, rel=1e-5)

@@ -9,12 +9,14 @@ from hypothesis import strategies as st
 from support import distance, poisson, poisson_arguments, square, values
 
 import kktsolve as kkt
+from kktsolve.fullspace.curvature import CurvatureShare
 from kktsolve.fullspace.projection import Projection
 from kktsolve.fullspace.watchdog import Watchdog
 from kktsolve.problems import cavity, heat, semilinear, sparse, state_bound
 
 
 @pytest.mark.parametrize("method", ["sqp", "semismooth-newton"])
+@pytest.mark.costly
 def test_counts_do_not_depend_on_the_mesh(method):
     table = kkt.study(semilinear.build, [1, 2, 3, 4], method=method)
     assert np.ptp(table.column("newton")) <= 2
@@ -110,6 +112,7 @@ def test_an_exception_in_a_callback_on_one_rank_reaches_all():
     ids=["sparse", "state-bound", "heat", "cavity"],
 )
 @pytest.mark.default_partitioner
+@pytest.mark.costly
 def test_nested_iteration_saves_solves_on_the_finest_mesh(build):
     plain, nested = (kkt.solve(build(), nested=nested) for nested in (False, True))
     assert nested.objective == pytest.approx(plain.objective, rel=1e-6)
@@ -145,6 +148,15 @@ def test_the_projection_solves_the_local_problem(seed, weight):
     moved = u - cost @ (u - target) / model.control_weights
     shrunk = moved - np.clip(moved, -weight, weight)
     assert u == pytest.approx(np.clip(shrunk, -1, 2), abs=1e-6)
+
+
+def test_a_step_that_overshoots_with_part_of_the_curvature_is_shortened():
+    curvature = CurvatureShare()
+    for step in (1.0, 0.5, 0.2):
+        assert curvature.reach(3.0) == 1
+        curvature.observe(step)
+    assert 0 < curvature.share < 1
+    assert [*map(curvature.reach, (0.3, 0.6, 5.0))] == pytest.approx([1, 0.5, 0.25])
 
 
 def test_a_step_on_probation_is_kept_only_if_it_is_mended():

@@ -39,6 +39,7 @@ def build(comm=WORLD, sign=1.0, centre=0.25, wall=1, ceiling=9.0, fuel=99.0, sen
 OTHERS = {"sign": -1.0, "centre": 0.75, "wall": 2, "ceiling": 0.2, "fuel": -1.0, "sensor": 0.9, "weight": 1e-3}
 
 
+@pytest.mark.costly
 def test_any_other_problem_is_refused_and_the_same_one_is_not(folder):
     # It is written by one rank, and read by all.
     if WORLD.rank == 0:

@@ -88,6 +88,7 @@ def test_cavity_in_three_dimensions():
 @pytest.mark.parametrize(
     ("name", "krylov", "limit"), [("schur", "minres", 35), ("schur", "gmres", 22), ("presb", "gmres", 14)]
 )
+@pytest.mark.costly
 def test_block_preconditioner_counts_on_poisson_control(alpha, name, krylov, limit):
     result = kkt.solve(
         poisson(square(3), alpha), preconditioner=name, solver_parameters={"ksp_type": krylov, "ksp_rtol": 1e-8}

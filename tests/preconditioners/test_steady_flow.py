@@ -49,6 +49,7 @@ def test_the_optimum_without_a_hierarchy_is_that_of_direct():
     assert distance(result.control, direct.control) < 1e-6
 
 
+@pytest.mark.costly
 def test_the_bounded_cavity_takes_few_solves_on_its_finest_mesh():
     result = kkt.solve(cavity.build(), rtol=1e-6)
     assert result.objective == pytest.approx(6.861096052e-3, rel=1e-9)

@@ -10,6 +10,7 @@ from firedrake import div, dot, ds, dx, grad, inner
 from support import distance, poisson_arguments, run, square
 
 import kktsolve as kkt
+from kktsolve.fullspace import choice
 from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.packed_factors import PackedFactors
 from kktsolve.problems import cylinder, heat, unsteady_cavity, wake
@@ -65,7 +66,7 @@ def channel(control="force", scheme="dG0", steps=16, alpha=1e-2, ensemble=None, 
     [
         ({"control_bounds": (-0.3, 0.3)}, "sweeps", 20),
         pytest.param({"scheme": "cG1"}, "sweeps", 20, marks=pytest.mark.costly),
-        ({"control": "wall", "alpha": 1.0, "control_bounds": (-0.05, 0.05)}, "coupled-sweeps", 20),
+        ({"control": "wall", "alpha": 1.0, "control_bounds": (-0.05, 0.05)}, "sweeps", 20),
         pytest.param({"control": "number", "scheme": "cG1", "alpha": 1.0}, "sweeps", 20, marks=pytest.mark.costly),
         pytest.param({"state_bounds": (None, ((None, 0.02), None))}, "coupled-sweeps", 30, marks=pytest.mark.slow),
     ],
@@ -78,6 +79,14 @@ def test_unsteady_flow_factorises_single_steps_and_finds_the_direct_optimum(case
     assert max(factorised) < 3 * problem.state.function_space().dim()
     confirmed = kkt.solve(problem, preconditioner="direct", guess=result, rtol=1e-7)
     assert distance(result.control, confirmed.control) < 1e-5
+
+
+def test_wall_control_changes_to_coupled_sweeps_without_a_warning_once_plain_ones_cost_more(monkeypatch):
+    monkeypatch.setattr(choice, "_TRIAL", 13)
+    problem = channel("wall", alpha=1e-5, steps=8)
+    result = kkt.solve(problem, rtol=1e-6)
+    assert result.preconditioner == "coupled-sweeps" and sum(count > 13 for count in result.linear_iterations) == 1
+    assert distance(result.control, kkt.solve(problem, preconditioner="direct", guess=result, rtol=1e-7).control) < 1e-5
 
 
 @pytest.mark.costly

@@ -134,6 +134,7 @@ def raviart_thomas(refine):
 @pytest.mark.default_partitioner
 @pytest.mark.parametrize("build", [two_species, nitsche, upwind, nedelec, raviart_thomas])
 @pytest.mark.parametrize("refine", [3, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.costly
 def test_counts_for_other_states(build, refine):
     assert max(counts_on(build, [refine])) <= 30
 

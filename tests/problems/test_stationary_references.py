@@ -43,6 +43,7 @@ def test_control_bounds_with_neumann_data():
     assert result.objective == pytest.approx(1026.5579892, abs=2e-4)
 
 
+@pytest.mark.costly
 def test_navier_stokes_manufactured_solution():
     alpha, nu, errors = 0.1, 0.2, []
     for refine in (1, 2, 3):

@@ -59,6 +59,7 @@ def test_the_smoothed_risk_lies_between_the_mean_and_cvar(scenarios, level, stif
     assert weights @ objectives - 1e-9 <= weighting.value(objectives) <= worst + 1e-9
 
 
+@pytest.mark.costly
 def test_a_step_across_kinks_is_shortened_and_not_solved_again():
     result = kkt.solve(robust_heating.build(1, level=0.9), rtol=1e-6)
     assert min(row["step_length"] for row in result.history) < 0.1
