@@ -121,7 +121,7 @@ class Substitution:
         if transpose:
             chain.send(-1, last)
         elif chain.time.size > 1:
-            chain.send(1, chain.onward[-1].subtract_times(last, np.zeros(len(last))), last)
+            chain.send(1, chain.onward[-1].subtract_times(last, np.zeros(len(last))) if steps else push, last)
         return load
 
 
