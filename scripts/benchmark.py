@@ -88,7 +88,7 @@ def cavity(bench: Bench) -> Iterator[str]:
         bench, title, small, "`direct`", small.by("kktsolve", preconditioner="direct", nested=False), faster(4)
     )
     yield compare(bench, title, small, "`direct`, nested", small.by("kktsolve", preconditioner="direct"), faster(4))
-    yield from beside_reduced(bench, title, small, catalogue("cavity", 1), _PATIENCE, 4)
+    yield from beside_reduced(bench, title, small, small, _PATIENCE, 4)
     yield on_two_ranks(bench, title, small)
     yield price(bench, title := "cavity, bounds, 360k", large, 3)
     yield from beside_reduced(bench, title, large, catalogue("cavity", 1))
