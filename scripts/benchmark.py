@@ -183,8 +183,8 @@ def poisson(bench: Bench) -> Iterator[str]:
     yield compare(
         bench, "Poisson, bounds, 66k nodes", job, f"pyadjoint, {rival.options['optimiser']}", rival, faster(None)
     )
-    bench.solve_tightly(job := problem(4, alpha=1e-4, limit=0.5).by("kktsolve", violation_tolerance=1e-10))
-    yield compare(bench, "Poisson, state bound, 17k nodes", job, "IPOPT", job.by("ipopt"), faster(None))
+    bench.solve_tightly(job := problem(5, alpha=1e-4, limit=0.5).by("kktsolve", violation_tolerance=1e-10))
+    yield compare(bench, "Poisson, state bound, 66k nodes", job, "IPOPT", job.by("ipopt"), faster(10))
     yield price(bench, "Poisson, no constraints, 1M nodes", problem(7, alpha=1e-6), 4, ["mg", "lu"])
 
 
@@ -195,8 +195,9 @@ def permeability(bench: Bench) -> Iterator[str]:
     rivals: Rivals = {
         "`newton`": ("kktsolve", {"method": "newton", "inner_product": "H1"}),
         "pyadjoint, TAO Newton": ("inverse_by_tao", {"optimiser": "ntr"}),
+        "pyadjoint, TAO L-BFGS": ("inverse_by_tao", {"optimiser": "lmvm"}),
     }
-    yield from beside_rivals(bench, title, job, smaller, rivals, 2, None)
+    yield from beside_rivals(bench, title, job, smaller, rivals, 5.5, 5)
 
 
 def double_pipe(bench: Bench) -> Iterator[str]:
