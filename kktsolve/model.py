@@ -221,8 +221,11 @@ class Model(ABC):
         return self.at(y, u)
 
     @abstractmethod
-    def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
-        """Return the state that solves c(y, u) = 0, or raise ``SolveFailure``."""
+    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
+        """Return the state that solves c(y, u) = 0, or raise ``SolveFailure``.
+
+        A guess that ``is_far`` has no better one behind it, so a failure is worth more effort to avoid.
+        """
 
     def stage_tolerance(self, rtol: float) -> float:
         """Return how far it pays to minimise the present ``objective``, if that is a stand-in."""

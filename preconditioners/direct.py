@@ -40,4 +40,6 @@ class DirectPC(CyclePreconditioner):
         )
 
     def build(self, system: KKTSystem) -> Factors:
-        return Factors(factorise(system.matrix(), self.prefix, symmetric=True))
+        model = system.model
+        is_planar = model.has_matrices and model.level.dimension + model.is_transient + model.has_scenarios < 3
+        return Factors(factorise(system.matrix(), self.prefix, symmetric=True, is_planar=is_planar))

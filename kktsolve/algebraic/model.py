@@ -190,7 +190,7 @@ class AlgebraicModel(Model):
     def at(self, y: Array, u: Array) -> AlgebraicPoint:
         return AlgebraicPoint(self, y, u)
 
-    def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
+    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
         self.solves["state"] += 1
         if self.callbacks.state_solver is None:
             return find_root(

@@ -31,7 +31,7 @@ def baseline(model: Model) -> Baseline | None:
     if not (model.has_coefficient or count(model.comm, (model.lower > 0) | (model.upper < 0))):
         u, words = np.zeros(len(u)), "without control"
     try:
-        point = model.at(model.simulate(u, model.state_guess(None), _RTOL), u)
+        point = model.at(model.simulate(u, model.state_guess(None), _RTOL, is_far=True), u)
     except SolveFailure:
         return None
     l1_cost = model.l1_cost(u)

@@ -170,7 +170,7 @@ class FormModel(Model):
             plain = insisting(SpatialSolver(matrix, level, prefix, is_one_of_many=is_one_of_many), matrix, prefix)
             return SkewSolver(plain, matrix, nullspace) if is_skew else plain
 
-        return Stepper(self.discrete, self.spatial_weights, nullspace, solver)
+        return Stepper(self.discrete, self.spatial_weights, level.components, nullspace, solver)
 
     def solver_for(self, operator: Operator) -> LinearSolver:
         cache = self.stepper.cache()
@@ -198,10 +198,10 @@ class FormModel(Model):
         terms = [*discrete.equations, *discrete.costs, *(constraint.term for constraint in discrete.constraints)]
         return self.linear_quadratic and not any(term.is_piecewise for term in terms)
 
-    def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
+    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
         self.solves["state"] += 1
         if not self.is_periodic:
-            return self._step_through(u, guess, rtol)
+            return self._step_through(u, guess, rtol, is_far and self.discrete.partition.points == 1)
         is_linear = self.stepper.is_linear
         # One period takes a guess that may be constant in time to where Newton's method can start.
         start = guess if is_linear else self._step_through(u, guess, max(rtol, _FIRST_PERIOD_RTOL))
@@ -211,7 +211,7 @@ class FormModel(Model):
 
         return find_root(residual, lambda y: self.at(y, u).state_solver, self.state_norm, start, rtol, is_linear)
 
-    def _step_through(self, u: Array, guess: Array, rtol: float) -> Array:
+    def _step_through(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
         discrete, segment = self.discrete, self.discrete.state.segment
         parts = discrete.states.unpack(guess) | discrete.control_layout.unpack(u)
         states, time = parts[segment], self.time_comm
@@ -225,7 +225,7 @@ class FormModel(Model):
                     # The guess is wrong here by about as much as it was one step earlier.
                     guessed = states[slot].copy()
                     self.heartbeat("time step", slot, segment.slots[-1])
-                    self.stepper.advance(slot, parts, guessed + correction, rtol)
+                    self.stepper.advance(slot, parts, guessed + correction, rtol, is_far)
                     correction = states[slot] - guessed
             except SolveFailure as error:
                 failure = error

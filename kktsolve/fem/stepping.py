@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from kktsolve.errors import SolveFailure
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.terms import Blocks
 from kktsolve.fem.variables import Parts
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.newton import find_root
+from kktsolve.linalg.newton import find_root, settle
 from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
-from kktsolve.linalg.operators import Sparse
+from kktsolve.linalg.operators import Sparse, Sum
 from kktsolve.linalg.parallel import Array, weighted_norm
 from kktsolve.linalg.time_steps import SolverCache
 from kktsolve.problem.expressions import switches_on
@@ -34,11 +35,12 @@ class Stepper:
         self,
         discrete: Discretisation,
         weights: Array,
+        components: Array,
         nullspace: Nullspace,
         make_solver: Callable[[Sparse], LinearSolver],
     ) -> None:
         self.discrete, self.weights, self.nullspace, self.make_solver = discrete, weights, nullspace, make_solver
-        state = discrete.state
+        self.components, state = components, discrete.state
         jacobians = [derivative for term in discrete.equations for _, derivative in term.residual.by_each([state])]
         is_piecewise = any(switches_on(term.root.compiled.form, state.functions) for term in discrete.equations)
         self.is_linear = not (is_piecewise or any(state in derivative.variables for derivative in jacobians))
@@ -69,8 +71,17 @@ class Stepper:
                 total += weight * term.evaluate(point, parts)
         return total
 
-    def advance(self, slot: int, parts: dict[Any, Any], guess: Array, rtol: float) -> None:
-        """Put the state of ``slot`` into ``parts``."""
+    def _mass_like(self, diagonal: Array) -> Array:
+        """Return a lumped mass with the sum of a diagonal in each field, and so its sign. A pressure gets none."""
+        comm = self.nullspace.comm
+        number = max(comm.allgather(self.components.max(initial=0))) + 1
+        wanted, volume = (
+            comm.allreduce(np.bincount(self.components, each, number)) for each in (diagonal, self.weights)
+        )
+        return self.weights * wanted[self.components] / volume[self.components]
+
+    def advance(self, slot: int, parts: dict[Any, Any], guess: Array, rtol: float, is_far: bool = False) -> None:
+        """Put the state of ``slot`` into ``parts``. If the guess ``is_far``, pseudo-time steps may help out."""
         states = parts[self.discrete.state.segment]
         known, nullspace = self.contribution(self.discrete.scheme.home(slot - 1), slot, parts), self._nullspace(slot)
         if self.last_solver is not None and not np.array_equal(self.last_solver.nullspace.active, nullspace.active):
@@ -90,5 +101,17 @@ class Stepper:
         def norm(y: Array) -> float:
             return weighted_norm(self.nullspace.comm, y, self.weights)
 
+        def with_inertia(y: Array, inertia: float) -> tuple[LinearSolver, Array]:
+            states[slot] = y
+            jacobian = Sum(step_matrices(self.discrete, slot, parts)).assembled()
+            added = inertia * self._mass_like(jacobian.diagonal() * ~nullspace.basis.any(axis=0))
+            heavy = (jacobian + Sparse.from_diagonal(jacobian.comm, added)).assembled()
+            return GaugedSolver(self.make_solver(heavy), nullspace), added
+
         start = nullspace.normalised(guess)
-        states[slot] = find_root(residual, linearise, norm, start, rtol, self.is_linear, self.last_solver)
+        try:
+            states[slot] = find_root(residual, linearise, norm, start, rtol, self.is_linear, self.last_solver)
+        except SolveFailure:
+            if self.is_linear or not is_far:
+                raise
+            states[slot] = find_root(residual, linearise, norm, settle(residual, with_inertia, norm, start), rtol)

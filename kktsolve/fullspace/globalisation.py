@@ -62,7 +62,8 @@ class Globalisation:
     ) -> None:
         self.model, self.solver, self.path, self.integrals = model, solver, path, integrals
         self.forcing, self.line_search = Forcing(model, rtol), LineSearch(model)
-        self.first = x
+        self.first: Iterate | None = x
+        self.steps_since_unsolvable = _PATIENCE
         if model.has_coefficient and (solved := self._solved(x)) is not None:
             # A coefficient acts through the state, so only a state that belongs to it shows its effect.
             x, self.line_search.keeps_feasible = solved, True
@@ -138,6 +139,7 @@ class Globalisation:
     def take(self, step: Step) -> None:
         self.x = replace(self.x.towards(step.proposal.target, step.length), y=step.point.y)
         self.point = step.point
+        self.steps_since_unsolvable += 1
         self.inequalities.accept(step.length)
         self.last_size, self.was_shifted = step.size, bool(self.regularisation.shift)
         self.forcing.observe(self.x, step.size, step.problem.residual_norms[0])
@@ -149,7 +151,8 @@ class Globalisation:
             self._retreat()
             return False
         self.integrals.observe(self.point, self.x, step.size)
-        is_wandering = steps_since_smallest >= _PATIENCE and step.size > _NEAR and not self.model.has_pointwise
+        is_stuck = min(steps_since_smallest, self.steps_since_unsolvable) >= _PATIENCE
+        is_wandering = is_stuck and step.size > _NEAR and not self.model.has_pointwise
         if is_wandering and self._restore_feasibility():
             return False
         if step.length >= _GOOD_LENGTH * (1 if regularisation.is_design else step.proposal.reach):
@@ -177,17 +180,19 @@ class Globalisation:
 
     def _solved(self, x: Iterate) -> Iterate | None:
         with suppress(SolveFailure):
-            return replace(x, y=self.model.simulate(x.u, x.y, _RESTORATION_RTOL))
+            return replace(x, y=self.model.simulate(x.u, x.y, _RESTORATION_RTOL, is_far=True))
         return None
 
     def _restore_feasibility(self) -> bool:
         """Solve the state equation from now on, starting at the better of the present and the first control."""
         model, search = self.model, self.line_search
-        if search.keeps_feasible or model.linear_quadratic:
+        if search.keeps_feasible or model.linear_quadratic or not self.steps_since_unsolvable:
             return False
         search.filter.clear()
-        points = [(x, model.at(x.y, x.u)) for x in map(self._solved, (self.x, self.first)) if x is not None]
+        starts, self.first = filter(None, (self.x, self.first)), None
+        points = [(x, model.at(x.y, x.u)) for x in map(self._solved, starts) if x is not None]
         if not points:
+            self.steps_since_unsolvable = 0
             return False
         has_limits = model.has_pointwise or len(model.integral_lower)
         x, _ = points[0] if has_limits else min(points, key=lambda pair: pair[1].objective + model.l1_cost(pair[0].u))

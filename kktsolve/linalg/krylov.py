@@ -18,6 +18,9 @@ MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _MUMPS_ALLOCATION_ERRORS, _NO_MEMORY = (-5, -7, -13), PETSc.PC.FailedReason.FACTOR_OUTMEMORY
 # A coarse level is gathered until each rank has this many rows, if that frees at least three ranks in four.
 _ROWS_PER_RANK, _LEAST_REDUCTION = 5_000, 4
+# For so many rows in 2D, MUMPS would order by nested dissection, which takes longer than it saves, and is random in
+# Scotch. This minimum degree ordering is the one that copes with dense rows.
+_MINIMUM_DEGREE_ROWS, _MINIMUM_DEGREE = range(5_000, 120_000), 6
 
 _REASONS = {
     "DIVERGED_MAX_IT": "it reached its iteration limit",
@@ -121,12 +124,15 @@ def factorise_coarse(matrix: Sparse, prefix: str) -> Krylov:
     return Krylov(comm, matrix.mat, prefix, {"ksp_type": "preonly", **options}).set_up()
 
 
-def factorise(matrix: Sparse, prefix: str, symmetric: bool = False) -> Krylov:
+def factorise(matrix: Sparse, prefix: str, symmetric: bool = False, is_planar: bool = False) -> Krylov:
     """Return a direct solver. MUMPS is given more work space for as long as it asks for more.
 
-    If a ``symmetric`` factorisation finds no pivots, LU is tried.
+    If a ``symmetric`` factorisation finds no pivots, LU is tried. A matrix ``is_planar`` if its unknowns
+    spread in at most two dimensions.
     """
     defaults = {"ksp_type": "preonly", **factorisation_options(matrix.comm, symmetric)}
+    if is_planar and "mat_mumps_icntl_14" in defaults and matrix.mat.getSize()[0] in _MINIMUM_DEGREE_ROWS:
+        defaults["mat_mumps_icntl_7"] = _MINIMUM_DEGREE
     if symmetric and matrix.comm.size > 1:
         # PETSc hands MUMPS each row from its diagonal entry on, and in parallel drops a row that has none.
         zeros = np.zeros(matrix.shape[0])
@@ -147,6 +153,6 @@ def factorise(matrix: Sparse, prefix: str, symmetric: bool = False) -> Krylov:
             raise MemoryError(f"The direct solver '{prefix}' has run out of memory.")
         if not is_mumps or pc.getFactorMatrix().getMumpsInfog(1) not in MUMPS_WORKSPACE_ERRORS:
             if symmetric:
-                return factorise(matrix, prefix)
+                return factorise(matrix, prefix, is_planar=is_planar)
             raise SolveFailure(f"the matrix of the direct solver '{prefix}' is singular")
     raise SolveFailure("MUMPS ran out of memory")

@@ -1,4 +1,4 @@
-"""Damped Newton iteration for a state equation."""
+"""Damped Newton iteration for a state equation, and pseudo-time steps that lead to where it can start."""
 
 from __future__ import annotations
 
@@ -14,6 +14,12 @@ MAX_ITERATIONS = 50
 SMALLEST_DAMPING = 1e-4
 # A new Jacobian costs about ten residuals. One that shrinks the corrections this fast is kept.
 _KEPT_CONTRACTION = 0.2
+# Pseudo-time steps: how many are tried, the first inertia, and the factor by which it changes.
+_PSEUDO_STEPS, _FIRST_INERTIA, _INERTIA_FACTOR = 100, 0.1, 4
+# Corrections, relative to their step, below which the next step is longer, and above which it is taken back.
+_MILD, _WILD = 0.3, 1.0
+# Newton's method takes over once a step is below this share of the state, with an inertia below the second.
+_SETTLED, _WEIGHTLESS = 1e-2, 1e-5
 
 
 def find_root(
@@ -66,3 +72,33 @@ def find_root(
             correction = -solver.solve(values, inner_rtol)
         step, is_trusted = correction, True
     raise SolveFailure(f"Newton's method for the state equation did not converge in {MAX_ITERATIONS} steps")
+
+
+def settle(
+    residual: Callable[[Array], Array],
+    linearise: Callable[[Array, float], tuple[LinearSolver, Array]],
+    norm: Callable[[Array], float],
+    x: Array,
+) -> Array:
+    """Return a point near a zero of ``residual``, by linearised implicit Euler steps that grow while they can.
+
+    Newton's method comes to a halt where the Jacobian is singular, which a transient passes (Kelley and Keyes,
+    "Convergence analysis of pseudo-transient continuation"). ``linearise`` adds a multiple of a diagonal to the
+    Jacobian, and returns a solver for the sum, and what it added.
+    """
+    inertia, values = _FIRST_INERTIA, residual(x)
+    for _ in range(_PSEUDO_STEPS):
+        solver, added = linearise(x, inertia)
+        step = -solver.solve(values, 1e-4)
+        with np.errstate(all="ignore"):
+            trial_values = residual(x + step)
+            is_finite = np.isfinite(norm(trial_values))
+            correction = norm(solver.solve(trial_values + added * step, 1e-4)) if is_finite else np.inf
+        if not correction <= _WILD * norm(step):
+            inertia *= _INERTIA_FACTOR
+            continue
+        x, values = x + step, trial_values
+        if inertia < _WEIGHTLESS and norm(step) <= _SETTLED * norm(x):
+            return x
+        inertia /= _INERTIA_FACTOR if correction <= _MILD * norm(step) else 1
+    raise SolveFailure(f"neither Newton's method nor {_PSEUDO_STEPS} steps in pseudo-time solved the state equation")

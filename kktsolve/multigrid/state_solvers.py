@@ -58,7 +58,8 @@ class SpatialSolver:
                     raise
                 self.is_direct, self._solvers = True, {}
         if None not in self._solvers:
-            self._solvers[None] = factorise(self.level.regular(self.matrix), self.prefix)
+            matrix, is_planar = self.level.regular(self.matrix), self.level.dimension < 3
+            self._solvers[None] = factorise(matrix, self.prefix, is_planar=is_planar)
         return self._solvers[None].solve(load, rtol, transpose)
 
     def _users_own(self, matrix: Sparse) -> Krylov:

@@ -142,14 +142,16 @@ class Evaluator:
     def __init__(self, model: Model, start: Iterate | None = None) -> None:
         self.model, self.gamma, self.rtol = model, 0.0, TIGHT
         self.side = SideConstraints.ignored(model)
-        self.guess = None if start is None else start.y
+        self.guess, self.is_first = None if start is None else start.y, True
 
     def __call__(self, u: Array) -> Evaluation:
         model = self.model
         # The state passes from one time rank to the next, but tangent and adjoint solves do not.
         if model.time_ranks > 1:
             raise ProblemError("Time stepping needs all time steps on one rank. Use method='sqp' with time ranks.")
-        self.guess = model.simulate(u, model.state_guess(None) if self.guess is None else self.guess, self.rtol)
+        guess = model.state_guess(None) if self.guess is None else self.guess
+        self.guess = model.simulate(u, guess, self.rtol, is_far=self.is_first)
+        self.is_first = False
         return Evaluation(model.at(self.guess, u), self.gamma, self.rtol, self.side)
 
     def fall_back_on(self, evaluation: Evaluation) -> None:

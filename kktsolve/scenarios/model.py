@@ -121,14 +121,14 @@ class ScenarioModel(Model):
     def cheaply_at(self, y: Array, u: Array) -> ScenarioPoint:
         return ScenarioPoint(self, self.team, self.stages.weighting, y, u, is_cheap=True)
 
-    def simulate(self, u: Array, guess: Array, rtol: float) -> Array:
+    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
         team, parts = self.team, []
         self.solves["state"] += 1
         pairs = zip(team.models, team.split(guess, u), strict=True)
         with team.working():
             for number, (member, (y, shared)) in enumerate(pairs, start=1):
                 self.heartbeat("scenario", number, len(team.models))
-                parts.append(member.simulate(shared, y, rtol))
+                parts.append(member.simulate(shared, y, rtol, is_far))
         return team.states.join(parts)
 
     def stage_tolerance(self, rtol: float) -> float:

@@ -8,6 +8,7 @@ from firedrake import div, dot, ds, dx, grad, inner
 from support import distance, run
 
 import kktsolve as kkt
+from kktsolve.errors import SolveFailure
 from kktsolve.problems import cavity
 from kktsolve.run import Run
 
@@ -56,7 +57,7 @@ def test_the_bounded_cavity_takes_few_solves_on_its_finest_mesh():
     assert len(result.linear_iterations) <= 7 and sum(result.linear_iterations) <= 25
 
 
-def backward_step(refine, reynolds):
+def backward_step(refine, reynolds, sign=1):
     base = fd.RectangleMesh(20, 4, 10, 0.5, originY=-0.5)
     a, b = fd.SpatialCoordinate(base)
     face = fd.Function(fd.FunctionSpace(base, "HDiv Trace", 0)).interpolate(
@@ -71,7 +72,7 @@ def backward_step(refine, reynolds):
     momentum = inner(grad(y), grad(v)) / fd.Constant(reynolds) + inner(dot(grad(y), y), v)
     return kkt.Problem(
         objective=inner(gap, gap) / 2 * dx + inner(u, u) / 2 * ds(5),
-        equation=(momentum - p * div(v) - q * div(y)) * dx,
+        equation=(sign * (momentum - p * div(v)) - q * div(y)) * dx,
         state=state,
         control=u,
         bcs=[fd.DirichletBC(Z.sub(0), value, side) for value, side in ((inflow, 1), (u, 5), (0, (3, 4)))],
@@ -96,6 +97,7 @@ def test_the_coarsest_mesh_starts_from_the_users_guess(monkeypatch):
     [
         (1, 200, None),
         pytest.param(3, 200, 0.199889684, marks=pytest.mark.slow),
+        pytest.param(1, 400, None, marks=pytest.mark.slow),
         pytest.param(2, 400, 0.241427037, marks=pytest.mark.slow),
     ],
 )
@@ -107,6 +109,31 @@ def test_a_fast_flow_over_a_step_needs_no_fallback(refine, reynolds, objective):
     assert result.objective == pytest.approx(
         objective or kkt.solve(problem, preconditioner="direct").objective, rel=1e-8
     )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_flow_that_defeats_newtons_method_is_found_in_pseudo_time(sign):
+    model = backward_step(1, 200, sign)._instance().model
+    u, rest = model.control_guess(), model.state_guess(None)
+    with pytest.raises(SolveFailure, match="Newton's method"):
+        model.simulate(u, rest, 1e-10)
+    flow = model.simulate(u, rest, 1e-10, is_far=True)
+    assert model.residual_norm(model.at(flow, u).residual) < 1e-9 * model.residual_norm(model.at(rest, u).residual)
+
+
+@pytest.mark.costly
+def test_a_reduced_method_starts_from_such_a_flow():
+    """There are several optima, so the full-space method starts at this one."""
+    problem = backward_step(1, 200)
+    reduced = kkt.solve(problem, "newton")
+    assert distance(kkt.solve(problem, guess=reduced).control, reduced.control) < 1e-7
+
+
+@pytest.mark.costly
+@pytest.mark.serial
+def test_a_fast_flow_takes_the_same_path_each_time():
+    first, second = (kkt.solve(backward_step(2, 400), callback=lambda entry: entry["iteration"] == 8) for _ in range(2))
+    assert first.objective == second.objective
 
 
 @pytest.mark.serial
