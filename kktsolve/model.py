@@ -109,6 +109,11 @@ class Point(ABC):
         plain = self.hessian(None)
         return plain.mixed.is_zero and (bool(plain.dense) or count(self.model.comm, plain.state.diagonal()) > 0)
 
+    @property
+    def is_design(self) -> bool:
+        """Whether a coefficient is chosen for the sake of a compliance or an energy, and not to fit something."""
+        return self.model.has_matrices and self.model.has_coefficient and not self.has_misfit
+
     def check_finite(self) -> None:
         """Raise ``ProblemError`` if the problem cannot be evaluated here, at the first guess."""
         values = {"objective": np.array([self.objective]), "equation": self.residual, "constraint": self.pointwise}

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from kktsolve.errors import ConvergenceError, SolveFailure
-from kktsolve.linalg.parallel import Array, count, dot, largest
+from kktsolve.linalg.parallel import Array, count, largest
 from kktsolve.model import Model, Point
 from kktsolve.records import FinalIterate, Iterate
 
@@ -19,8 +18,6 @@ _RTOL = 1e-8
 _SUSPECT_STEPS, _UNDIMINISHED = 3, 0.999
 # It is then followed along its last step, to these multiples of it. Each must gain this much more than the last.
 _LENGTHS, _GAIN = 100.0 ** np.arange(1, 7), 10
-# Steps of the search for negative curvature, and the lengths tried along it, relative to the control.
-_LANCZOS_STEPS, _ESCAPES = 25, 10.0 ** np.arange(-3, 3)
 
 
 class Infeasible(ConvergenceError):
@@ -41,8 +38,11 @@ def meets_balances(point: Point, tolerance: float, least_terms: float = 0.0) -> 
     return defect <= tolerance * max(terms, least_terms)
 
 
-def meets_constraints(point: Point) -> bool:
-    """Return whether a point meets the pointwise and the integral constraints, and any compatibility condition."""
+def meets_constraints(point: Point, ignored: Array | bool = False) -> bool:
+    """Return whether a point meets the pointwise and the integral constraints, and any compatibility condition.
+
+    ``ignored`` marks integral constraints that do not count.
+    """
     model, comm = point.model, point.model.comm
     by_state, by_control = point.pointwise_jacobian
     if largest(comm, point.pointwise) > _MET * largest(comm, abs(by_state @ point.y) + abs(by_control @ point.u)):
@@ -50,10 +50,12 @@ def meets_constraints(point: Point) -> bool:
     if not meets_balances(point, _MET):
         return False
     values = point.integrals
-    return not (np.maximum(values - model.integral_upper, model.integral_lower - values) > _MET * abs(values)).any()
+    excess = np.maximum(values - model.integral_upper, model.integral_lower - values)
+    return not (np.where(ignored, 0, excess) > _MET * abs(values)).any()
 
 
-def _solved(model: Model, u: Array, guess: Array) -> Point | None:
+def solved_point(model: Model, u: Array, guess: Array) -> Point | None:
+    """Return the point that solves the state equation for a control, if there is one."""
     with suppress(SolveFailure), np.errstate(all="ignore"):
         return model.at(model.simulate(u, guess, _RTOL), u)
     return None
@@ -65,17 +67,17 @@ def _value(point: Point | None) -> float:
 
 
 def is_feasible(model: Model, x: Iterate) -> bool:
-    return bool(np.isfinite(_value(_solved(model, x.u, x.y))))
+    return bool(np.isfinite(_value(solved_point(model, x.u, x.y))))
 
 
 def require_bounded(model: Model, x: Iterate, direction: Array) -> None:
     """Raise ``ConvergenceError`` if the objective falls without end along a ray from the control of ``x``."""
-    point = _solved(model, x.u, x.y)
+    point = solved_point(model, x.u, x.y)
     start, gain = _value(point), 0.0
     for length in _LENGTHS:
         if point is None or not np.isfinite(start):
             return
-        point = _solved(model, np.clip(x.u + length * direction, model.lower, model.upper), point.y)
+        point = solved_point(model, np.clip(x.u + length * direction, model.lower, model.upper), point.y)
         last, gain = gain, start - _value(point)
         if not gain > _GAIN * last:
             return
@@ -107,45 +109,3 @@ class RunawayWatch:
                 require_bounded(self.model, x, x.u - self.last[0])
                 self.patience *= 2
         self.last = x.u, objective
-
-
-def way_down(model: Model, x: Iterate) -> Iterate | None:
-    """Return a lower point if ``x`` is a saddle point of an objective that is concave in some unknown."""
-    if not model.has_matrices or model.has_pointwise or len(x.integral) or len(model.singularity.balances):
-        return None
-    point, free = model.cheaply_at(x.y, x.u), (x.u > model.lower) & (x.u < model.upper) & (model.sparsity == 0)
-    own = point.hessian(None)
-    if not count(model.comm, np.append(own.state.diagonal(), own.control.diagonal() * free) < 0):
-        return None
-    direction = _negative_curvature(point, x, free)
-    if direction is None:
-        return None
-    direction *= (model.control_norm(x.u) or 1.0) / model.control_norm(direction)
-    trials = [
-        _solved(model, np.clip(x.u + t * direction, model.lower, model.upper), x.y) for t in (*_ESCAPES, *-_ESCAPES)
-    ]
-    best = min(trials, key=_value)
-    if best is None or not _value(best) < _value(point) - _RTOL * abs(_value(point)):
-        return None
-    require_bounded(model, x, best.u - x.u)
-    return replace(x, y=best.y, u=best.u)
-
-
-def _negative_curvature(point: Point, x: Iterate, free: Array) -> Array | None:
-    """Run CG on the reduced Hessian with a random load, and return the first direction along which it is concave."""
-    model, hessian, coupling = point.model, point.hessian(x), point.jacobian.control
-    weights = model.control_weights
-    residual = free * np.sqrt(weights) * np.random.default_rng(model.comm.rank).normal(size=len(weights))
-    direction = residual / weights
-    first = square = dot(model.comm, residual, direction)
-    for _ in range(_LANCZOS_STEPS):
-        if square <= _RTOL**2 * first:
-            break
-        by_state, by_control = hessian.times(-point.solve(coupling @ direction, _RTOL), direction)
-        image = free * (by_control - coupling.transpose_times(point.solve(by_state, _RTOL, transpose=True)))
-        if (second := dot(model.comm, image, direction)) < 0:
-            return direction
-        residual = residual - square / (second or np.inf) * image
-        previous, square = square, dot(model.comm, residual, residual / weights)
-        direction = residual / weights + square / previous * direction
-    return None

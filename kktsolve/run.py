@@ -14,8 +14,9 @@ from kktsolve.errors import ConvergenceError, SolverWarning
 from kktsolve.linalg.parallel import largest
 from kktsolve.methods import METHODS
 from kktsolve.model import Model
-from kktsolve.outcomes import Infeasible, RunawayWatch, is_feasible, way_down
+from kktsolve.outcomes import Infeasible, RunawayWatch, is_feasible
 from kktsolve.records import FinalIterate, Iterate
+from kktsolve.saddles import way_down
 from kktsolve.verification import Claim
 
 # A quantity that has fallen to the first share of its largest size counts as zero, and is measured against the second.
@@ -71,7 +72,7 @@ class Run:
         driver, self._runaway = getattr(import_module(f"kktsolve.{module}"), function), RunawayWatch(model)
         try:
             self._through_stages(driver, model)
-            while not isinstance(self.iterate, FinalIterate) and (lower := way_down(model, self.iterate)) is not None:
+            while not isinstance(self.iterate, FinalIterate) and (lower := way_down(model, self.iterate, self.rtol)):
                 self.start = lower
                 self._through_stages(driver, model)
         except Infeasible as verdict:

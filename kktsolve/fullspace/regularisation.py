@@ -81,7 +81,7 @@ class Regularisation:
         has_multipliers = count(model.comm, x.adjoint) > 0
         has_curvature = has_multipliers and not model.linear_quadratic
         if self.is_design is None:
-            self.is_design = model.has_coefficient and model.has_matrices and not point.has_misfit
+            self.is_design = point.is_design
         self.could_drop_curvature = has_curvature and self.curvature.share > 0 and not self.is_design
         kept = x if has_curvature and self.is_design else None
         hessian = point.hessian(self.curvature.multipliers(x) if self.could_drop_curvature else kept)

@@ -24,7 +24,8 @@ class ReducedSQP(LBFGS):
     """Each step adds one Newton correction of the state to the tangent of an L-BFGS step.
 
     The merit function is the augmented Lagrangian, with the adjoint of the current iterate. Once a trial
-    control has no state at all, a fold is near, and from then on the state equation is solved.
+    control has no state at all, a fold is near, and from then on the state equation is solved. For a
+    design it always is, since the objective of any other state may be far below the optimum.
     """
 
     weight = largest_state = 0.0
@@ -33,7 +34,9 @@ class ReducedSQP(LBFGS):
 
     def first_evaluation(self, u: Array) -> Any:
         x = self.run.begin(self.model)
-        return Evaluation(self.model.at(x.y, x.u), 0.0, self.evaluate.rtol)
+        point = self.model.at(x.y, x.u)
+        self.keeps_feasible = point.is_design
+        return super().first_evaluation(u) if self.keeps_feasible else Evaluation(point, 0.0, self.evaluate.rtol)
 
     def normal_step(self) -> Array:
         point = self.here.point

@@ -160,3 +160,11 @@ def test_paradiag_gives_way_under_a_stiff_state_constraint():
     with pytest.warns(kkt.SolverWarning, match="Moving to 'coupled-sweeps'"):
         result = kkt.solve(problem(), preconditioner="paradiag")
     assert result.objective == pytest.approx(kkt.solve(problem()).objective, rel=1e-6)
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize("method", ["lbfgs", "reduced-sqp"])
+def test_a_symmetric_design_leaves_its_saddle_point(method):
+    """Gradients keep the symmetry of the first guess, and so lead to a stationary point with the objective 19.32."""
+    found, best = (kkt.solve(double_pipe.build(0, q=0.01, first_q=None), each, rtol=1e-5) for each in (method, "sqp"))
+    assert found.objective == pytest.approx(best.objective, rel=2e-5) and best.objective < 19

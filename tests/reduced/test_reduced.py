@@ -69,7 +69,9 @@ def test_each_method_reaches_the_optimum_of_each_catalogue_problem_or_says_why_n
     table = kkt.compare(lambda: import_module(f"kktsolve.problems.{name}").build(**case), rtol=1e-5)
     for row in table:
         if "objective" in row:
-            assert row["converged"] and row["distance"] < 1e-3, str(table)
+            # Half a turn takes the double pipe's mesh into itself, and its optimum into a second one.
+            is_twin = name == "double_pipe" and row["objective"] == pytest.approx(table[0]["objective"], rel=2e-5)
+            assert row["converged"] and (row["distance"] < 1e-3 or is_twin), str(table)
         else:
             assert "too stiff" in row["note"]
 
