@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
@@ -135,20 +135,15 @@ def basis_vectors(basis: fd.VectorSpaceBasis) -> tuple[Sequence[fd.Function], bo
 class Assembler:
     """Assembles one form again and again, for a fraction of the overhead of ``assemble``."""
 
-    def __init__(self, form: ufl.Form, is_nest: bool) -> None:
-        self._assembler = get_assembler(form, mat_type="nest" if is_nest else "aij", sub_mat_type="aij")
+    def __init__(self, form: ufl.Form, is_nest: bool = False, parameters: dict[str, Any] | None = None) -> None:
+        kind = "nest" if is_nest else "aij"
+        self._assembler = get_assembler(form, mat_type=kind, sub_mat_type="aij", form_compiler_parameters=parameters)
 
     def allocate(self) -> Any:
         return self._assembler.allocate()
 
-    def assemble(self, tensor: Any) -> Any:
+    def assemble(self, tensor: Any = None) -> Any:
         return self._assembler.assemble(tensor=tensor)
-
-
-def plain_assembler(form: ufl.Form) -> Callable[[], Any]:
-    """Return a function that does what ``assemble(form)`` does, without analysing the form again."""
-    # Firedrake's cache of kernels sees the global settings only if they are passed.
-    return get_assembler(form, form_compiler_parameters=dict(fd.parameters["form_compiler"])).assemble
 
 
 def dense_entries(block: PETSc.Mat) -> Array:

@@ -22,6 +22,8 @@ _SWEEPS = (300, 500, 800), (600, 1000, 1500)
 # The matrices and the solver of one state equation, for each of its own unknowns.
 _STATE_SOLVER = (500, 1300, 2500), (1500, 7000, 15000)
 _LINE_MULTIGRID, _KRYLOV_VECTORS, _TRAJECTORIES = 400, 300, 150
+# Scenarios have their own matrices, which takes this many times the vectors' memory: for their mean, and for a risk.
+_FOR_SCENARIOS = 2.2, 3
 # Whatever the method: for each time point, and for each unknown of the controls.
 _TIME_POINT, _CONTROL = 2000, 100
 # A row of the largest matrix that is assembled has about so many entries, by dimension.
@@ -64,7 +66,7 @@ def needed_bytes(model: Model, solver: str, sizes: Sizes | None = None) -> float
     keeps_every_solver = solver in (STORED_STATES, "reduced", "scenarios") and not model.linear_quadratic
     solved = unknowns / 3 if keeps_every_solver and not (model.has_scenarios and not level.is_saddle) else in_space
     vectors = _TRAJECTORIES if solver == STORED_STATES else _KRYLOV_VECTORS
-    return unknowns * vectors * (1 + model.has_scenarios * 0.5) + solved * figure(_STATE_SOLVER)
+    return unknowns * vectors * (_FOR_SCENARIOS[model.has_kinks] if model.has_scenarios else 1) + solved * figure(_STATE_SOLVER)
 
 
 def fits(model: Model, solver: str) -> bool:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import cache, partial
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 
@@ -17,16 +19,11 @@ from kktsolve.problem.arguments import Arguments
 from kktsolve.problem.functionals import Composite, Rate, of_kind, rate
 
 
-class PlainAssembly:
-    """Firedrake's ``assemble``, which here analyses a form only once for all time points."""
-
-    def __init__(self) -> None:
-        self._assemblers: dict[ufl.Form, Any] = {}
-
-    def __call__(self, form: ufl.Form) -> Any:
-        if form not in self._assemblers:
-            self._assemblers[form] = internals.plain_assembler(form)
-        return self._assemblers[form]()
+def plain_assembly() -> Callable[[ufl.Form], Any]:
+    """Return Firedrake's ``assemble``, which here analyses a form only once for all time points."""
+    # Firedrake's cache of kernels sees the global settings only if they are passed.
+    assembler = cache(partial(internals.Assembler, parameters=dict(fd.parameters["form_compiler"])))
+    return lambda form: assembler(form).assemble()
 
 
 class PlainFunctionals:
@@ -34,7 +31,7 @@ class PlainFunctionals:
 
     def __init__(self, arguments: Arguments, discrete: Discretisation, clock: Clock, u: Array) -> None:
         self.discrete, self.scheme, self.clock = discrete, discrete.scheme, clock
-        self.assembled = PlainAssembly()
+        self.assembled = plain_assembly()
         statement, self.controls = discrete.statement, discrete.control_layout.unpack(u)
         objectives = (
             (arguments.objective, statement.objective, False),

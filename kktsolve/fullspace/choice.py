@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,18 +73,15 @@ class Choice:
     @property
     def loosest(self) -> float:
         """The largest tolerance at which a solve gives a useful step."""
-        return _LOOSEST_ON_TRIAL if self._is_on_trial() else 1.0
+        return _LOOSEST_ON_TRIAL if self._is_on_trial else 1.0
 
+    @property
     def _is_on_trial(self) -> bool:
-        is_candidate = self.is_default and self.name == "sweeps" and _tries_plain_sweeps(self.model)
-        return is_candidate and self.stronger() == "coupled-sweeps"
+        return self.name == "sweeps" and self._may_try_plain_sweeps
 
-    def end_trial(self, iterations: int) -> bool:
-        """Learn that a solve is unfinished after some iterations, and return whether coupled sweeps take over."""
-        if iterations >= _TRIAL and self._is_on_trial():
-            self.name = "coupled-sweeps"
-            return True
-        return False
+    @cached_property
+    def _may_try_plain_sweeps(self) -> bool:
+        return self.is_default and _tries_plain_sweeps(self.model) and memory.fits(self.model, "coupled-sweeps")
 
     def options(self) -> dict[str, Any]:
         """Return the default options of the Krylov method."""
@@ -96,7 +94,7 @@ class Choice:
             "pc_type": "python",
             "pc_python_type": _CLASSES.get(self.name, self.name),
         }
-        if self._is_on_trial():
+        if self._is_on_trial:
             options["ksp_max_it"] = _TRIAL
         if self.name == "sweeps" and _has_static_controls(self.model):
             # There is no feedback, so each well-observed mode of the control takes an iteration, again after a restart.
@@ -149,16 +147,22 @@ class Choice:
         own = left * (1 if self.name == "multigrid" else _STRONG_ITERATION)
         return bool(done + left > _TOLERABLE and costs[self.successor] < own)
 
-    def factorise_if_cheaper(self) -> bool:
-        """Learn that multigrid has met a degenerate system, and return whether a direct solver takes over."""
-        model = self.model
-        is_possible = ("multigrid" in self.name or self.name == "scenarios") and _stronger(
-            model, "strong-multigrid", self.is_default
-        ) == "direct"
-        if is_possible and _factorisation_cost(model, "direct") < _DEGENERATE_STEP:
+    def change_as_planned(self, iterations: int, is_degenerate: bool) -> bool:
+        """Learn that a solve is unfinished. Return whether that was expected, and another takes over quietly."""
+        if self._is_on_trial and iterations >= _TRIAL:
+            self.name = "coupled-sweeps"
+        elif is_degenerate and self._is_cheaper_to_factorise():
             self.name, self.successor = "direct", None
-            return True
-        return False
+        else:
+            return False
+        return True
+
+    def _is_cheaper_to_factorise(self) -> bool:
+        return (
+            ("multigrid" in self.name or self.name == "scenarios")
+            and _stronger(self.model, "strong-multigrid", self.is_default) == "direct"
+            and _factorisation_cost(self.model, "direct") < _DEGENERATE_STEP
+        )
 
     def strengthen(self, cause: str) -> bool:
         """Move to a stronger preconditioner with a warning, and return whether there was one."""
@@ -215,10 +219,7 @@ def suitable(model: Model) -> str:
 
 
 def _for_scenarios(model: Model) -> str:
-    if (
-        not count(model.comm, ~model.structure.global_controls)
-        and model.comm.allreduce(len(model.lower)) <= BORDER_LIMIT
-    ):
+    if not _has_fields(model) and model.comm.allreduce(len(model.lower)) <= BORDER_LIMIT:
         return "reduced"
     # The mean says little about a stiff penalty that holds in some scenarios, or about a coefficient's effect in each.
     is_varied = model.has_pointwise or model.has_coefficient
@@ -229,7 +230,6 @@ def _for_scenarios(model: Model) -> str:
 
 def _in_time(model: Model) -> str:
     level, is_alone = model.level, model.time_ranks == 1
-    has_fields = count(model.comm, ~model.structure.global_controls) > 0
     is_coupled = model.has_pointwise or (_is_on_boundary(model) and not _tries_plain_sweeps(model))
     sweeps = "coupled-sweeps" if is_coupled else "sweeps"
     if not is_alone:
@@ -238,7 +238,7 @@ def _in_time(model: Model) -> str:
             if model.linear_quadratic and not (model.has_pointwise or level.is_saddle or level.has_numbers)
             else sweeps
         )
-    if not has_fields:
+    if not _has_fields(model):
         return sweeps if level.is_saddle and not _has_static_controls(model) else "reduced"
     # With one dimension in space, the factors are those of a 2D problem. Waves leave no other choice.
     if level.dimension == 1 or (not level.can_coarsen and _is_tiny(model)):
@@ -250,9 +250,12 @@ def _in_time(model: Model) -> str:
     return "multigrid"
 
 
+def _has_fields(model: Model) -> bool:
+    return count(model.comm, ~model.structure.global_controls) > 0
+
+
 def _is_on_boundary(model: Model) -> bool:
-    has_fields = count(model.comm, ~model.structure.global_controls) > 0
-    return has_fields and model.level.dimension < 3 and _has_few_controls(model)
+    return _has_fields(model) and model.level.dimension < 3 and _has_few_controls(model)
 
 
 def _tries_plain_sweeps(model: Model) -> bool:

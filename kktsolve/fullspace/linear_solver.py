@@ -193,7 +193,7 @@ class KKTSolver:
         raise SolveFailure(f"the KKT solver with the given options leaves {size / load_norm:.2g} of the residual")
 
     def _strengthen(self, cause: str, spent: int) -> None:
-        is_changed = self.choice.end_trial(spent) or (self.is_degenerate and self.choice.factorise_if_cheaper())
+        is_changed = self.choice.change_as_planned(spent, self.is_degenerate)
         if not is_changed and (self.is_doubtful or not self.choice.strengthen(cause)):
             self.counts.append(spent)
             self.choice.successor = None

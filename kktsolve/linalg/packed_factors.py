@@ -18,7 +18,7 @@ from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.options import are_given
 from kktsolve.linalg.parallel import Array, offsets
 
-# Every rank holds all the factors, which beats MUMPS up to so many ranks and entries of the matrix.
+# Every rank holds all the factors, so the gain over MUMPS falls with the ranks and with the matrix's entries.
 _MOST_RANKS, _MOST_ENTRIES = 4, 3_000_000
 # A diagonal entry is the pivot unless it is below this share of the largest in its column.
 _PIVOT_THRESHOLD = 1e-4

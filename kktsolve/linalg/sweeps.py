@@ -25,13 +25,12 @@ class StepSolver(NamedTuple):
     matrix: StepMatrix
     solver: LinearSolver
     is_exact: bool
-    rtol: float = _STEP_RTOL
 
     def solve(self, load: Array, guess: Array) -> Array:
         """Overwrites ``load``."""
         if self.is_exact:
-            return self.solver.solve(load, self.rtol)
-        return guess + self.solver.solve(self.matrix.subtract_times(guess, load), self.rtol)
+            return self.solver.solve(load, _STEP_RTOL)
+        return guess + self.solver.solve(self.matrix.subtract_times(guess, load), _STEP_RTOL)
 
 
 class SolverPool:
@@ -106,7 +105,7 @@ class Substitution:
             for couplings in (behind, chain.onward)
         )
 
-    def solve(self, load: Array, transpose: bool = False) -> Array:
+    def solve(self, load: Array, transpose: bool = False, rtol: float = _STEP_RTOL) -> Array:
         """Return the solution in place of ``load``."""
         chain, steps = self.chain, range(len(load))
         if transpose:
@@ -115,7 +114,7 @@ class Substitution:
             push, last = chain.receive(-1, 2)
             load[:1] += push
         for step in reversed(steps) if transpose else steps:
-            _, solver, is_exact, rtol = self.solvers[step]
+            _, solver, is_exact = self.solvers[step]
             (self.backward if transpose else self.forward)[step].subtract_times(last, load[step], transpose)
             load[step] = last = solver.solve(load[step], rtol, transpose) + (0 if is_exact else last)
         if transpose:

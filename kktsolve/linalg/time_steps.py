@@ -80,10 +80,10 @@ class SweepSolver:
         extras = [None] * len(slots) if steps.extra is None else steps.by_step(steps.extra)
         parts = zip(slots, steps.matrices(steps.own), extras, strict=True)
         self.solvers = [StepSolver(matrix, cache(steps.own[k], extra), True) for k, matrix, extra in parts]
+        self.substitution = Substitution(self.chain, self.solvers)
 
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
-        substitution = Substitution(self.chain, [solver._replace(rtol=rtol) for solver in self.solvers])
-        return substitution.solve(self.steps.by_step(load), transpose).T.ravel()
+        return self.substitution.solve(self.steps.by_step(load), transpose, rtol).T.ravel()
 
 
 def stepwise_solver(operator: Operator, cache: SolverCache) -> LinearSolver:
