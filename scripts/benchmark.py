@@ -16,8 +16,8 @@ from benchmarks.runner import Bench, Job
 from benchmarks.table import HEADER, Target, faster, line, memory_line, memory_within, time_within
 
 _FORWARD_KINDS = {"lu": "direct", "mg": "multigrid"}
-# On the smaller of two problems, a reduced method gets this many times our time, and another rival so many seconds.
-_PATIENCE, _SECONDS_WHEN_SMALLER = 10, 120
+# A reduced method gets this many times our time. On the smaller of two problems, another rival gets so many seconds.
+_PATIENCE, _SECONDS_WHEN_SMALLER = 12, 120
 _DIRECT = {"`direct`": ("kktsolve", {"preconditioner": "direct"})}
 
 Rivals = dict[str, tuple[str, dict[str, Any]]]
@@ -51,19 +51,21 @@ def _beside(bench: Bench, title: str, against: str, pairs: list[tuple[Job, Job]]
     return line(title, ours, against, theirs, faster(factor), remark=remark)
 
 
-def _patiently(bench: Bench, job: Job, rival: Job, patience: float) -> tuple[Job, Job]:
-    return job, rival.within(patience * bench.once(job).get("seconds", 1))
+def _patiently(bench: Bench, job: Job, rival: Job, patience: float) -> Job:
+    """Return the rival with a time limit that is a multiple of our time."""
+    return rival.within(patience * bench.once(job).get("seconds", 1))
 
 
 def beside_reduced(
-    bench: Bench, title: str, job: Job, smaller: Job, patience: float = 1, factor: float | None = None
+    bench: Bench, title: str, job: Job, smaller: Job | None = None, factor: float | None = None
 ) -> Iterator[str]:
-    """Yield the line of the reduced method that is best on the ``smaller`` problem. It gets a multiple of our time."""
+    """Yield the line of the better reduced method. That is chosen on the ``smaller`` problem, if there is one."""
     if bench.has_reduced:
-        methods = (smaller.by("kktsolve", method=method) for method in ("newton", "lbfgs"))
-        best = bench.fastest(*(_patiently(bench, smaller, method, _PATIENCE)[1] for method in methods))
-        pairs = [_patiently(bench, job, job.by("kktsolve", **best.options), patience), (smaller, best)]
-        yield _beside(bench, title, f"`{best.options['method']}`", pairs, factor)
+        trial = smaller or job
+        methods = (trial.by("kktsolve", method=method) for method in ("newton", "lbfgs"))
+        best = bench.fastest(*(_patiently(bench, trial, method, _PATIENCE) for method in methods))
+        rival = _patiently(bench, job, job.by("kktsolve", **best.options), _PATIENCE)
+        yield _beside(bench, title, f"`{best.options['method']}`", [(job, rival), (trial, best)], factor)
 
 
 def beside_rivals(
@@ -71,7 +73,7 @@ def beside_rivals(
 ) -> Iterator[str]:
     for against, (solver, options) in rivals.items():
         pairs = [
-            _patiently(bench, job, job.by(solver, **options), patience),
+            (job, _patiently(bench, job, job.by(solver, **options), patience)),
             (smaller, smaller.by(solver, **options).within(_SECONDS_WHEN_SMALLER)),
         ]
         yield _beside(bench, title, against, pairs, factor)
@@ -88,26 +90,25 @@ def cavity(bench: Bench) -> Iterator[str]:
         bench, title, small, "`direct`", small.by("kktsolve", preconditioner="direct", nested=False), faster(4)
     )
     yield compare(bench, title, small, "`direct`, nested", small.by("kktsolve", preconditioner="direct"), faster(4))
-    yield from beside_reduced(bench, title, small, small, _PATIENCE, 4)
+    yield from beside_reduced(bench, title, small, factor=4)
     yield on_two_ranks(bench, title, small)
     yield price(bench, title := "cavity, bounds, 360k", large, 3)
-    yield from beside_reduced(bench, title, large, catalogue("cavity", 1))
     yield on_two_ranks(bench, title, large)
 
 
 def unsteady(bench: Bench) -> Iterator[str]:
-    for words, bounds, limit in (("bounds", {"bound": 0.5}, 15), ("no constraints", {}, 10)):
-        job, smaller = (catalogue("unsteady_cavity", refine, steps=20 * refine, **bounds) for refine in (2, 1))
-        yield price(bench, title := f"unsteady cavity, {words}, 32² × 40", job, limit)
-        yield from beside_reduced(bench, title, job, smaller, 1 if bounds else _PATIENCE)
+    title, job = "unsteady cavity, bounds", catalogue("unsteady_cavity", 2, steps=40, bound=0.5)
+    yield price(bench, f"{title}, 32² × 40", job, 15)
+    yield from beside_reduced(bench, f"{title}, 16² × 20", catalogue("unsteady_cavity", 1, steps=20, bound=0.5))
+    small, job, large = (catalogue("unsteady_cavity", refine, steps=10 * 2**refine) for refine in (1, 2, 3))
+    yield price(bench, title := "unsteady cavity, no constraints, 32² × 40", job, 10)
+    yield from beside_reduced(bench, title, job, small)
     yield memory_line(title, bench.once(job), 1060)
     yield on_two_ranks(bench, title, job)
     in_time = replace(job, sizes={**job.sizes, "has_groups": True}, ranks=2)
     yield compare(bench, f"{title}, two time ranks", in_time, "one rank", job, faster(1.5))
-    large = catalogue("unsteady_cavity", 3, steps=80)
     yield price(bench, title := "unsteady cavity, no constraints, 64² × 80", large, 10)
     yield memory_line(title, bench.once(large), 10_000)
-    yield from beside_reduced(bench, title, large, smaller)
 
 
 def unsteady_3d(bench: Bench) -> Iterator[str]:
@@ -116,16 +117,16 @@ def unsteady_3d(bench: Bench) -> Iterator[str]:
     )
     yield price(bench, title := "unsteady cavity, no constraints, 8³ × 56", job, 15)
     yield memory_line(title, bench.once(job), 12_000)
-    yield from beside_reduced(bench, title, job, smaller)
+    yield from beside_reduced(bench, "unsteady cavity, no constraints, 4³ × 10", smaller)
 
 
 def _wake(bench: Bench, control: str, alpha: float, limit: float) -> Iterator[str]:
-    smaller = catalogue("wake", 0, steps=12, horizon=0.24, control=control, alpha=alpha)
+    title = f"wake, {control}, α = {alpha}, no constraints"
     for refine in (0, 1):
         job = catalogue("wake", refine, steps=50, control=control, alpha=alpha)
-        title = f"wake, {control}, α = {alpha}, no constraints, refine {refine}"
-        yield price(bench, title, job, limit, _FORWARD_KINDS if refine else ["lu"])
-        yield from beside_reduced(bench, title, job, smaller)
+        yield price(bench, f"{title}, refine {refine}", job, limit, _FORWARD_KINDS if refine else ["lu"])
+    short = catalogue("wake", 0, steps=12, horizon=0.24, control=control, alpha=alpha)
+    yield from beside_reduced(bench, f"{title}, refine 0, 12 steps", short)
 
 
 def wake(bench: Bench) -> Iterator[str]:
@@ -136,31 +137,33 @@ def wake(bench: Bench) -> Iterator[str]:
 
 
 def wake_wall(bench: Bench) -> Iterator[str]:
-    yield from _wake(bench, "wall", 1, 25)
+    yield from _wake(bench, "wall", 1, limit := 25)
     # The cheap control may not be found in time, so it borrows the forward solve of the dear one.
     cheap, dear = (catalogue("wake", 0, steps=50, control="wall", alpha=alpha) for alpha in (0.01, 1))
     forward, title = dear.by("forward", kind="lu"), "wake, wall, α = 0.01, no constraints, refine 0"
-    cheap = cheap.within(50 * bench.once(forward)["seconds"])
-    yield compare(bench, title, cheap, "forward (direct)", forward, time_within(25))
+    cheap = cheap.within(1.2 * limit * bench.once(forward)["seconds"])
+    yield compare(bench, title, cheap, "forward (direct)", forward, time_within(limit))
 
 
 def own_mesh(bench: Bench) -> Iterator[str]:
-    for title, cells, dimension, factor in (("64², 90k", 64, 2, None), ("14³, 198k", 14, 3, 3)):
-        job, smaller = (
-            Job("cavity_without_hierarchy", {"refine": 1, "cells": n, "dimension": dimension})
-            for n in (cells, cells // 2)
-        )
-        title = f"cavity, no constraints, no hierarchy, {title}"
-        yield from beside_rivals(bench, title, job, smaller, _DIRECT, 1.1 * (factor or _PATIENCE), factor)
-        yield from beside_reduced(bench, title, job, smaller, 1 if factor else _PATIENCE)
+    title = "cavity, no constraints, no hierarchy"
+    job, smaller, in_3d, smaller_in_3d = (
+        Job("cavity_without_hierarchy", {"refine": 1, "cells": cells, "dimension": dimension})
+        for cells, dimension in ((64, 2), (32, 2), (14, 3), (7, 3))
+    )
+    yield from beside_rivals(bench, f"{title}, 64², 90k", job, smaller, _DIRECT, _PATIENCE, None)
+    yield from beside_reduced(bench, f"{title}, 64², 90k", job, smaller)
+    yield from beside_rivals(bench, f"{title}, 14³, 198k", in_3d, smaller_in_3d, _DIRECT, 3.3, 3)
+    yield from beside_reduced(bench, f"{title}, 7³, 24k", smaller_in_3d)
 
 
 def step(bench: Bench) -> Iterator[str]:
+    """The flow has several optima, and the methods need not find the same one."""
     for reynolds in (200, 400):
-        job, smaller = (Job("backward_step", {"refine": refine, "reynolds": reynolds}) for refine in (3, 1))
+        job, smaller = (Job("backward_step", {"refine": refine, "reynolds": reynolds}) for refine in (3, 2))
         title = f"backward step, no constraints, Re {reynolds}"
-        yield from beside_rivals(bench, title, job, smaller, _DIRECT, _PATIENCE, 1)
-        yield from beside_reduced(bench, title, job, smaller, 2)
+        yield from beside_rivals(bench, f"{title}, 91k", job, smaller, _DIRECT, _PATIENCE, 1)
+        yield from beside_reduced(bench, f"{title}, 23k", smaller)
 
 
 def heat(bench: Bench) -> Iterator[str]:

@@ -93,16 +93,8 @@ class Krylov:
         return solution
 
 
-def factorisation_options(comm: Comm, symmetric: bool = False) -> dict[str, Any]:
+def factorisation_options(symmetric: bool = False) -> dict[str, Any]:
     """Return the options of a sparse direct solver with pivoting."""
-    # UMFPACK has less overhead than MUMPS on the small matrices of a time step, but is serial.
-    if comm.size == 1 and not symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
-        return {
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "umfpack",
-            "mat_umfpack_irstep": 0,
-            "mat_umfpack_strategy": "symmetric",
-        }
     return {
         "pc_type": "cholesky" if symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
@@ -119,7 +111,7 @@ def factorise_coarse(matrix: Sparse, prefix: str) -> Krylov:
     if reduction < _LEAST_REDUCTION or f"{prefix}pc_type" in PETSc.Options():
         return factorise(matrix, prefix)
     # The ranks that are left out cannot learn that MUMPS wants more work space, so it gets plenty.
-    inner = {"ksp_type": "preonly", **factorisation_options(comm), "mat_mumps_icntl_14": 400}
+    inner = {"ksp_type": "preonly", **factorisation_options(), "mat_mumps_icntl_14": 400}
     options = {"pc_type": "telescope", "pc_telescope_reduction_factor": reduction, "telescope": inner}
     return Krylov(comm, matrix.mat, prefix, {"ksp_type": "preonly", **options}).set_up()
 
@@ -130,16 +122,15 @@ def factorise(matrix: Sparse, prefix: str, symmetric: bool = False, is_planar: b
     If a ``symmetric`` factorisation finds no pivots, LU is tried. A matrix ``is_planar`` if its unknowns
     spread in at most two dimensions.
     """
-    defaults = {"ksp_type": "preonly", **factorisation_options(matrix.comm, symmetric)}
-    if is_planar and "mat_mumps_icntl_14" in defaults and matrix.mat.getSize()[0] in _MINIMUM_DEGREE_ROWS:
+    defaults = {"ksp_type": "preonly", **factorisation_options(symmetric)}
+    if is_planar and matrix.mat.getSize()[0] in _MINIMUM_DEGREE_ROWS:
         defaults["mat_mumps_icntl_7"] = _MINIMUM_DEGREE
     if symmetric and matrix.comm.size > 1:
         # PETSc hands MUMPS each row from its diagonal entry on, and in parallel drops a row that has none.
         zeros = np.zeros(matrix.shape[0])
         matrix = (matrix + Sparse.from_diagonal(matrix.comm, zeros + 1).scaled(zeros)).assembled()
     for extra_percent in (100, 400, 1600, 6400):
-        if "mat_mumps_icntl_14" in defaults:
-            defaults["mat_mumps_icntl_14"] = extra_percent
+        defaults["mat_mumps_icntl_14"] = extra_percent
         solver = Krylov(matrix.comm, matrix.mat, prefix, defaults).set_up()
         pc = solver.ksp.pc
         if not pc.getFailedReason():

@@ -60,7 +60,8 @@ def simulate(case: Case, controls: list[fd.Function], kind: str, with_objective:
     equation = _step(case, old, old_control) if "times" in case else case["equation"]
     y.assign(case.get("initial", 0.0))
     if len(space) > 1:
-        parameters = {"snes_rtol": 1e-6, **{"lu": FLOW_MUMPS, "mg": VANKA}[kind]}
+        # Without a control a flow may be steady already, and its residual all rounding error.
+        parameters = {"snes_rtol": 1e-6, "snes_atol": 1e-14, **{"lu": FLOW_MUMPS, "mg": VANKA}[kind]}
         solver = fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(equation, y, bcs), solver_parameters=parameters
         )
