@@ -19,6 +19,7 @@ from kktsolve.fem.sites import structure_of
 from kktsolve.fem.stepping import Stepper
 from kktsolve.fem.variables import Field
 from kktsolve.fem.windowed_sweep import FormSweep
+from kktsolve.linalg.bridge import collect_garbage
 from kktsolve.linalg.kronecker import from_blocks
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.newton import find_root
@@ -167,6 +168,8 @@ class FormModel(Model):
         is_one_of_many = differs and bool(self.discrete.clock.scenario) and not self.is_transient
 
         def solver(matrix: Sparse) -> LinearSolver:
+            # In parallel, the factors and matrices of earlier Newton steps stay until all ranks free them together.
+            collect_garbage(matrix.comm)
             plain = insisting(SpatialSolver(matrix, level, prefix, is_one_of_many=is_one_of_many), matrix, prefix)
             return SkewSolver(plain, matrix, nullspace) if is_skew else plain
 
@@ -200,6 +203,7 @@ class FormModel(Model):
 
     def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
         self.solves["state"] += 1
+        collect_garbage(self.level.comm)
         if not self.is_periodic:
             return self._step_through(u, guess, rtol, is_far and self.discrete.partition.points == 1)
         is_linear = self.stepper.is_linear
