@@ -25,6 +25,7 @@ LAYERS = [
     {"multigrid", "problem", "records", "trajectory"},
     {"model"},
     {"memory", "outcomes"},
+    {"saddles"},
     {"instance", "kkt", "penalty", "run"},
     {"scenarios"},
     {"algebraic", "fem", "fullspace", "reduced"},

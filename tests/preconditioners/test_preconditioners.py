@@ -255,7 +255,7 @@ def test_sweeps_keep_one_factorisation_if_the_operator_is_constant(name, monkeyp
     from kktsolve.multigrid import state_solvers
 
     made, factorise = [], state_solvers.factorise
-    monkeypatch.setattr(state_solvers, "factorise", lambda *arguments: made.append(1) or factorise(*arguments))
+    monkeypatch.setattr(state_solvers, "factorise", lambda *a, **k: made.append(1) or factorise(*a, **k))
     result = kkt.solve(heat.build(1, steps=12), preconditioner=name)
     assert len(made) == 1 and max(result.linear_iterations) <= 16
 
