@@ -66,9 +66,8 @@ def needed_bytes(model: Model, solver: str, sizes: Sizes | None = None) -> float
     keeps_every_solver = solver in (STORED_STATES, "reduced", "scenarios") and not model.linear_quadratic
     solved = unknowns / 3 if keeps_every_solver and not (model.has_scenarios and not level.is_saddle) else in_space
     vectors = _TRAJECTORIES if solver == STORED_STATES else _KRYLOV_VECTORS
-    return unknowns * vectors * (_FOR_SCENARIOS[model.has_kinks] if model.has_scenarios else 1) + solved * figure(
-        _STATE_SOLVER
-    )
+    factor = _FOR_SCENARIOS[model.has_kinks] if model.has_scenarios else 1
+    return unknowns * vectors * factor + solved * figure(_STATE_SOLVER)
 
 
 def fits(model: Model, solver: str) -> bool:
