@@ -1,5 +1,6 @@
 """The reduced functional and its drivers."""
 
+from functools import partial
 from importlib import import_module
 
 import firedrake as fd
@@ -61,17 +62,26 @@ def test_reduced_methods_give_exact_zeros(method):
     assert np.array_equal(result.control.dat.data_ro == 0, full.control.dat.data_ro == 0)
 
 
+def distance_to_half_turn(problem):
+    """Half a turn takes the double pipe's mesh into itself, and its optimum into a second one."""
+    result, instance = kkt.solve(problem), problem._instance()
+    best, mesh = instance.iterate(result).u, result.control.function_space().mesh()
+    order, turned = np.lexsort(mesh.coordinates.dat.data_ro.round(9).T), np.empty_like(best)
+    turned[order] = best[order[::-1]]
+    return instance.model.control_norm(turned - best) / instance.model.control_norm(best)
+
+
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("name", [*CASES, "initial_value", "duct", "oscillator"])
 def test_each_method_reaches_the_optimum_of_each_catalogue_problem_or_says_why_not(name):
-    case = CASES.get(name, {"refine": 0})
-    table = kkt.compare(lambda: import_module(f"kktsolve.problems.{name}").build(**case), rtol=1e-5)
+    build = partial(import_module(f"kktsolve.problems.{name}").build, **CASES.get(name, {"refine": 0}))
+    table = kkt.compare(build, rtol=1e-5)
+    optima = [0, distance_to_half_turn(build())] if name == "double_pipe" else [0]
     for row in table:
         if "objective" in row:
-            # Half a turn takes the double pipe's mesh into itself, and its optimum into a second one.
-            is_twin = name == "double_pipe" and row["objective"] == pytest.approx(table[0]["objective"], rel=2e-5)
-            assert row["converged"] and (row["distance"] < 1e-3 or is_twin), str(table)
+            assert row["converged"] and min(abs(row["distance"] - each) for each in optima) < 1e-3, str(table)
+            assert row["distance"] < 1e-3 or row["objective"] == pytest.approx(table[0]["objective"], rel=2e-5)
         else:
             assert "too stiff" in row["note"]
 
