@@ -90,6 +90,11 @@ class Point(ABC):
         return Pair(np.zeros((0, len(self.y))), np.zeros((0, len(self.u))))
 
     @property
+    def whole_objective(self) -> float:
+        """J with the L1 term."""
+        return self.objective + self.model.l1_cost(self.u)
+
+    @property
     def stated_objective(self) -> float:
         """J as the user stated it, where ``objective`` is a smooth stand-in."""
         return self.objective
@@ -149,6 +154,11 @@ class Point(ABC):
         """Solve with c_y or its transpose, and count the solve."""
         self.model.solves["adjoint" if transpose else "tangent"] += 1
         return self.state_solver.solve(load, rtol, transpose)
+
+    def reduced(self, partials: Pair, rtol: float) -> Array:
+        """Return the derivative in the control of what has these ``partials``, when the state follows the control."""
+        adjoint = self.solve(partials.state, rtol, transpose=True)
+        return partials.control - self.jacobian.control.transpose_times(adjoint)
 
     def lagrangian_derivative(self, x: Iterate) -> Pair:
         """Return L_y and L_u for the multipliers of ``x``, without the bound multiplier."""

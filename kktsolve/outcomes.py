@@ -62,8 +62,7 @@ def solved_point(model: Model, u: Array, guess: Array) -> Point | None:
 
 
 def _value(point: Point | None) -> float:
-    is_feasible = point is not None and meets_constraints(point)
-    return point.objective + point.model.l1_cost(point.u) if point is not None and is_feasible else np.inf
+    return point.whole_objective if point is not None and meets_constraints(point) else np.inf
 
 
 def is_feasible(model: Model, x: Iterate) -> bool:

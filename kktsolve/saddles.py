@@ -9,7 +9,7 @@ import numpy as np
 from kktsolve.linalg.parallel import Array, count, dot
 from kktsolve.model import Model, Point
 from kktsolve.outcomes import meets_constraints, require_bounded, solved_point
-from kktsolve.records import Iterate
+from kktsolve.records import Iterate, Pair
 
 _RTOL = 1e-8
 # Steps of the search for negative curvature, and the lengths tried along it, relative to the control.
@@ -34,24 +34,20 @@ def way_down(model: Model, x: Iterate, rtol: float) -> Iterate | None:
     best = solved_point(model, x.u, x.y)
     if best is None:
         return None
-    limits, value, start = best.integrals, best.objective + model.l1_cost(x.u), best
+    limits, value, start = best.integrals, best.whole_objective, best
     lowest = value - _RTOL * abs(value)
     for length in (*_ESCAPES, *-_ESCAPES):
         trial = solved_point(model, np.clip(x.u + length * direction, model.lower, model.upper), x.y)
         if trial is None or not meets_constraints(trial, ignored=x.integral != 0):
             continue
         # An active constraint that is left behind is charged at twice its multiplier, so the gain is a real one.
-        value = trial.objective + model.l1_cost(trial.u) + 2 * abs(x.integral) @ abs(trial.integrals - limits)
+        value = trial.whole_objective + 2 * abs(x.integral) @ abs(trial.integrals - limits)
         if value < lowest:
             best, lowest = trial, value
     if best is start:
         return None
     require_bounded(model, x, best.u - x.u)
     return replace(x, y=best.y, u=best.u)
-
-
-def _reduced(point: Point, by_state: Array, by_control: Array) -> Array:
-    return by_control - point.jacobian.control.transpose_times(point.solve(by_state, _RTOL, transpose=True))
 
 
 def _negative_curvature(point: Point, x: Iterate, free: Array) -> Array | None:
@@ -61,7 +57,8 @@ def _negative_curvature(point: Point, x: Iterate, free: Array) -> Array | None:
     """
     model, comm, hessian = point.model, point.model.comm, point.hessian(x)
     weights, rows = model.control_weights, point.integral_jacobian
-    slopes = [free * _reduced(point, rows.state[index], rows.control[index]) for index in np.flatnonzero(x.integral)]
+    active = np.flatnonzero(x.integral)
+    slopes = [free * point.reduced(Pair(rows.state[index], rows.control[index]), _RTOL) for index in active]
     normals = np.reshape(slopes, (len(slopes), len(weights)))
     inverse = np.linalg.pinv(comm.allreduce(normals / weights @ normals.T))
 
@@ -75,7 +72,7 @@ def _negative_curvature(point: Point, x: Iterate, free: Array) -> Array | None:
         if square <= _RTOL**2 * first:
             break
         tangent = -point.solve(point.jacobian.control @ direction, _RTOL)
-        image = tangential(_reduced(point, *hessian.times(tangent, direction)))
+        image = tangential(point.reduced(hessian.times(tangent, direction), _RTOL))
         if (second := dot(comm, image, direction)) < 0:
             return direction
         residual = residual - square / (second or np.inf) * image

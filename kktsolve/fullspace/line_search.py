@@ -90,7 +90,7 @@ class LineSearch:
                     and new_infeasibility <= (1 - _FEASIBILITY_GAIN * length) * infeasibility
                 ):
                     if not descends and not (model.has_pointwise or len(z.integral) or proposal.reach < 1):
-                        self.filter.append((infeasibility, self._objective(point)))
+                        self.filter.append((infeasibility, point.whole_objective))
                     return length, trial
                 repairs = (
                     curvature <= _DOMINANCE * violation
@@ -139,10 +139,7 @@ class LineSearch:
         excess = np.maximum(values - model.integral_upper, model.integral_lower - values).clip(0)
         return dot(model.comm, z.pointwise, point.pointwise.clip(0)) + float(abs(z.integral) @ excess)
 
-    def _objective(self, point: Point) -> float:
-        return point.objective + self.model.l1_cost(point.u)
-
     def _passes_filter(self, infeasibility: float, trial: Point) -> bool:
         return all(
-            infeasibility < _FILTER_MARGIN * old or self._objective(trial) < objective for old, objective in self.filter
+            infeasibility < _FILTER_MARGIN * old or trial.whole_objective < objective for old, objective in self.filter
         )

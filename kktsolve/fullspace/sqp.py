@@ -77,7 +77,7 @@ def minimise(model: Model, run: Run, treatment: Treatment) -> None:
 def _figures(search: Globalisation, step: Step) -> dict[str, Any]:
     model, path, point = search.model, search.path, search.point
     return {
-        "objective": point.objective + model.l1_cost(point.u),
+        "objective": point.whole_objective,
         "error": step.size,
         "residual": step.problem.residual_norms[0],
         "step_length": step.length,

@@ -83,12 +83,8 @@ class Evaluation:
         parts = zip(point.integral_jacobian, point.jacobian, strict=True)
         return Pair(*(jacobian.add_transpose_times(x.adjoint, x.integral @ rows) for rows, jacobian in parts))
 
-    def _reduced(self, partials: Pair) -> Array:
-        adjoint = -self.point.solve(partials.state, self.rtol, transpose=True)
-        return partials.control + self.point.jacobian.control.transpose_times(adjoint)
-
     def constraint_derivative(self, side: SideConstraints, multipliers: Array) -> Array:
-        return self._reduced(self._push(side, multipliers))
+        return self.point.reduced(self._push(side, multipliers), self.rtol)
 
     @cached_property
     def cost_hessian(self) -> Operator | None:
@@ -116,7 +112,7 @@ class Evaluation:
 
     def hessian_times(self, du: Array, gauss_newton: bool = False) -> Array:
         """Return j''(u) du, for one tangent and one adjoint solve."""
-        return self._reduced(self._second(self.tangent(du), du, gauss_newton))
+        return self.point.reduced(self._second(self.tangent(du), du, gauss_newton), self.rtol)
 
     @cached_property
     def _sensitivities(self) -> Pair:
