@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 from kktsolve.errors import ConvergenceError, SolveFailure, SolverWarning
@@ -15,6 +14,7 @@ from kktsolve.fullspace.interior_point import InteriorPoint
 from kktsolve.fullspace.line_search import LineSearch
 from kktsolve.fullspace.linear_solver import Circumstances, KKTSolver
 from kktsolve.fullspace.regularisation import Regularisation
+from kktsolve.fullspace.restoration import Restoration, with_solved_state
 from kktsolve.fullspace.subproblem import Step, Subproblem
 from kktsolve.fullspace.watchdog import Watchdog
 from kktsolve.linalg.parallel import largest
@@ -39,7 +39,6 @@ _GOOD_LENGTH = 0.5
 # A step that leaves the bounds within this share of its length comes from a Hessian that is nearly singular,
 # unless so many rises of the shift do not help.
 _JAMMED, _JAMS = 0.1, 4
-_RESTORATION_RTOL = 1e-6
 # Iterates that leave the state equation unsolved may take this many long steps without a new smallest one.
 _PATIENCE = 5
 
@@ -62,15 +61,14 @@ class Globalisation:
     ) -> None:
         self.model, self.solver, self.path, self.integrals = model, solver, path, integrals
         self.forcing, self.line_search = Forcing(model, rtol), LineSearch(model)
-        self.first: Iterate | None = x
-        self.steps_since_unsolvable = _PATIENCE
-        if model.has_coefficient and (solved := self._solved(x)) is not None:
+        self.restoration = Restoration(model, x)
+        if model.has_coefficient and (solved := with_solved_state(model, x)) is not None:
             # A coefficient acts through the state, so only a state that belongs to it shows its effect.
             x, self.line_search.keeps_feasible = solved, True
         self.x, self.point = x, model.cheaply_at(x.y, x.u)
         self.point.check_finite()
         self.inequalities = treatment(self.point)
-        self.regularisation = Regularisation(model, self.inequalities.stiffened)
+        self.regularisation = Regularisation(self.point, self.inequalities.stiffened)
         self.last_size: float | None = None
         self.was_shifted = False
         self.inequalities.start(x)
@@ -80,14 +78,14 @@ class Globalisation:
         failures, model, last = 0, self.model, self.last_size
         self.solver.release()
         is_near = not self.was_shifted and (model.linear_quadratic or (last is not None and last < _NEAR))
-        attempts = 0
+        attempts, most_failures = 0, _LINEAR_FAILURES + _DESIGN_FAILURES * self.regularisation.is_design
         while True:
             attempts += 1
             regularisation = self.regularisation
             hessian = regularisation.hessian(self.point, self.x)
             is_far = self.line_search.keeps_feasible if last is None else last > _FAR
             is_doubtful = (regularisation.could_drop_curvature and is_far) or (
-                bool(regularisation.is_design) and failures < _DESIGN_FAILURES
+                regularisation.is_design and failures < _DESIGN_FAILURES
             )
             circumstances = Circumstances(
                 is_near and not regularisation.shift, is_doubtful, regularisation.shift, regularisation.is_degenerate
@@ -108,9 +106,7 @@ class Globalisation:
                 self._retreat()
             elif rejection is Rejection.NO_DESCENT and is_tame and self._restore_feasibility():
                 pass
-            elif failures >= _LINEAR_FAILURES + _DESIGN_FAILURES * bool(
-                regularisation.is_design
-            ) or not regularisation.increase(self.point):
+            elif failures >= most_failures or not regularisation.increase(self.point):
                 raise self._failure(cause)
             self.inequalities.retry(self.x)
 
@@ -139,7 +135,7 @@ class Globalisation:
     def take(self, step: Step) -> None:
         self.x = replace(self.x.towards(step.proposal.target, step.length), y=step.point.y)
         self.point = step.point
-        self.steps_since_unsolvable += 1
+        self.restoration.note_step()
         self.inequalities.accept(step.length)
         self.last_size, self.was_shifted = step.size, bool(self.regularisation.shift)
         self.forcing.observe(self.x, step.size, step.problem.residual_norms[0])
@@ -151,7 +147,7 @@ class Globalisation:
             self._retreat()
             return False
         self.integrals.observe(self.point, self.x, step.size)
-        is_stuck = min(steps_since_smallest, self.steps_since_unsolvable) >= _PATIENCE
+        is_stuck = min(steps_since_smallest, self.restoration.steps_since_failure) >= _PATIENCE
         is_wandering = is_stuck and step.size > _NEAR and not self.model.has_pointwise
         if is_wandering and self._restore_feasibility():
             return False
@@ -171,31 +167,21 @@ class Globalisation:
     def _change_to_barriers(self) -> None:
         warnings.warn(f"{self.inequalities.defeat}. Moving to the interior point method.", SolverWarning, stacklevel=2)
         self.inequalities = InteriorPoint(self.model, self.path, self.forcing.rtol, may_start_warm=False)
-        self.regularisation = Regularisation(self.model, self.inequalities.stiffened)
+        self.regularisation = Regularisation(self.point, self.inequalities.stiffened)
         self.path.start(self.point, decades=self.inequalities.penalty_decades)
 
     def _retreat(self) -> None:
         self.line_search.filter.clear()
         self._restart_at(self.line_search.watchdog.retreat())
 
-    def _solved(self, x: Iterate) -> Iterate | None:
-        with suppress(SolveFailure):
-            return replace(x, y=self.model.simulate(x.u, x.y, _RESTORATION_RTOL, is_far=True))
-        return None
-
     def _restore_feasibility(self) -> bool:
-        """Solve the state equation from now on, starting at the better of the present and the first control."""
-        model, search = self.model, self.line_search
-        if search.keeps_feasible or model.linear_quadratic or not self.steps_since_unsolvable:
+        """Solve the state equation from now on, if a start is found."""
+        search = self.line_search
+        if search.keeps_feasible or self.model.linear_quadratic or not self.restoration.steps_since_failure:
             return False
         search.filter.clear()
-        starts, self.first = filter(None, (self.x, self.first)), None
-        points = [(x, model.at(x.y, x.u)) for x in map(self._solved, starts) if x is not None]
-        if not points:
-            self.steps_since_unsolvable = 0
+        if (x := self.restoration.attempt(self.x)) is None:
             return False
-        has_limits = model.has_pointwise or len(model.integral_lower)
-        x, _ = points[0] if has_limits else min(points, key=lambda pair: pair[1].objective + model.l1_cost(pair[0].u))
         search.keeps_feasible, search.watchdog = True, Watchdog()
         self._restart_at(x)
         return True

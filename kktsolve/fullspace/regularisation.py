@@ -9,7 +9,7 @@ import numpy as np
 from kktsolve.fullspace.curvature import CurvatureShare
 from kktsolve.linalg.operators import Diagonal
 from kktsolve.linalg.parallel import Array, count, dot, largest, total
-from kktsolve.model import BORDER_LIMIT, Model, Point
+from kktsolve.model import BORDER_LIMIT, Point
 from kktsolve.records import Hessian, Iterate
 
 # The proximal weight, relative to the reduced curvature: where it starts, and where it stops
@@ -67,12 +67,12 @@ class Regularisation:
     continuation in the cost of the control, and so also solves problems where that cost is zero.
     """
 
-    def __init__(self, model: Model, stiffened: Array) -> None:
+    def __init__(self, point: Point, stiffened: Array) -> None:
+        model, self.is_design = point.model, point.is_design
         self.model, self.shift, self.curvature = model, 0.0, CurvatureShare()
         self.scale = self.floor = self.cost = 0.0
         self.stiffened, self.is_degenerate = stiffened, False
         self.fall: float = _FALL
-        self.is_design: bool | None = None
         is_global = model.structure.global_controls
         self.needs_cost = ~stiffened & ~(is_global & (count(model.comm, is_global) <= BORDER_LIMIT))
 
@@ -80,14 +80,12 @@ class Regularisation:
         model = self.model
         has_multipliers = count(model.comm, x.adjoint) > 0
         has_curvature = has_multipliers and not model.linear_quadratic
-        if self.is_design is None:
-            self.is_design = point.is_design
         self.could_drop_curvature = has_curvature and self.curvature.share > 0 and not self.is_design
         kept = x if has_curvature and self.is_design else None
         hessian = point.hessian(self.curvature.multipliers(x) if self.could_drop_curvature else kept)
         costs = hessian.control.diagonal() / model.control_weights
         self.cost = -largest(model.comm, -costs[costs > 0], -np.inf) if count(model.comm, costs > 0) else 0.0
-        self.is_degenerate = bool(self.is_design) or count(model.comm, self.stiffened & (costs == 0)) > 0
+        self.is_degenerate = self.is_design or count(model.comm, self.stiffened & (costs == 0)) > 0
         if not self.floor and model.has_matrices and self._has_costless(point, costs):
             self._measure(point)
             self.floor, self.shift = _SMALLEST * self.scale, max(self.shift, _FIRST * self.scale)

@@ -1,5 +1,7 @@
 """How the full-space iteration converges."""
 
+from itertools import count
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -9,8 +11,11 @@ from hypothesis import strategies as st
 from support import distance, poisson, poisson_arguments, square, values
 
 import kktsolve as kkt
+from kktsolve.errors import SolveFailure
 from kktsolve.fullspace.curvature import CurvatureShare
+from kktsolve.fullspace.line_search import LineSearch
 from kktsolve.fullspace.projection import Projection
+from kktsolve.fullspace.restoration import Restoration
 from kktsolve.fullspace.watchdog import Watchdog
 from kktsolve.problems import cavity, heat, semilinear, sparse, state_bound
 
@@ -61,6 +66,35 @@ def test_a_strongly_nonlinear_equation_is_damped():
     assert min(entry["step_length"] for entry in result.history) < 1
     y.zero(), u.zero()
     assert kkt.solve(kkt.Problem(**arguments), "newton").objective == pytest.approx(result.objective, rel=1e-9)
+
+
+def test_restoration_takes_the_better_control_and_solves_for_its_state():
+    model = semilinear.build(1)._instance().model
+    rest = model.state_guess(None)
+    first, wild = (model.iterate_at(rest, model.control_guess() + shift) for shift in (0, 1e3))
+    for start, present in ((first, wild), (wild, first)):
+        x = Restoration(model, start).attempt(present)
+        assert x.u is first.u
+        assert model.state_norm(x.y - model.simulate(x.u, rest, 1e-10)) <= 1e-5 * model.state_norm(x.y)
+
+
+def test_a_state_equation_that_cannot_be_solved_is_tried_once_for_each_control(monkeypatch):
+    tried, searches, search = [], count(1), LineSearch.search
+
+    def fail(self, u, guess, rtol, is_far=False):
+        tried.append(self.control_norm(u))
+        raise SolveFailure("no root")
+
+    def succeed_only_at_the_third_search(self, *arguments):
+        return search(self, *arguments) if next(searches) == 3 else None
+
+    problem = semilinear.build(1)
+    monkeypatch.setattr(type(problem._instance().model), "simulate", fail)
+    monkeypatch.setattr(LineSearch, "search", succeed_only_at_the_third_search)
+    with pytest.raises(kkt.ConvergenceError, match="No acceptable step") as caught:
+        kkt.solve(problem, nested=False)
+    assert caught.value.result.iterations == 1 and next(searches) > 6
+    assert len(tried) == len(set(tried)) == 2
 
 
 def test_an_optimum_at_zero_is_recognised():
