@@ -188,17 +188,17 @@ def poisson(bench: Bench) -> Iterator[str]:
     )
     bench.solve_tightly(job := problem(5, alpha=1e-4, limit=0.5).by("kktsolve", violation_tolerance=1e-10))
     yield compare(bench, "Poisson, state bound, 66k nodes", job, "IPOPT", job.by("ipopt"), faster(10))
-    yield price(bench, "Poisson, no constraints, 1M nodes", problem(7, alpha=1e-6), 4, ["mg", "lu"])
 
 
 def permeability(bench: Bench) -> Iterator[str]:
     job, smaller, title = catalogue("permeability", 6), catalogue("permeability", 2), "permeability, 263k states"
     bench.solve_tightly(smaller)
     yield price(bench, title, job, 30)
+    variants = (smaller.by("inverse_by_tao", optimiser=name) for name in ("ntr", "lmvm"))
+    tao = bench.fastest(*(variant.within(_SECONDS_WHEN_SMALLER) for variant in variants))
     rivals: Rivals = {
         "`newton`": ("kktsolve", {"method": "newton", "inner_product": "H1"}),
-        "pyadjoint, TAO Newton": ("inverse_by_tao", {"optimiser": "ntr"}),
-        "pyadjoint, TAO L-BFGS": ("inverse_by_tao", {"optimiser": "lmvm"}),
+        f"pyadjoint, TAO `{tao.options['optimiser']}`": (tao.solver, tao.options),
     }
     yield from beside_rivals(bench, title, job, smaller, rivals, 5.5, 5)
 

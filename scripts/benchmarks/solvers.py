@@ -32,7 +32,9 @@ def coefficients(control: Any) -> np.ndarray:
 def kktsolve(case: Case, is_accurate: Test, **options: Any) -> np.ndarray:
     case["problem"] = problem_of(case)
     result = kkt.solve(case["problem"], **{"rtol": 1e-6, **options})
-    case["notes"] = {"preconditioner": result.preconditioner, "unknowns": result.unknowns}
+    # The counts tell a change of the solver from a change of the machine's speed.
+    counts = {"iterations": int(result.iterations), "linear_iterations": int(sum(result.linear_iterations))}
+    case["notes"] = {"preconditioner": result.preconditioner, "unknowns": result.unknowns, **counts}
     return coefficients(result.control)
 
 
