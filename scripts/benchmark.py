@@ -151,8 +151,8 @@ def own_mesh(bench: Bench) -> Iterator[str]:
         Job("cavity_without_hierarchy", {"refine": 1, "cells": cells, "dimension": dimension})
         for cells, dimension in ((64, 2), (32, 2), (14, 3), (7, 3))
     )
-    yield from beside_rivals(bench, f"{title}, 64², 90k", job, smaller, _DIRECT, _PATIENCE, None)
-    yield from beside_reduced(bench, f"{title}, 64², 90k", job, smaller)
+    yield from beside_rivals(bench, f"{title}, 64², 106k", job, smaller, _DIRECT, _PATIENCE, None)
+    yield from beside_reduced(bench, f"{title}, 64², 106k", job, smaller)
     yield from beside_rivals(bench, f"{title}, 14³, 198k", in_3d, smaller_in_3d, _DIRECT, 3.3, 3)
     yield from beside_reduced(bench, f"{title}, 7³, 24k", smaller_in_3d)
 
