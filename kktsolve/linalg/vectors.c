@@ -13,6 +13,7 @@ static PetscErrorCode duplicate_lazily(Vec model, Vec *copy)
     MPI_Comm comm = PetscObjectComm((PetscObject)model);
     PetscInt size, global_size;
     PetscMPIInt ranks;
+    PetscOptions options;
     PetscFunctionBeginUser;
     PetscCallMPI(MPI_Comm_size(comm, &ranks));
     PetscCall(VecGetLocalSize(model, &size));
@@ -20,10 +21,15 @@ static PetscErrorCode duplicate_lazily(Vec model, Vec *copy)
     /* Unlike PETSc's allocator, this leaves it to the system to clear fresh pages on first use. */
     PetscScalar *values = calloc(size + 1, sizeof(*values));
     PetscCheck(values, PETSC_COMM_SELF, PETSC_ERR_MEM, "There is no memory for another Krylov vector");
-    if (ranks == 1)
-        PetscCall(VecCreateSeqWithArray(comm, 1, size, values, copy));
-    else
-        PetscCall(VecCreateMPIWithArray(comm, 1, size, global_size, values, copy));
+    /* PETSc would merge the dot products of vectors that happen to be neighbours, so no two runs would round alike. */
+    PetscCall(PetscOptionsCreate(&options));
+    PetscCall(PetscOptionsInsertString(options, "-vec_mdot_use_gemv 0 -vec_maxpy_use_gemv 0"));
+    PetscCall(PetscOptionsPush(options));
+    PetscErrorCode created = ranks == 1 ? VecCreateSeqWithArray(comm, 1, size, values, copy)
+                                        : VecCreateMPIWithArray(comm, 1, size, global_size, values, copy);
+    PetscCall(PetscOptionsPop());
+    PetscCall(PetscOptionsDestroy(&options));
+    PetscCall(created);
     PetscCall(PetscObjectContainerCompose((PetscObject)*copy, "values", values, (PetscCtxDestroyFn *)release));
     PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from kktsolve.linalg.bridge import Bridge
+from kktsolve.linalg.bridge import Bridge, lazily_duplicated
 from kktsolve.linalg.chain import Chain, Fields, Piece, StepMatrix
 from kktsolve.linalg.kronecker import Block, Kronecker
 from kktsolve.linalg.krylov import Krylov, factorise
@@ -181,3 +181,16 @@ def test_a_symmetric_factorisation_keeps_the_rows_that_have_no_diagonal_entry():
     assert factorise(matrix, "test_", symmetric=True).solve(matrix @ np.arange(3.0)) == pytest.approx(
         [0, 1, 2], abs=1e-12
     )
+
+
+def test_lazy_work_vectors_round_alike_wherever_they_lie_in_memory():
+    rows = np.random.default_rng(0).normal(size=(31, 1000))
+    model = lazily_duplicated(COMM, rows[0].copy())
+    products = set()
+    for order in (1, -1):
+        first, *others = [model.duplicate() for _ in rows][::order]
+        for vec, row in zip((first, *others), rows, strict=True):
+            vec.array_w[:] = row
+        products |= {tuple(vec.mDot(others)) for vec in (model, first)}
+    assert len(products) == 1
+    assert products.pop() == pytest.approx(COMM.size * rows[1:] @ rows[0], rel=1e-10)
