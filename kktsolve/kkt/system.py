@@ -10,7 +10,7 @@ import numpy as np
 
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, block_matrix
-from kktsolve.linalg.parallel import Array, dot, total, weighted_norm
+from kktsolve.linalg.parallel import Array, dot, largest, total, weighted_norm
 from kktsolve.model import Point
 from kktsolve.records import Hessian, Pair
 
@@ -20,6 +20,7 @@ _LEAST_PRICE = 1e-4
 _ROUGH_SHARE = 0.03
 # A balance yields this share of what all controls together would. Newton's method takes that error out again.
 _BALANCE_COMPLIANCE = 1e-9
+_EPSILON = float(np.finfo(float).eps)
 
 
 class Triple(NamedTuple):
@@ -112,7 +113,18 @@ class KKTSystem:
             return weighted_norm(comm, self.B @ u, 1 / weights) ** 2 / (price or 1.0)
 
         # A uniform change of a coefficient may have no effect at all.
-        return observation, max(effect(costly), _ROUGH_SHARE * effect(noise)) or 1 / observation
+        size = max(effect(costly), _ROUGH_SHARE * effect(noise))
+        return observation, size if size and not self._is_cost_rounding(size * observation) else 1 / observation
+
+    def _is_cost_rounding(self, gain: float) -> bool:
+        """Whether B R⁻¹ Bᵀ leaves A H⁻¹ Aᵀ below rounding, if ``gain`` is the product of the ``sizes``.
+
+        At a perfect fit the adjoint is noise, and so is the curvature that it gives a control without a cost.
+        Taking that for a price would scale the state equation away.
+        """
+        if _EPSILON * gain <= 1 or not self.model.has_matrices:
+            return False
+        return _EPSILON * gain > largest(self.comm, abs(self.A.diagonal()) / self.model.state_weights) ** 2
 
     @property
     def adjoint_per_state(self) -> float:
@@ -133,7 +145,7 @@ class KKTSystem:
         cost = abs(self.R.diagonal())
         diagonal = (
             observation * weights + abs(self.H.diagonal()),
-            np.where(cost > 0, cost, self.control_floor),
+            np.where(cost > _EPSILON * self.control_floor, cost, self.control_floor),
             effect * weights,
         )
         scaling = np.concatenate(diagonal)
@@ -151,7 +163,7 @@ class KKTSystem:
             abs(self.R.diagonal() * x.u) * self.free,
             abs(state_diagonal * x.y) + abs(self.B @ x.u),
         )
-        return float(np.finfo(float).eps) * self.norm(terms)
+        return _EPSILON * self.norm(terms)
 
     def matrix(self, states: Array | None = None, controls: Array | None = None) -> Sparse:
         """Return the regular matrix of some unknowns, or of all, with the identity for fixed controls."""

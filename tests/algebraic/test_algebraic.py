@@ -146,6 +146,23 @@ def test_ode_schemes_recover_a_design_parameter_at_their_order(scheme, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.3)
 
 
+@pytest.mark.parametrize("steps", [10, 17, 20, 25, 33])
+@pytest.mark.serial
+def test_a_perfect_fit_without_a_cost_solves_the_state_equation(steps):
+    problem = kkt.OdeProblem(
+        rhs=lambda z, u, q, t: -q[0] * t * z,
+        initial=lambda q: 1 + q[0],
+        times=np.linspace(0, 1, steps + 1),
+        parameters=[3],
+        terminal_objective=lambda z, q: (z[0] - 0.5) ** 2,
+        scheme="euler",
+    )
+    kkt.solve(problem, rtol=1e-11)
+    z, _, (q,) = problem.unpack()
+    marched = (1 + q) * np.cumprod([1, *(1 - q * np.arange(steps) / steps**2)])
+    assert z[:, 0] == pytest.approx(marched, rel=1e-11) and marched[-1] == pytest.approx(0.5, rel=1e-10)
+
+
 def test_ode_control_with_a_path_constraint():
     problem = oscillator.build(slowest=-0.25)
     result = kkt.solve(problem)
