@@ -106,7 +106,7 @@ class KKTSystem:
         observation = total(comm, abs(self.smooth.state.diagonal())) / total(comm, weights) or 1.0
         cost = abs(self.smooth.control.diagonal())
         costly = 1.0 * (cost > 0)
-        noise = costly * np.random.default_rng(comm.rank).choice([-1.0, 1.0], len(cost))
+        noise = costly * self._signs(len(cost))
 
         def effect(u: Array) -> float:
             price = max(dot(comm, u, self.smooth.control @ u), _LEAST_PRICE * total(comm, cost))
@@ -122,9 +122,19 @@ class KKTSystem:
         At a perfect fit the adjoint is noise, and so is the curvature that it gives a control without a cost.
         Taking that for a price would scale the state equation away.
         """
-        if _EPSILON * gain <= 1 or not self.model.has_matrices:
+        if _EPSILON * gain <= 1:
             return False
-        return _EPSILON * gain > largest(self.comm, abs(self.A.diagonal()) / self.model.state_weights) ** 2
+        return _EPSILON * gain > largest(self.comm, self._state_diagonal / self.model.state_weights) ** 2
+
+    @property
+    def _state_diagonal(self) -> Array:
+        """The size of the diagonal of A. Without a matrix, the image of a rough vector stands in."""
+        if self.model.has_matrices:
+            return abs(self.A.diagonal())
+        return abs(self.A @ self._signs(len(self.point.y)))
+
+    def _signs(self, size: int) -> Array:
+        return np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], size)
 
     @property
     def adjoint_per_state(self) -> float:
@@ -157,7 +167,7 @@ class KKTSystem:
 
     def rounding_level(self, x: Triple) -> float:
         """Estimate the norm of the residual that rounding errors alone leave at the iterate ``x``."""
-        state_diagonal = abs(self.A.diagonal()) if self.model.has_matrices else 0.0
+        state_diagonal = self._state_diagonal
         terms = Triple(
             abs(self.H.diagonal() * x.y) + abs(state_diagonal * x.p) + abs(self.point.derivative.state),
             abs(self.R.diagonal() * x.u) * self.free,

@@ -160,6 +160,16 @@ def test_the_amplitude_of_a_boundary_profile_is_recovered():
     assert float(amplitude) == pytest.approx(3, rel=1e-8)
 
 
+@pytest.mark.parametrize("target", [0.2, 0.3])
+def test_a_coefficient_without_a_cost_that_fits_perfectly_is_found_to_rtol(target):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(10), "P", 1)
+    y, v, q = fd.Function(V), fd.TestFunction(V), fd.Function(fd.FunctionSpace(V.mesh(), "R", 0), val=3)
+    equation = (inner(grad(y), grad(v)) + ((1 + q**2) * y - 1 - q) * v) * dx
+    problem = kkt.Problem(objective=(y - fd.Constant(target)) ** 2 * dx, equation=equation, state=y, control=q)
+    kkt.solve(problem, rtol=1e-11)
+    assert float(q) == pytest.approx(np.roots([target, -1, target - 1]).max(), rel=1e-11)
+
+
 @pytest.mark.parametrize(
     ("cells", "element"),
     [("quadrilaterals", ("CG", 3)), ("tetrahedra", ("CG", 2)), ("tetrahedra", ("DG", 1)), ("hexahedra", ("CG", 1))],
