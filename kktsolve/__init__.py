@@ -1,5 +1,6 @@
 """All-at-once PDE-constrained optimisation on Firedrake and PETSc."""
 
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -84,6 +85,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'kktsolve' has no attribute {name!r}")
+    # PETSc reads the command line only if Firedrake starts it. A few names need neither.
+    with suppress(ModuleNotFoundError):
+        import_module("firedrake")
     return getattr(import_module(f"kktsolve.{_MODULES[name]}"), name)
 
 

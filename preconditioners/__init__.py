@@ -3,6 +3,8 @@
 Choose one by name in ``solve``, or with ``-pc_python_type kktsolve.preconditioners.SchurPC``.
 """
 
+# This comes first, since PETSc reads the command line only if Firedrake starts it.
+from kktsolve import firedrake_internals  # noqa: F401
 from kktsolve.preconditioners.base import KKTPreconditioner
 from kktsolve.preconditioners.coupled_sweeps import CoupledSweepsPC
 from kktsolve.preconditioners.direct import DirectPC

@@ -126,12 +126,7 @@ class _MatrixFreeSolver(NamedTuple):
 
     def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         matrix = shell_matrix(COMM, len(load), self.operator.transpose_times if transpose else self.operator.__matmul__)
-        options = {
-            "ksp_type": "gmres",
-            "ksp_gmres_restart": 300,
-            "ksp_gmres_modifiedgramschmidt": None,
-            "pc_type": "none",
-        }
+        options = {"ksp_type": "gmres", "ksp_gmres_restart": 300, "ksp_orthogonalization": "mgs", "pc_type": "none"}
         return Krylov(COMM, matrix, self.prefix, options).set_up().solve(load, max(rtol, 1e-12))
 
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator, spsolve
-from support import orders
+from support import orders, run
 
 import kktsolve as kkt
 from kktsolve.methods import METHODS
@@ -35,7 +35,7 @@ def callbacks(wrap=lambda matrix: matrix):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", ["matrices", "matrix-free", "own solver", "no hessian"])
 @pytest.mark.serial
-def test_callbacks_work_with_every_method(method, kind):
+def test_callbacks_work_with_every_method(method, kind, capfd):
     arguments, calls = callbacks(aslinearoperator) if kind in ("matrix-free", "own solver") else callbacks(), []
     if kind == "own solver":
         arguments["linear_solver"] = lambda y, u, load, rtol, transpose: (
@@ -47,6 +47,15 @@ def test_callbacks_work_with_every_method(method, kind):
     assert arguments["control"] == pytest.approx(kkt.solve(kkt.AlgebraicProblem(**callbacks())).control, abs=1e-4)
     assert np.array_equal(result.control, arguments["control"]) and result.control.max() == 10
     assert bool(calls) == (kind == "own solver")
+    assert "DEPRECATION" not in "".join(capfd.readouterr())
+
+
+@pytest.mark.parametrize("first", ["from kktsolve import AlgebraicProblem", "import kktsolve.preconditioners"])
+@pytest.mark.serial
+def test_a_script_that_does_not_import_firedrake_gets_its_petsc_options(first):
+    script = f"{first}; from petsc4py import PETSc; print(PETSc.Options().getInt('ksp_max_it'))"
+    finished = run("-c", script, "-ksp_max_it", 7, python=True)
+    assert finished.stdout.split() == ["7"] and "Warning" not in finished.stderr
 
 
 @pytest.mark.parametrize(
@@ -161,6 +170,31 @@ def test_a_perfect_fit_without_a_cost_solves_the_state_equation(steps):
     z, _, (q,) = problem.unpack()
     marched = (1 + q) * np.cumprod([1, *(1 - q * np.arange(steps) / steps**2)])
     assert z[:, 0] == pytest.approx(marched, rel=1e-11) and marched[-1] == pytest.approx(0.5, rel=1e-10)
+
+
+@pytest.mark.parametrize("target", [0.2, 0.3, 0.5])
+@pytest.mark.parametrize("size", [10, 17, 33])
+@pytest.mark.serial
+def test_a_perfect_fit_solves_the_state_equation_without_matrices_too(size, target):
+    """The state of −y″ + (1 + q²) y = 1 + q is constant."""
+    gradient, eye = sp.diags([-1.0, 1], [0, 1], (size - 1, size)) * size, sp.identity(size)
+    laplace, y, q = gradient.T @ gradient, np.zeros(size), np.array([3.0])
+
+    def operators(*blocks):
+        return [aslinearoperator(block / size) for block in blocks]
+
+    problem = kkt.AlgebraicProblem(
+        objective=lambda y, q: np.mean((y - target) ** 2),
+        gradient=lambda y, q: (2 * (y - target) / size, np.zeros(1)),
+        equation=lambda y, q: (laplace @ y + (1 + q**2) * y - 1 - q) / size,
+        jacobian=lambda y, q: operators(laplace + (1 + q[0] ** 2) * eye, (2 * q * y - 1)[:, None]),
+        hessian=lambda y, q, p: operators(2 * eye, (2 * q * p)[:, None], np.array([[2 * y @ p]])),
+        state=y,
+        control=q,
+        state_inner_product=1 / size,
+    )
+    kkt.solve(problem, rtol=1e-11)
+    assert [*y, *(1 + q) / (1 + q**2)] == pytest.approx([target] * (size + 1), rel=1e-11)
 
 
 def test_ode_control_with_a_path_constraint():
