@@ -18,6 +18,8 @@ _RETRY = 3
 # A step with part of the curvature overshoots if it is above the first size, and the second times the one before.
 _SIZABLE, _OVERSHOOTING = 0.1, 2
 _LEAST_REACH = 0.25
+# After a relative step below this, a Hessian that misleads is most likely that of a saddle point nearby.
+_NEAR_SADDLE = 0.03
 
 
 class CurvatureShare:
@@ -28,6 +30,7 @@ class CurvatureShare:
 
     def __init__(self) -> None:
         self.stage, self.long_steps, self.last_step = len(_SHARES) - 1, 0, np.inf
+        self.is_held = False
 
     @property
     def share(self) -> float:
@@ -45,12 +48,15 @@ class CurvatureShare:
             return max(_GROWING * self.last_step / step, _LEAST_REACH)
         return 1.0
 
-    def drop(self) -> None:
-        self.stage = 0
+    def drop(self, has_misled: bool) -> None:
+        """Give up curvature. Gauss–Newton crawls away from a saddle point, so there give up no more than is needed."""
+        self.is_held = has_misled and self.last_step <= _NEAR_SADDLE
+        self.stage = self.stage - 1 if self.is_held else 0
 
     def observe(self, step: float) -> None:
         """Take in a good step of a relative size."""
         ratio, self.last_step, last = step / max(self.last_step, 1e-300), step, len(_SHARES) - 1
+        ceiling, self.is_held = self.stage if self.is_held else last, False
         self.long_steps = self.long_steps + 1 if step > _LONG_STEP else 0
         if step >= 1 and self.long_steps == 1:
             self.stage = 0
@@ -62,3 +68,4 @@ class CurvatureShare:
             self.stage = min(self.stage + 1, last)
         elif ratio > _GROWING and self.stage < last:
             self.stage -= 1
+        self.stage = min(self.stage, ceiling)

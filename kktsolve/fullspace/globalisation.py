@@ -99,6 +99,7 @@ class Globalisation:
             except SolveFailure as failure:
                 rejection, cause, failures = None, str(failure), failures + 1
             is_near, is_tame = False, not regularisation.could_drop_curvature
+            has_misled = rejection in (Rejection.NOT_CONVEX, Rejection.NO_DESCENT)
             self.inequalities.note(rejection)
             if self.inequalities.defeat:
                 self._change_to_barriers()
@@ -106,7 +107,7 @@ class Globalisation:
                 self._retreat()
             elif rejection is Rejection.NO_DESCENT and is_tame and self._restore_feasibility():
                 pass
-            elif failures >= most_failures or not regularisation.increase(self.point):
+            elif failures >= most_failures or not regularisation.increase(self.point, has_misled):
                 raise self._failure(cause)
             self.inequalities.retry(self.x)
 

@@ -107,10 +107,13 @@ class Regularisation:
     def is_negligible(self) -> bool:
         return self.shift <= self.floor
 
-    def increase(self, point: Point) -> bool:
-        """Make the next subproblem tamer. Return False if that has gone as far as it can."""
+    def increase(self, point: Point, has_misled: bool) -> bool:
+        """Make the next subproblem tamer. Return False if that has gone as far as it can.
+
+        The last one ``has_misled`` if it was solved, but its step was of no use.
+        """
         if self.could_drop_curvature:
-            self.curvature.drop()
+            self.curvature.drop(has_misled)
             return True
         self._measure(point)
         self.shift = _RISE * self.shift if self.shift else _FIRST * self.scale

@@ -5,7 +5,7 @@ from itertools import count
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import dx
+from firedrake import dx, grad, inner
 from hypothesis import given
 from hypothesis import strategies as st
 from support import distance, poisson, poisson_arguments, square, values
@@ -191,6 +191,21 @@ def test_a_step_that_overshoots_with_part_of_the_curvature_is_shortened():
         curvature.observe(step)
     assert 0 < curvature.share < 1
     assert [*map(curvature.reach, (0.3, 0.6, 5.0))] == pytest.approx([1, 0.5, 0.25])
+
+
+@pytest.mark.parametrize("excess", [0.02, 0.05, 0.1])
+def test_a_shallow_saddle_point_is_left_in_few_steps(excess):
+    """At u = 1 the curvature is −excess where Gauss–Newton sees 1, so its steps grow by only that share."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "P", 1)
+    y, u, v = fd.Function(V).assign(1), fd.Function(V).assign(1.001), fd.TestFunction(V)
+    problem = kkt.Problem(
+        objective=((y - fd.Constant(1.5 + excess / 2)) ** 2 + (u - 1) ** 2) / 2 * dx,
+        equation=(inner(grad(y), grad(v)) + (y - 1 - (u - 1) ** 2) * v) * dx,
+        state=y,
+        control=u,
+    )
+    result = kkt.solve(problem)
+    assert values(u) == pytest.approx(1 + (excess / 2) ** 0.5, rel=1e-7) and result.iterations <= 20
 
 
 def test_a_step_on_probation_is_kept_only_if_it_is_mended():
