@@ -50,7 +50,7 @@ def build(
 ) -> kkt.TransientProblem:
     """``control`` is force (on a patch behind the cylinder), wall (its surface velocity) or rotation.
 
-    The wall velocity needs an ``alpha`` of about 1: a cheaper one leaves too flat an optimum.
+    The wall velocity is quick with an ``alpha`` of about 1. The default leaves a flat optimum, which takes many steps.
     ``bound`` limits each component, or the surface speed of the rotation. The shedding first develops
     for the time ``spin_up`` on the coarsest mesh, and for a sixth of that on each finer one.
     """
