@@ -36,6 +36,23 @@ def test_everything_on_two_ranks(selection):
     assert finished.stdout.count(" passed") == 2
 
 
+_UNEVEN_EXIT = """
+from kktsolve import solve
+from petsc4py import PETSc
+
+owner, part = (PETSc.Vec().createMPI(4) for _ in range(2))
+owner.compose("part", part)
+del owner
+if PETSc.COMM_WORLD.rank == 0:
+    del part
+"""
+
+
+@pytest.mark.serial
+def test_a_job_ends_although_only_one_rank_has_let_go_of_its_last_petsc_object():
+    assert run("-c", _UNEVEN_EXIT, python=True, ranks=2, timeout=60).returncode == 0
+
+
 if __name__ == "__main__":
     found = optima()
     if MPI.COMM_WORLD.rank == 0:

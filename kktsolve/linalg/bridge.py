@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 from collections.abc import Callable
 from typing import Any
 from weakref import WeakValueDictionary
@@ -89,6 +90,16 @@ def collect_garbage(comm: Comm) -> None:
         before = len(contexts)
         del contexts
         is_pending = comm.allreduce(len(_CONTEXTS) < before) > 0
+
+
+@atexit.register
+def _keep_world_until_the_end() -> None:
+    """Give every rank an object on the world that PETSc itself holds.
+
+    A rank with no object left would skip PETSc's last collection of garbage, and the others would wait for ever.
+    """
+    if not PETSc.Sys.isFinalized():
+        PETSc.Viewer.STDOUT(PETSc.COMM_WORLD)
 
 
 def python_matrix(comm: Comm, size: int, context: Any) -> PETSc.Mat:
