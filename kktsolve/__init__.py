@@ -13,17 +13,17 @@ if TYPE_CHECKING:
     from kktsolve.analysis.checking import check
     from kktsolve.analysis.functional import ReducedFunctional
     from kktsolve.analysis.studies import compare, study
+    from kktsolve.fem.problems import Problem, TransientProblem
+    from kktsolve.fem.time.trajectory import Trajectory
     from kktsolve.io.folder import save
     from kktsolve.io.measurements import read_observations
     from kktsolve.io.storage import load, read_function
     from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
     from kktsolve.problem.functionals import Integral, rate
     from kktsolve.problem.observations import Observations
+    from kktsolve.problem.risk import CVaR
     from kktsolve.result import Result
-    from kktsolve.risk import CVaR
     from kktsolve.solver import Solver, solve
-    from kktsolve.trajectory import Trajectory
-    from kktsolve.ufl_problems import Problem, TransientProblem
 
 # Names are imported on first use, so that `kktsolve --help` does not wait for Firedrake.
 _MODULES = {
@@ -38,17 +38,17 @@ _MODULES = {
     "read_observations": "io.measurements",
     "study": "analysis.studies",
     "compare": "analysis.studies",
-    "CVaR": "risk",
+    "CVaR": "problem.risk",
     "Integral": "problem.functionals",
     "rate": "problem.functionals",
     "IntegralConstraint": "problem.constraints",
     "Observations": "problem.observations",
     "PointwiseConstraint": "problem.constraints",
-    "Problem": "ufl_problems",
+    "Problem": "fem.problems",
     "Result": "result",
     "Solver": "solver",
-    "Trajectory": "trajectory",
-    "TransientProblem": "ufl_problems",
+    "Trajectory": "fem.time.trajectory",
+    "TransientProblem": "fem.problems",
     "solve": "solver",
 }
 

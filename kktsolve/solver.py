@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kktsolve.errors import ConvergenceError, ProblemError, is_out_of_memory
-from kktsolve.instance import BaseProblem, Instance
-from kktsolve.io.progress import Progress
 from kktsolve.io.signals import DeferredSignals, Interrupted
 from kktsolve.linalg.bridge import collect_garbage
-from kktsolve.linalg.options import GivenOptions, flattened, warn_of_unused
-from kktsolve.linalg.parallel import Array, errors_shared
 from kktsolve.methods import checked_options
-from kktsolve.model import Model
-from kktsolve.nesting import start_from_coarser_mesh
-from kktsolve.records import Iterate
+from kktsolve.model.claims import failure_of, figures_of
+from kktsolve.model.instance import BaseProblem, Instance
+from kktsolve.model.interface import Model
+from kktsolve.model.records import Iterate
+from kktsolve.optimisers.common.progress import Progress
+from kktsolve.optimisers.common.run import Run, Stopped
+from kktsolve.optimisers.nesting import start_from_coarser_mesh
 from kktsolve.result import Result, Solution
-from kktsolve.run import Run, Stopped
-from kktsolve.taping import as_the_user_left_it
-from kktsolve.verification import failure_of, figures_of
+from kktsolve.runtime.options import GivenOptions, flattened, warn_of_unused
+from kktsolve.runtime.parallel import Array, errors_shared
+from kktsolve.runtime.taping import as_the_user_left_it
 
 Callback = Callable[[dict[str, Any]], Any]
 

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import SolveFailure
-from kktsolve.kkt.balances import BalanceBorder
+from kktsolve.kkt.compatibility import BalanceBorder
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import summands

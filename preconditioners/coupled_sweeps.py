@@ -9,15 +9,15 @@ import numpy as np
 
 from kktsolve.kkt.stepwise import ADJOINT, STATE, StepSystem
 from kktsolve.kkt.system import KKTSystem, Triple
-from kktsolve.linalg.chain import StepMatrix
 from kktsolve.linalg.krylov import LinearSolver, factorise
 from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator
-from kktsolve.linalg.packed_factors import packed_factors
-from kktsolve.linalg.parallel import count
-from kktsolve.linalg.sweeps import SolverPool, StepSolver, symmetric_sweep
+from kktsolve.linalg.spacetime.bidiagonal import StepMatrix
+from kktsolve.linalg.spacetime.sweeps import SolverPool, StepSolver, symmetric_sweep
+from kktsolve.linalg.supernodal_lu import packed_factors
 from kktsolve.preconditioners.sweeps import COST_ERROR, SweepsPC
+from kktsolve.runtime.parallel import count
 
 # The share of all steps for which the objective of one step stands in for the cost to go.
 _FORESIGHT = 0.08

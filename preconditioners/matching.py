@@ -7,9 +7,9 @@ import numpy as np
 from kktsolve.kkt.system import KKTSystem
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Operator, summands
-from kktsolve.linalg.parallel import Array, count, largest, total
 from kktsolve.multigrid.state_solvers import state_solver
 from kktsolve.preconditioners.base import CyclePreconditioner
+from kktsolve.runtime.parallel import Array, count, largest, total
 
 # C counts as a multiple of H if their mean ratio is this share of the largest.
 _UNIFORM = 0.8

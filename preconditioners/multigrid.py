@@ -27,14 +27,14 @@ from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.kkt.three_fields import ThreeFieldCycle, needs_three_fields
 from kktsolve.linalg.bridge import collect_garbage
 from kktsolve.linalg.operators import Operator, Sparse, summands
-from kktsolve.linalg.parallel import Array, count
-from kktsolve.linalg.time_steps import step_matrix
+from kktsolve.linalg.spacetime.time_steps import step_matrix
 from kktsolve.multigrid.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.multigrid.cycles import cycle, has_own_smoother, is_convective, levels_for, skewness, smoother_options
 from kktsolve.multigrid.galerkin import Coarsening
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.lines import LineMatrix, smooths_well
 from kktsolve.preconditioners.base import CyclePreconditioner
+from kktsolve.runtime.parallel import Array, count
 
 # The line smoother drops more fill than ILU(0). It is trusted up to this skewness, and next to fixed
 # controls up to this size of C·H over A².

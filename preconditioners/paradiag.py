@@ -5,11 +5,11 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from kktsolve.kkt.system import KKTSystem
-from kktsolve.linalg.circulant import CirculantSolver
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.nullspace import GaugedSolver
 from kktsolve.linalg.operators import Operator
-from kktsolve.linalg.time_steps import is_stepped
+from kktsolve.linalg.spacetime.circulant import CirculantSolver
+from kktsolve.linalg.spacetime.time_steps import is_stepped
 from kktsolve.preconditioners.presb import PresbPC
 
 

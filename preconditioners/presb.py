@@ -11,8 +11,8 @@ from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.operators import Operator
-from kktsolve.linalg.parallel import count, total
 from kktsolve.preconditioners.matching import MatchingPreconditioner
+from kktsolve.runtime.parallel import count, total
 
 # R is eliminated, so its solver must be nearly exact.
 _COST_ERROR = 1e-3

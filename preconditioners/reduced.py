@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from kktsolve.kkt.border import Border, bordered_controls
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.mass_solver import MassSolver
-from kktsolve.linalg.parallel import count
 from kktsolve.preconditioners.base import CyclePreconditioner
+from kktsolve.runtime.parallel import count
 
 # The factorisation is exact only with accurate solves. R is itself an approximation.
 _RTOL, _COST_ERROR = 1e-10, 1e-3

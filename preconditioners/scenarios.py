@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kktsolve.fullspace.linear_solver import Circumstances, KKTSolver
+from kktsolve.kkt.solver import Circumstances, KKTSolver
 from kktsolve.kkt.system import KKTSystem, Triple
-from kktsolve.linalg.parallel import Array
 from kktsolve.preconditioners.base import Cycle, CyclePreconditioner
+from kktsolve.runtime.parallel import Array
+from kktsolve.scenarios.group import Team
 from kktsolve.scenarios.mean import mean_system
 from kktsolve.scenarios.point import ScenarioPoint
-from kktsolve.scenarios.team import Team
 
 # The tolerances of the scenarios' own solvers, where those are iterative, and of the mean problem.
 _STATE_RTOL, _MEAN_RTOL = 1e-6, 1e-5

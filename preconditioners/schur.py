@@ -11,9 +11,9 @@ from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import Diagonal, Operator, summands
-from kktsolve.linalg.parallel import Array
 from kktsolve.preconditioners.base import Cycle
 from kktsolve.preconditioners.matching import MatchingPreconditioner
+from kktsolve.runtime.parallel import Array
 
 # The error of the solvers for H and R, and the least scaled eigenvalue of an H that needs no lumping.
 _MASS_ERROR, _LIKE_MASS = 1e-2, 0.05

@@ -9,19 +9,19 @@ from petsc4py import PETSc
 
 from kktsolve.kkt.feedback import Feedback
 from kktsolve.kkt.system import KKTSystem, Triple
-from kktsolve.linalg.chain import StepMatrix
-from kktsolve.linalg.kronecker import from_blocks
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator
-from kktsolve.linalg.packed_factors import packed_factors
-from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.sweeps import SolverPool, Substitution
-from kktsolve.linalg.time_steps import TimeSteps, is_stepped
+from kktsolve.linalg.spacetime.bidiagonal import StepMatrix
+from kktsolve.linalg.spacetime.kronecker import from_blocks
+from kktsolve.linalg.spacetime.sweeps import SolverPool, Substitution
+from kktsolve.linalg.spacetime.time_steps import TimeSteps, is_stepped
+from kktsolve.linalg.supernodal_lu import packed_factors
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.preconditioners.base import Cycle, CyclePreconditioner
+from kktsolve.runtime.parallel import Array
 
 # R stands in for the reduced Hessian, so its solver need not be better than this.
 COST_ERROR = 0.05

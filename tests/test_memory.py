@@ -7,8 +7,9 @@ import pytest
 from support import poisson, run
 
 import kktsolve as kkt
-from kktsolve import capacity, memory
+from kktsolve.model import memory
 from kktsolve.problems import heat
+from kktsolve.runtime import capacity
 
 
 def limited():
@@ -61,7 +62,7 @@ def test_more_unknowns_than_petsc_can_number_are_refused(monkeypatch):
 
 HUNGRY = """
 import numpy
-from kktsolve.fullspace.linear_solver import KKTSolver
+from kktsolve.kkt.solver import KKTSolver
 from kktsolve.preconditioners import MultigridPC
 from kktsolve.problems import semilinear
 

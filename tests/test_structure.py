@@ -4,6 +4,7 @@ import ast
 import configparser
 import re
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib import metadata
 
@@ -12,7 +13,7 @@ import pytest
 from support import ROOT
 
 import kktsolve as kkt
-from kktsolve import firedrake_internals as internals
+from kktsolve.runtime import firedrake_internals as internals
 
 pytestmark = pytest.mark.serial
 
@@ -20,35 +21,21 @@ pytestmark = pytest.mark.serial
 LAYERS = [
     {"version", "result"},
     {"errors"},
-    {"capacity", "extras", "firedrake_internals", "methods", "risk", "taping", "verification"},
+    {"methods", "runtime"},
     {"linalg"},
-    {"multigrid", "problem", "records", "trajectory"},
+    {"multigrid", "problem"},
     {"model"},
-    {"memory", "outcomes"},
-    {"saddles"},
-    {"instance", "kkt", "penalty", "run"},
+    {"kkt"},
     {"scenarios"},
-    {"algebraic", "fem", "fullspace", "reduced"},
-    {"preconditioners"},
-    {"io", "ufl_problems"},
-    {"nesting"},
+    {"algebraic", "fem", "optimisers", "preconditioners"},
+    {"io"},
     {"solver"},
     {"analysis"},
     {""},
     {"problems"},
     {"cli"},
 ]
-WITHOUT_FIREDRAKE = {
-    "linalg",
-    "multigrid",
-    "model",
-    "kkt",
-    "fullspace",
-    "preconditioners",
-    "reduced",
-    "algebraic",
-    "scenarios",
-}
+WITHOUT_FIREDRAKE = {"linalg", "multigrid", "model", "kkt", "optimisers", "preconditioners", "algebraic", "scenarios"}
 INTERNAL_MODULES = r"(pyop2|tsfc|finat|gem|FIAT)\b|firedrake\.(?!adjoint$)"
 INTERNAL_ATTRIBUTES = {
     *("dat", "node_set", "dof_dset", "cell_set", "cell_node_list", "finat_element", "block_size"),
@@ -95,8 +82,15 @@ def test_imports_point_one_way():
             assert not (part(module) in WITHOUT_FIREDRAKE and name.split(".")[0] in ("firedrake", "ufl")), module
 
 
+def test_only_entry_points_lie_at_the_top_and_no_folder_is_crowded():
+    folders = Counter(path.parent for path in FILES if path.stem != "__init__" and path.parent.name != "problems")
+    assert max(folders.values()) <= 18
+    loose = {path.stem for path in FILES if path.parent == ROOT / "kktsolve"}
+    assert loose == {"__init__", "errors", "methods", "result", "solver", "version"}
+
+
 def test_one_file_uses_firedrakes_internals():
-    for module in set(TREES) - {"kktsolve.firedrake_internals"}:
+    for module in set(TREES) - {"kktsolve.runtime.firedrake_internals"}:
         assert not [name for name in imports(module) if re.match(INTERNAL_MODULES, name)], module
         used = {
             node.attr

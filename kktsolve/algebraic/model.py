@@ -13,17 +13,17 @@ from scipy.sparse.linalg import LinearOperator
 
 from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
 from kktsolve.linalg.bridge import shell_matrix
-from kktsolve.linalg.heartbeat import Heartbeat
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
 from kktsolve.linalg.limits import check_ordered
 from kktsolve.linalg.newton import find_root
 from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Zero
-from kktsolve.linalg.parallel import Array
 from kktsolve.linalg.refinement import insisting
-from kktsolve.model import BORDER_LIMIT, Model, Point
+from kktsolve.model.interface import BORDER_LIMIT, Model, Point
+from kktsolve.model.records import Hessian, Iterate, Pair, Structure
 from kktsolve.multigrid.levels import Level
-from kktsolve.records import Hessian, Iterate, Pair, Structure
+from kktsolve.runtime.heartbeat import Heartbeat
+from kktsolve.runtime.parallel import Array
 
 COMM = MPI.COMM_SELF
 

@@ -13,13 +13,13 @@ from mpi4py import MPI
 
 from kktsolve.algebraic.model import AlgebraicModel, Callbacks
 from kktsolve.errors import ProblemError, SolverWarning
-from kktsolve.firedrake_internals import check_installation
-from kktsolve.instance import BaseProblem, Instance
-from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.sketches import sketch
-from kktsolve.records import Iterate
+from kktsolve.model.claims import AGREEMENT, Claim, Finding
+from kktsolve.model.instance import BaseProblem, Instance
+from kktsolve.model.records import Iterate
 from kktsolve.result import Solution
-from kktsolve.verification import AGREEMENT, Claim, Finding
+from kktsolve.runtime.checksums import sketch
+from kktsolve.runtime.firedrake_internals import check_installation
+from kktsolve.runtime.parallel import Array
 
 # A change of this relative size shows how large the terms of a callback are.
 _NUDGE = 1e-6

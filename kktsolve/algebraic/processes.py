@@ -13,9 +13,9 @@ import numpy as np
 
 from kktsolve.algebraic.problem import AlgebraicProblem
 from kktsolve.errors import ProblemError, SolveFailure, unknown_choice
-from kktsolve.extras import require
-from kktsolve.linalg.parallel import Array
 from kktsolve.problem.validation import checked_times
+from kktsolve.runtime.extras import require
+from kktsolve.runtime.parallel import Array
 
 Symbolic = Callable[..., Any]
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from kktsolve.errors import SolveFailure
-from kktsolve.instance import BaseProblem
-from kktsolve.linalg.parallel import Array, dot, largest
-from kktsolve.model import Model, Point
-from kktsolve.records import Iterate
-from kktsolve.reduced.evaluation import Evaluator
+from kktsolve.model.instance import BaseProblem
+from kktsolve.model.interface import Model, Point
+from kktsolve.model.records import Iterate
+from kktsolve.optimisers.reduced.evaluation import Evaluator
+from kktsolve.runtime.parallel import Array, dot, largest
 
 _STEPS = 10.0 ** -np.arange(1, 7)
 _TOLERANCE = 1e-6

@@ -11,14 +11,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import ProblemError, SolverWarning, unknown_choice
-from kktsolve.instance import BaseProblem
 from kktsolve.linalg.bridge import as_vec, shell_matrix
-from kktsolve.linalg.parallel import Array, count, offsets
 from kktsolve.methods import checked_options
-from kktsolve.reduced.descent import evaluator_for
-from kktsolve.reduced.evaluation import Evaluation
-from kktsolve.reduced.geometry import InnerProduct
+from kktsolve.model.instance import BaseProblem
+from kktsolve.optimisers.reduced.descent import evaluator_for
+from kktsolve.optimisers.reduced.evaluation import Evaluation
+from kktsolve.optimisers.reduced.geometry import InnerProduct
 from kktsolve.result import Solution
+from kktsolve.runtime.parallel import Array, count, offsets
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -13,15 +13,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from kktsolve.capacity import process_bytes
 from kktsolve.errors import ConvergenceError, ProblemError
+from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.io.table import Table
 from kktsolve.methods import METHODS, checked_options
 from kktsolve.problem import spaces
 from kktsolve.result import Result, Solution
+from kktsolve.runtime.capacity import process_bytes
+from kktsolve.runtime.taping import untaped
 from kktsolve.solver import solve
-from kktsolve.taping import untaped
-from kktsolve.trajectory import Trajectory
 
 Report = Callable[[dict[str, Any]], None]
 

@@ -18,17 +18,17 @@ from petsc4py import PETSc
 
 import kktsolve as kkt
 from kktsolve.cli import catalogue
-from kktsolve.cli.foresight import require_room
+from kktsolve.cli.memory_check import require_room
 from kktsolve.errors import ConvergenceError, ProblemError
-from kktsolve.extras import require
-from kktsolve.instance import BaseProblem
-from kktsolve.io import plots
 from kktsolve.io.folder import make_writable_folder
+from kktsolve.io.plotting import plots
 from kktsolve.io.storage import plain, write_json
 from kktsolve.io.table import Table
-from kktsolve.linalg.options import warn_of_unused
-from kktsolve.linalg.parallel import on_root
 from kktsolve.methods import checked_options
+from kktsolve.model.instance import BaseProblem
+from kktsolve.runtime.extras import require
+from kktsolve.runtime.options import warn_of_unused
+from kktsolve.runtime.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
 _TABLE_FORMAT_VERSION = 1

@@ -8,10 +8,10 @@ import numpy as np
 
 from kktsolve.errors import SolveFailure
 from kktsolve.fem.form_instance import FormInstance
-from kktsolve.fem.variables import Field
-from kktsolve.linalg.parallel import Array, count
-from kktsolve.model import Model
-from kktsolve.records import Iterate
+from kktsolve.fem.unknowns.variables import Field
+from kktsolve.model.interface import Model
+from kktsolve.model.records import Iterate
+from kktsolve.runtime.parallel import Array, count
 
 _RTOL = 1e-6
 

@@ -9,34 +9,34 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve import firedrake_internals as internals
-from kktsolve import memory
-from kktsolve.fem.clock import Clock
-from kktsolve.fem.composite import CompositeTerm
-from kktsolve.fem.controls import Control, Setting, grouped
-from kktsolve.fem.derivatives import Assembly
-from kktsolve.fem.dirichlet import Dirichlet
-from kktsolve.fem.memo import Memo
-from kktsolve.fem.misfit import Misfit
-from kktsolve.fem.nodal_constraints import NodalConstraint
-from kktsolve.fem.quadrature import is_integrated_exactly, with_fixed_quadrature
-from kktsolve.fem.rates import rate_of
-from kktsolve.fem.schemes import SCHEMES, Stationary
-from kktsolve.fem.support import measures_of
-from kktsolve.fem.terms import Equation, Integral, Sums
-from kktsolve.fem.variables import Field, Link, Variable
-from kktsolve.fem.weights import weights_of
-from kktsolve.linalg.commons import Commons
-from kktsolve.linalg.heartbeat import Heartbeat
+from kktsolve.fem.forms.composite import CompositeTerm
+from kktsolve.fem.forms.derivatives import Assembly
+from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.misfit import Misfit
+from kktsolve.fem.forms.nodal_constraints import NodalConstraint
+from kktsolve.fem.forms.quadrature import is_integrated_exactly, with_fixed_quadrature
+from kktsolve.fem.forms.terms import Equation, Integral, Sums
+from kktsolve.fem.time.clock import Clock
+from kktsolve.fem.time.rates import rate_of
+from kktsolve.fem.time.schemes import SCHEMES, Stationary
+from kktsolve.fem.unknowns.controls import Control, Setting, grouped
+from kktsolve.fem.unknowns.dirichlet import Dirichlet
+from kktsolve.fem.unknowns.support import measures_of
+from kktsolve.fem.unknowns.variables import Field, Link, Variable
+from kktsolve.fem.unknowns.weights import weights_of
 from kktsolve.linalg.limits import check_ordered
-from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.spacetime import Layout, Partition, Segment
+from kktsolve.linalg.spacetime.layout import Layout, Partition, Segment
+from kktsolve.model import memory
 from kktsolve.problem import bounds, spaces
 from kktsolve.problem.elements import bound_space
 from kktsolve.problem.expressions import terminals
 from kktsolve.problem.functionals import Composite, Functional, Rate, existing_rates, of_kind
 from kktsolve.problem.meshes import seen_from
 from kktsolve.problem.statement import Inequality, Statement
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.heartbeat import Heartbeat
+from kktsolve.runtime.parallel import Array
+from kktsolve.runtime.shared_cache import Commons
 
 
 def multiplier_fields(state: fd.Function, form: ufl.Form) -> list[int]:

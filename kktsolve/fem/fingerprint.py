@@ -16,17 +16,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve import firedrake_internals as internals
-from kktsolve.fem.dirichlet import Applied
 from kktsolve.fem.discretisation import Discretisation
-from kktsolve.fem.weights import mass_form
-from kktsolve.linalg.parallel import Array, largest
-from kktsolve.linalg.sketches import sketch
+from kktsolve.fem.unknowns.dirichlet import Applied
+from kktsolve.fem.unknowns.weights import mass_form
 from kktsolve.problem import spaces
 from kktsolve.problem.conditions import ancestry
 from kktsolve.problem.expressions import components_of, is_symbolic
 from kktsolve.problem.functionals import existing_rates
 from kktsolve.problem.observations import Observations
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.checksums import sketch
+from kktsolve.runtime.parallel import Array, largest
 
 # Waves across the mesh, against which a Function is summed: long ones see where it is large, and short ones any detail.
 _WAVES = 1.3, 4.1, 37.7, 101.9, 331.3, 1009.7

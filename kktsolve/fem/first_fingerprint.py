@@ -7,11 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.fem.form_model import FormModel
-from kktsolve.linalg.parallel import total
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import ordered_terminals
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import total
 
 
 def first_fingerprint(model: FormModel, ranks: int) -> dict[str, object]:

@@ -9,28 +9,28 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from kktsolve.errors import ProblemError, SolverWarning
-from kktsolve.fem.coarse_arguments import Coarsener
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.fingerprint import fingerprint
 from kktsolve.fem.first_fingerprint import first_fingerprint
 from kktsolve.fem.form_model import FormModel
-from kktsolve.fem.from_solution import SolutionReader
-from kktsolve.fem.memo import Memo
-from kktsolve.fem.plain_check import PlainCheck
-from kktsolve.fem.prolongation import coarser_mesh
-from kktsolve.fem.snapshot import Snapshot
-from kktsolve.fem.to_solution import SolutionWriter
-from kktsolve.instance import Instance
-from kktsolve.linalg.commons import Commons
-from kktsolve.linalg.parallel import Array, largest
-from kktsolve.linalg.sketches import digest
+from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.time.snapshot import Snapshot
+from kktsolve.fem.time.trajectory import Trajectory
+from kktsolve.fem.transfer.coarse_arguments import Coarsener
+from kktsolve.fem.transfer.from_solution import SolutionReader
+from kktsolve.fem.transfer.prolongation import coarser_mesh
+from kktsolve.fem.transfer.to_solution import SolutionWriter
+from kktsolve.fem.verification.plain_check import PlainCheck
+from kktsolve.model.claims import Claim, Finding
+from kktsolve.model.instance import Instance
+from kktsolve.model.records import FinalIterate, Iterate
 from kktsolve.problem.arguments import Arguments, as_list
 from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.statement import Statement
-from kktsolve.records import FinalIterate, Iterate
 from kktsolve.result import Solution
-from kktsolve.trajectory import Trajectory
-from kktsolve.verification import Claim, Finding
+from kktsolve.runtime.checksums import digest
+from kktsolve.runtime.parallel import Array, largest
+from kktsolve.runtime.shared_cache import Commons
 
 _TIGHT = 1e-12
 

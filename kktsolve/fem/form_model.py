@@ -9,33 +9,33 @@ from weakref import proxy
 import numpy as np
 
 from kktsolve.errors import ProblemError, SolveFailure
+from kktsolve.fem.collocation import structure_of
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
-from kktsolve.fem.hierarchy import control_level, level_of
 from kktsolve.fem.matrix_point import MatrixPoint
-from kktsolve.fem.schemes import CrankNicolson
 from kktsolve.fem.singularity import singularity
-from kktsolve.fem.sites import structure_of
-from kktsolve.fem.stepping import Stepper
-from kktsolve.fem.variables import Field
-from kktsolve.fem.windowed_sweep import FormSweep
+from kktsolve.fem.time.schemes import CrankNicolson
+from kktsolve.fem.time.stepping import Stepper
+from kktsolve.fem.time.windowed_sweep import FormSweep
+from kktsolve.fem.transfer.hierarchy import control_level, level_of
+from kktsolve.fem.unknowns.variables import Field
 from kktsolve.linalg.bridge import collect_garbage
-from kktsolve.linalg.kronecker import from_blocks
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.newton import find_root
 from kktsolve.linalg.nullspace import GaugedSolver, Singularity, SkewSolver
 from kktsolve.linalg.operators import Operator, Sparse
-from kktsolve.linalg.parallel import Array, first_found, locate_largest
-from kktsolve.linalg.periodic import PeriodicSolver
 from kktsolve.linalg.refinement import insisting
-from kktsolve.linalg.time_steps import stepwise_solver
-from kktsolve.model import Model
+from kktsolve.linalg.spacetime.kronecker import from_blocks
+from kktsolve.linalg.spacetime.periodic import PeriodicSolver
+from kktsolve.linalg.spacetime.time_steps import stepwise_solver
+from kktsolve.model.interface import Model
+from kktsolve.model.records import Structure, Sweep
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import differentiates
 from kktsolve.problem.functionals import Composite, Rate, of_kind
-from kktsolve.records import Structure, Sweep
+from kktsolve.runtime.parallel import Array, first_found, locate_largest
 
 _FIRST_PERIOD_RTOL = 1e-4
 

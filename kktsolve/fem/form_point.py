@@ -10,15 +10,15 @@ from weakref import ref
 import numpy as np
 
 from kktsolve.fem.discretisation import Discretisation
-from kktsolve.fem.terms import Blocks, Equation
-from kktsolve.linalg.commons import Commons
-from kktsolve.linalg.kronecker import Block, from_blocks
+from kktsolve.fem.forms.terms import Blocks, Equation
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Operator
-from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.spacetime import Layout, Unpacked
-from kktsolve.model import Model, Point
-from kktsolve.records import Hessian, Iterate, Pair
+from kktsolve.linalg.spacetime.kronecker import Block, from_blocks
+from kktsolve.linalg.spacetime.layout import Layout, Unpacked
+from kktsolve.model.interface import Model, Point
+from kktsolve.model.records import Hessian, Iterate, Pair
+from kktsolve.runtime.parallel import Array
+from kktsolve.runtime.shared_cache import Commons
 
 
 class OperatorCache:

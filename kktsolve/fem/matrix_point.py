@@ -6,9 +6,9 @@ from functools import cached_property
 
 from kktsolve.fem.form_point import FormPoint
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.parallel import Array
-from kktsolve.model import Model
-from kktsolve.records import Hessian, Iterate, Pair
+from kktsolve.model.interface import Model
+from kktsolve.model.records import Hessian, Iterate, Pair
+from kktsolve.runtime.parallel import Array
 
 
 class MatrixPoint(FormPoint):

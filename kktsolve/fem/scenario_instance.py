@@ -12,25 +12,25 @@ import firedrake as fd
 import numpy as np
 
 from kktsolve.errors import ProblemError, SolverWarning
-from kktsolve.fem.coarse_arguments import Coarsener
 from kktsolve.fem.fingerprint import scenario_fingerprints
 from kktsolve.fem.form_instance import FormInstance
-from kktsolve.fem.memo import Memo
-from kktsolve.fem.prolongation import coarser_mesh
-from kktsolve.instance import Instance
-from kktsolve.linalg.commons import Commons
-from kktsolve.linalg.parallel import Array, errors_shared
+from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.transfer.coarse_arguments import Coarsener
+from kktsolve.fem.transfer.prolongation import coarser_mesh
+from kktsolve.model.claims import Claim, Finding
+from kktsolve.model.instance import Instance
+from kktsolve.model.records import Iterate
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import Arguments, as_list
 from kktsolve.problem.expressions import terminals
 from kktsolve.problem.functionals import Composite, forms_of
 from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.scenarios import check_keys_are_used, read_scenarios
-from kktsolve.records import Iterate
 from kktsolve.result import Solution
+from kktsolve.runtime.parallel import Array, errors_shared
+from kktsolve.runtime.shared_cache import Commons
+from kktsolve.scenarios.group import Team
 from kktsolve.scenarios.model import ScenarioModel
-from kktsolve.scenarios.team import Team
-from kktsolve.verification import Claim, Finding
 
 _ROLES = "control", "parameters"
 

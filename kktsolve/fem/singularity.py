@@ -7,12 +7,12 @@ import warnings
 import firedrake as fd
 import numpy as np
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.linalg.nullspace import Nullspace, Singularity
-from kktsolve.linalg.parallel import Array, count, largest
 from kktsolve.problem import spaces
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Array, count, largest
 
 # Probes move the state and the controls by this share of their size.
 _PROBE = 1e-2

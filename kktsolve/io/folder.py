@@ -14,17 +14,18 @@ from typing import Any
 import numpy as np
 
 from kktsolve.errors import ProblemError, SolverWarning
-from kktsolve.extras import require
 from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.scenario_instance import ScenarioInstance
-from kktsolve.instance import BaseProblem, Instance
-from kktsolve.io import paraview, plots, storage
-from kktsolve.io.album import Collector
+from kktsolve.io import paraview, storage
 from kktsolve.io.groups import on_first_group
+from kktsolve.io.plotting import plots
+from kktsolve.io.plotting.plot_data import Collector
 from kktsolve.io.storage import SUMMARY, PathLike
-from kktsolve.linalg.parallel import on_root
+from kktsolve.model.instance import BaseProblem, Instance
+from kktsolve.optimisers.common.run import Run
 from kktsolve.result import Result, Solution
-from kktsolve.run import Run
+from kktsolve.runtime.extras import require
+from kktsolve.runtime.parallel import on_root
 from kktsolve.version import __version__
 
 CHECKPOINT = "checkpoint.json"
@@ -178,7 +179,7 @@ class OutputFolder:
             on_root(self.comm, lambda: plots.draw_arrays(self.path / "fields.png", result))
             return None
         # Imported here because it needs matplotlib.
-        from kktsolve.io import pictures
+        from kktsolve.io.plotting import pictures
 
         album = Collector(self.instance, result).collect()
         on_root(self.comm, lambda: pictures.draw_all(self.path, album))

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import firedrake as fd
 import numpy as np
 
-from kktsolve import firedrake_internals as internals
+from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.io.series import Deferred, flatten, unflatten
-from kktsolve.linalg.parallel import Array, Comm, on_root
 from kktsolve.result import Solution
-from kktsolve.trajectory import Trajectory
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Array, Comm, on_root
 
 T = TypeVar("T")
 

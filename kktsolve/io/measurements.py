@@ -14,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 
 from kktsolve.errors import ProblemError
-from kktsolve.linalg.parallel import Comm, on_root
 from kktsolve.problem.observations import Observations
+from kktsolve.runtime.parallel import Comm, on_root
 
 _SYNONYMS = {"time": "t", "values": "value", "w": "weight", "weights": "weight", "scenarios": "scenario"}
 _DELIMITERS = ",;\t| "

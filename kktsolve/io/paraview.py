@@ -6,12 +6,12 @@ from pathlib import Path
 
 import firedrake as fd
 
-from kktsolve import firedrake_internals as internals
+from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.io.series import fetched, flatten
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import components_of
 from kktsolve.result import Solution
-from kktsolve.trajectory import Trajectory
+from kktsolve.runtime import firedrake_internals as internals
 
 
 def write(folder: Path, solution: Solution) -> None:

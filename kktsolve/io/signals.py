@@ -6,8 +6,8 @@ import signal
 import threading
 from typing import Any
 
-from kktsolve.linalg.parallel import Comm
-from kktsolve.run import Run, Stopped
+from kktsolve.optimisers.common.run import Run, Stopped
+from kktsolve.runtime.parallel import Comm
 
 # mpiexec kills its ranks soon after SIGINT or SIGTERM, but passes SIGUSR1 on.
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGUSR1

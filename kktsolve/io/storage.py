@@ -15,15 +15,15 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
-from kktsolve.fem.transfer import Transfer
+from kktsolve.fem.time.trajectory import Trajectory
+from kktsolve.fem.transfer.interpolation import Transfer
 from kktsolve.io.series import fetched, flatten, unflatten
-from kktsolve.linalg.parallel import Array, Comm, on_root
 from kktsolve.problem import spaces
 from kktsolve.result import Result, Solution
-from kktsolve.taping import untaped
-from kktsolve.trajectory import Trajectory
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Array, Comm, on_root
+from kktsolve.runtime.taping import untaped
 
 # Version 2 has a fingerprint that tells any two problems apart, and the figures of the verification.
 # Version 3 has lists of scenarios with their objectives, and fields on meshes of their own.

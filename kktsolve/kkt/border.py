@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from kktsolve.kkt.system import KKTSystem, Triple
-from kktsolve.linalg.parallel import Array, count, offsets
-from kktsolve.model import BORDER_LIMIT
+from kktsolve.model.interface import BORDER_LIMIT
+from kktsolve.runtime.parallel import Array, count, offsets
 
 
 def bordered_controls(system: KKTSystem) -> Array:

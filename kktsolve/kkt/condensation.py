@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from kktsolve.kkt.system import KKTSystem
-from kktsolve.linalg.kronecker import Block, Kronecker
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
-from kktsolve.linalg.parallel import Array, count, largest
-from kktsolve.records import Structure
+from kktsolve.linalg.spacetime.kronecker import Block, Kronecker
+from kktsolve.model.records import Structure
+from kktsolve.runtime.parallel import Array, count, largest
 
 # Entries of a row of Bᵀ − RG below this share of the row's diagonal do not earn a wider stencil.
 _NEGLIGIBLE = 0.02

@@ -11,7 +11,7 @@ from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator
-from kktsolve.linalg.parallel import Array, largest
+from kktsolve.runtime.parallel import Array, largest
 
 _ROUNDING = 1e-9
 

@@ -11,11 +11,11 @@ import numpy as np
 from kktsolve.kkt.condensation import Coupling
 from kktsolve.kkt.stepwise import blocks_of
 from kktsolve.kkt.system import KKTSystem
-from kktsolve.linalg.kronecker import Block, from_blocks
 from kktsolve.linalg.operators import Sparse, Sum
-from kktsolve.linalg.parallel import Array, count, dot, largest
-from kktsolve.linalg.spacetime import Segment
-from kktsolve.records import Structure
+from kktsolve.linalg.spacetime.kronecker import Block, from_blocks
+from kktsolve.linalg.spacetime.layout import Segment
+from kktsolve.model.records import Structure
+from kktsolve.runtime.parallel import Array, count, dot, largest
 
 
 @dataclass

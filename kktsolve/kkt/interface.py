@@ -10,7 +10,7 @@ import numpy as np
 from kktsolve.errors import SolveFailure
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import Krylov, factorise
-from kktsolve.linalg.parallel import Array, count
+from kktsolve.runtime.parallel import Array, count
 
 # For problems in at most two dimensions, and in more (time included), where the factors fill in
 # more: the dominance of C from which the strip pays, its layers, and the most unknowns that it may have.

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from kktsolve.kkt.system import KKTSystem, Triple
-from kktsolve.linalg.chain import Chain, Fields, Piece, StepMatrix
-from kktsolve.linalg.kronecker import Block, Kronecker
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, WeightedProduct, summands
-from kktsolve.linalg.parallel import Array, count
-from kktsolve.linalg.spacetime import Layout, Segment
+from kktsolve.linalg.spacetime.bidiagonal import Chain, Fields, Piece, StepMatrix
+from kktsolve.linalg.spacetime.kronecker import Block, Kronecker
+from kktsolve.linalg.spacetime.layout import Layout, Segment
+from kktsolve.runtime.parallel import Array, count
 
 # The fields of a step. Its controls come after these.
 STATE, ADJOINT = 0, 1

@@ -10,9 +10,9 @@ import numpy as np
 
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, block_matrix
-from kktsolve.linalg.parallel import Array, dot, largest, total, weighted_norm
-from kktsolve.model import Point
-from kktsolve.records import Hessian, Pair
+from kktsolve.model.interface import Point
+from kktsolve.model.records import Hessian, Pair
+from kktsolve.runtime.parallel import Array, dot, largest, total, weighted_norm
 
 # An H1 cost does not see a constant, so this share of its diagonal bounds its price from below.
 _LEAST_PRICE = 1e-4

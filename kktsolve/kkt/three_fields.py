@@ -15,10 +15,10 @@ from kktsolve.linalg.krylov import Krylov, factorise_coarse
 from kktsolve.linalg.mass_solver import sees_derivatives
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal, block_matrix
-from kktsolve.linalg.parallel import Array, largest, offsets
-from kktsolve.model import Model
+from kktsolve.model.interface import Model
+from kktsolve.model.records import Hessian
 from kktsolve.multigrid.levels import Level
-from kktsolve.records import Hessian
+from kktsolve.runtime.parallel import Array, largest, offsets
 
 # Where one round through the three equations amplifies a change at a node by more than this, ILU needs the fill
 # between the fields.

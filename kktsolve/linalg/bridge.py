@@ -10,9 +10,9 @@ from weakref import WeakValueDictionary
 import numpy as np
 from petsc4py import PETSc
 
-from kktsolve.linalg.native import call
-from kktsolve.linalg.options import default_options
-from kktsolve.linalg.parallel import Array, Comm
+from kktsolve.runtime.native import call
+from kktsolve.runtime.options import default_options
+from kktsolve.runtime.parallel import Array, Comm
 
 _CONTEXTS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from kktsolve.linalg.bridge import Bridge
 from kktsolve.linalg.operators import Sparse
-from kktsolve.linalg.parallel import Array, Comm, offsets
+from kktsolve.runtime.parallel import Array, Comm, offsets
 
 
 class Halo:

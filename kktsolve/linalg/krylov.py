@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from kktsolve.errors import SolveFailure
 from kktsolve.linalg.bridge import Bridge
 from kktsolve.linalg.operators import Sparse
-from kktsolve.linalg.options import default_options
-from kktsolve.linalg.parallel import Array, Comm
+from kktsolve.runtime.options import default_options
+from kktsolve.runtime.parallel import Array, Comm
 
 MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _MUMPS_ALLOCATION_ERRORS, _NO_MEMORY = (-5, -7, -13), PETSc.PC.FailedReason.FACTOR_OUTMEMORY

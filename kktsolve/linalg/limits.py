@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kktsolve.errors import ProblemError
-from kktsolve.linalg.parallel import Array, Comm, count, largest
+from kktsolve.runtime.parallel import Array, Comm, count, largest
 
 
 def check_ordered(name: str, comm: Comm, lower: Array, upper: Array) -> None:

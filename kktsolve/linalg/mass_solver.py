@@ -6,10 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.linalg.bridge import Bridge, python_matrix
-from kktsolve.linalg.kronecker import Kronecker, couples_steps
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.operators import Diagonal, Operator, Sum, summands
-from kktsolve.linalg.parallel import Array, dot
+from kktsolve.linalg.spacetime.kronecker import Kronecker, couples_steps
+from kktsolve.runtime.parallel import Array, dot
 
 # Jacobi-scaled mass matrices have condition numbers below this; a stiffness matrix soon exceeds it.
 _MASS_LIKE_CONDITION = 40.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from kktsolve.errors import SolveFailure
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.parallel import Array
+from kktsolve.runtime.parallel import Array
 
 MAX_ITERATIONS = 50
 SMALLEST_DAMPING = 1e-4

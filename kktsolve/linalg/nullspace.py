@@ -9,7 +9,7 @@ import numpy as np
 
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Sparse
-from kktsolve.linalg.parallel import Array, Comm, first_found, locate_largest, total
+from kktsolve.runtime.parallel import Array, Comm, first_found, locate_largest, total
 
 # A matrix annihilates a vector if the product is this share of that with a random multiple of each entry.
 _NEGLIGIBLE = 1e-8

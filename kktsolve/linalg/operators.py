@@ -12,8 +12,8 @@ from petsc4py import PETSc
 
 from kktsolve.errors import ProblemError
 from kktsolve.linalg.bridge import Bridge, as_vec
-from kktsolve.linalg.native import call
-from kktsolve.linalg.parallel import Array, Comm, count, offsets
+from kktsolve.runtime.native import call
+from kktsolve.runtime.parallel import Array, Comm, count, offsets
 
 
 def _copied_rows(mat: PETSc.Mat) -> sp.csr_matrix:

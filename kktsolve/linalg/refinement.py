@@ -9,8 +9,8 @@ import numpy as np
 from kktsolve.errors import SolveFailure
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Operator
-from kktsolve.linalg.options import are_given
-from kktsolve.linalg.parallel import Array, dot
+from kktsolve.runtime.options import are_given
+from kktsolve.runtime.parallel import Array, dot
 
 # A round must leave at most this share of the residual. If it does not, rounding excuses the second share of the load.
 _CONTRACTION, _ROUNDING = 0.95, 1e-8

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal, block_matrix
-from kktsolve.linalg.parallel import Array, total
 from kktsolve.multigrid.levels import Level, restricted
+from kktsolve.runtime.parallel import Array, total
 
 # The diagonal of the stabilising Laplacian, over that of the pressure's Schur complement.
 _STABILISATION = 0.7

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 
 from kktsolve.linalg.bridge import Bridge, python_matrix
 from kktsolve.linalg.halo import Halo
-from kktsolve.linalg.native import addresses, call
 from kktsolve.linalg.operators import Operator, Sparse, summands
-from kktsolve.linalg.parallel import Array, Comm
+from kktsolve.runtime.native import addresses, call
+from kktsolve.runtime.parallel import Array, Comm
 
 
 class Part(NamedTuple):

@@ -12,10 +12,10 @@ from petsc4py import PETSc
 from kktsolve.linalg.bridge import gather, registered
 from kktsolve.linalg.krylov import Krylov, factorise, factorise_coarse
 from kktsolve.linalg.operators import Operator, Sparse
-from kktsolve.linalg.parallel import Array, largest
 from kktsolve.multigrid.aggregation import algebraic_levels
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.vanka import VankaSmoother
+from kktsolve.runtime.parallel import Array, largest
 
 # The largest skewness of a flow for which ILU is trusted.
 _LARGEST_SKEW = 1.4

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from kktsolve.linalg.kronecker import Kronecker
 from kktsolve.linalg.operators import Operator, Sparse, Sum, summands
+from kktsolve.linalg.spacetime.kronecker import Kronecker
 from kktsolve.multigrid.cycles import galerkin_operators
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.lumping import lumped_in_time

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from kktsolve.linalg.native import call
 from kktsolve.linalg.nullspace import annihilated, pins
 from kktsolve.linalg.operators import Operator, Sparse
-from kktsolve.linalg.parallel import Array, Comm, count
+from kktsolve.runtime.native import call
+from kktsolve.runtime.parallel import Array, Comm, count
 
 _HELD = 1e15
 

@@ -16,11 +16,11 @@ from petsc4py import PETSc
 
 from kktsolve.linalg.bridge import Bridge, python_matrix
 from kktsolve.linalg.halo import Halo
-from kktsolve.linalg.kronecker import Kronecker
-from kktsolve.linalg.native import call
 from kktsolve.linalg.operators import Sparse, summands
-from kktsolve.linalg.parallel import Array, Comm, count
+from kktsolve.linalg.spacetime.kronecker import Kronecker
 from kktsolve.multigrid.coupled import Part
+from kktsolve.runtime.native import call
+from kktsolve.runtime.parallel import Array, Comm, count
 
 SHIFTS = -1, 0, 1
 # The kernels read one number beyond either end of a vector; this many keep its alignment.

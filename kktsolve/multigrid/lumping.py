@@ -6,9 +6,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from kktsolve.linalg.kronecker import Block, Kronecker
 from kktsolve.linalg.operators import Operator, Sparse
-from kktsolve.linalg.parallel import count
+from kktsolve.linalg.spacetime.kronecker import Block, Kronecker
+from kktsolve.runtime.parallel import count
 
 # The most that lumping may move in a row, relative to the row's diagonal.
 _HARMLESS = 0.05

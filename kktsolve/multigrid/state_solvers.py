@@ -9,10 +9,10 @@ from kktsolve.errors import ProblemError, SolveFailure
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
 from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
 from kktsolve.linalg.operators import Operator, Sparse
-from kktsolve.linalg.parallel import Array
-from kktsolve.linalg.time_steps import SolverCache, stepwise_solver
+from kktsolve.linalg.spacetime.time_steps import SolverCache, stepwise_solver
 from kktsolve.multigrid.cycles import cycle, galerkin_operators, is_convective, levels_for, smoother_options
 from kktsolve.multigrid.levels import Level
+from kktsolve.runtime.parallel import Array
 
 # Up to this many unknowns, by dimension, a factorisation that is reused beats multigrid.
 DIRECT_LIMIT = {1: np.inf, 2: 100_000, 3: 3_000}

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from kktsolve.linalg.bridge import gather, scatter_to
-from kktsolve.linalg.native import call
 from kktsolve.linalg.operators import Sparse
-from kktsolve.linalg.parallel import Array
 from kktsolve.multigrid.levels import Level
+from kktsolve.runtime.native import call
+from kktsolve.runtime.parallel import Array
 
 _CHUNK_ENTRIES = 2**20
 

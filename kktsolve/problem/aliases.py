@@ -10,11 +10,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
 from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
 from kktsolve.problem.expressions import components_of, is_symbolic, ordered_terminals
 from kktsolve.problem.functionals import with_forms
+from kktsolve.runtime import firedrake_internals as internals
 
 
 class Aliases:

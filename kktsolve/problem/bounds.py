@@ -12,13 +12,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError, SolverWarning
-from kktsolve.linalg.parallel import Array
 from kktsolve.problem import spaces
 from kktsolve.problem.elements import Bounding, bounding
 from kktsolve.problem.expressions import components_of
 from kktsolve.problem.validation import check_mesh
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Array
 
 
 def _is_sequence(value: Any) -> bool:

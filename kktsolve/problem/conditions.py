@@ -8,12 +8,12 @@ from typing import Any
 
 import firedrake as fd
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.problem import validation
 from kktsolve.problem.arguments import Arguments, as_list
 from kktsolve.problem.expressions import as_expression
 from kktsolve.problem.statement import Condition
+from kktsolve.runtime import firedrake_internals as internals
 
 Conditions = tuple[Condition, ...]
 

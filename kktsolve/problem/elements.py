@@ -10,8 +10,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.problem import spaces
+from kktsolve.runtime import firedrake_internals as internals
 
 _ROUNDING = 1e-10
 

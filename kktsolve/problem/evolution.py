@@ -8,12 +8,12 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError, unknown_choice
 from kktsolve.problem import spaces, validation
 from kktsolve.problem.arguments import Arguments, TransientArguments
 from kktsolve.problem.expressions import as_expression, terminals
 from kktsolve.problem.statement import Declared, Evolution
+from kktsolve.runtime import firedrake_internals as internals
 
 SCHEME_NAMES = "dG0", "cG1"
 

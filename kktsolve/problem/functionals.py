@@ -11,11 +11,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
-from kktsolve.linalg.parallel import Array
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import components_of, ordered_terminals, switches_on, terminals
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Array
 
 
 class Integral(fd.Constant):

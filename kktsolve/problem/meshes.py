@@ -7,8 +7,8 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
+from kktsolve.runtime import firedrake_internals as internals
 
 
 def lineage(mesh: Any) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kktsolve.errors import ProblemError
-from kktsolve.linalg.parallel import Array
+from kktsolve.runtime.parallel import Array
 
 
 class Observations:

@@ -10,9 +10,7 @@ from typing import Any
 
 import firedrake as fd
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError, SolverWarning
-from kktsolve.linalg.parallel import Array
 from kktsolve.problem import bounds, spaces, validation
 from kktsolve.problem.aliases import Aliases
 from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
@@ -24,6 +22,8 @@ from kktsolve.problem.functionals import Composite, Functional, Integral, Rate, 
 from kktsolve.problem.meshes import meshes_of
 from kktsolve.problem.observations import Observations
 from kktsolve.problem.statement import Condition, Evolution, Observed, Statement
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Array
 
 
 def read(given: Arguments, given_state: fd.Function | None, scenario: Mapping[Any, Array] | None = None) -> Statement:

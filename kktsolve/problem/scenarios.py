@@ -10,16 +10,16 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
-from kktsolve.linalg.parallel import Array, Comm, count
 from kktsolve.problem import spaces, validation
 from kktsolve.problem.arguments import Arguments, as_list
 from kktsolve.problem.evolution import clock_functions
 from kktsolve.problem.expressions import terminals
 from kktsolve.problem.observations import Observations
+from kktsolve.problem.risk import CVaR
 from kktsolve.problem.statement import Statement
-from kktsolve.risk import CVaR
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Array, Comm, count
 
 
 @dataclass(frozen=True, eq=False)

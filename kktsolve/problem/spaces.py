@@ -8,9 +8,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve import firedrake_internals as internals
-from kktsolve.linalg.parallel import Array
 from kktsolve.problem.expressions import components_of, is_symbolic, terminals
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Array
 
 NODAL_FAMILIES = {
     *("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart"),

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import ufl
 
-from kktsolve.linalg.parallel import Array
 from kktsolve.problem import spaces
 from kktsolve.problem.functionals import Composite, Functional, forms_of
 from kktsolve.problem.observations import Observations
+from kktsolve.runtime.parallel import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve import firedrake_internals as internals
 from kktsolve.errors import ProblemError
-from kktsolve.linalg.parallel import Comm, count
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import ordered_terminals, terminals
 from kktsolve.problem.functionals import Functional, Integral, composite, is_function_of_numbers, of_kind
 from kktsolve.problem.meshes import are_related, check_measures, meshes_of
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Comm, count
 
 
 def check_functional(

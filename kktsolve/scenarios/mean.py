@@ -11,16 +11,16 @@ import numpy as np
 
 from kktsolve.kkt.stepwise import blocks_of
 from kktsolve.kkt.system import KKTSystem
-from kktsolve.linalg.kronecker import Block, Kronecker, from_blocks
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, Zero, summands
-from kktsolve.linalg.parallel import Array, total
-from kktsolve.linalg.spacetime import Layout
-from kktsolve.model import Model, Point
-from kktsolve.records import Hessian, Iterate, Pair
+from kktsolve.linalg.spacetime.kronecker import Block, Kronecker, from_blocks
+from kktsolve.linalg.spacetime.layout import Layout
+from kktsolve.model.interface import Model, Point
+from kktsolve.model.records import Hessian, Iterate, Pair
+from kktsolve.runtime.parallel import Array, total
+from kktsolve.scenarios.group import Team
 from kktsolve.scenarios.point import ScenarioPoint
 from kktsolve.scenarios.stacks import Stacked
-from kktsolve.scenarios.team import Team
 
 STATE, CONTROL, ADJOINT = range(3)
 # The equation of a scenario that does not count may still matter to its constraints.

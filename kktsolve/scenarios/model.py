@@ -12,14 +12,14 @@ from kktsolve.errors import ProblemError
 from kktsolve.linalg.limits import check_ordered
 from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator
-from kktsolve.linalg.parallel import Array, dot, largest
-from kktsolve.model import Model
+from kktsolve.model.interface import Model
+from kktsolve.model.records import Iterate, Structure, Sweep
 from kktsolve.multigrid.levels import Level
-from kktsolve.records import Iterate, Structure, Sweep
-from kktsolve.risk import CVaR
+from kktsolve.problem.risk import CVaR
+from kktsolve.runtime.parallel import Array, dot, largest
+from kktsolve.scenarios.group import Team
 from kktsolve.scenarios.point import ScenarioPoint
 from kktsolve.scenarios.stacks import stacked
-from kktsolve.scenarios.team import Team
 from kktsolve.scenarios.weighting import Stages, Weighting
 
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.parallel import Array
-from kktsolve.model import Model, Point
-from kktsolve.records import Hessian, Iterate, Pair
+from kktsolve.model.interface import Model, Point
+from kktsolve.model.records import Hessian, Iterate, Pair
+from kktsolve.runtime.parallel import Array
+from kktsolve.scenarios.group import Team
 from kktsolve.scenarios.stacks import Stack, stacked
-from kktsolve.scenarios.team import Team
 from kktsolve.scenarios.weighting import Weighting, share_changes
 
 # A scenario that does not count still has the curvature of its constraints, which is found at this share.

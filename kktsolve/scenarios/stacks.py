@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kktsolve.linalg.operators import Operator, Sparse, Zero, weighted_product
-from kktsolve.linalg.parallel import Array, Comm, offsets
+from kktsolve.runtime.parallel import Array, Comm, offsets
 
 # Rows that are transposed at a time, so that they stay in the cache.
 _CHUNK = 512

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from kktsolve.errors import ConvergenceError
-from kktsolve.linalg.parallel import Array
-from kktsolve.risk import CVaR
+from kktsolve.problem.risk import CVaR
+from kktsolve.runtime.parallel import Array
 
 # The stiffness grows by the first factor unless the misfit has fallen to the given share, up to the last in all.
 _STIFFENING, _PROGRESS, _STIFFEST = 10, 0.03, 1e6

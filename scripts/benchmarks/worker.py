@@ -17,8 +17,8 @@ import kktsolve as kkt
 from benchmarks import cases, solvers
 from benchmarks.forward import controls_of
 from benchmarks.runner import ACCURACY
-from kktsolve import memory
 from kktsolve.analysis.studies import reset_peak_memory, resident_megabytes
+from kktsolve.model import memory
 
 
 def _estimate(problem: Any, preconditioner: str | None) -> dict[str, float]:

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from support import distance, poisson, poisson_arguments, square, values
 
 import kktsolve as kkt
-from kktsolve import firedrake_internals as internals
-from kktsolve.fem.coarse_arguments import Coarsener
-from kktsolve.fem.prolongation import prolongation
+from kktsolve.fem.transfer.coarse_arguments import Coarsener
+from kktsolve.fem.transfer.prolongation import prolongation
 from kktsolve.problems import cavity, dirichlet_control, heat, stokes
+from kktsolve.runtime import firedrake_internals as internals
 
 MESHES = {
     "interval": lambda: fd.UnitIntervalMesh(40),

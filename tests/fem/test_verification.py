@@ -7,7 +7,7 @@ from firedrake import dx
 from support import poisson_arguments, square
 
 import kktsolve as kkt
-from kktsolve.fem.dirichlet import Dirichlet
+from kktsolve.fem.unknowns.dirichlet import Dirichlet
 
 
 def scaled_problem(**extra):

@@ -12,7 +12,7 @@ from support import ROOT, distance, poisson, poisson_arguments, rich_problem, sq
 
 import kktsolve as kkt
 from kktsolve.analysis.studies import reset_peak_memory
-from kktsolve.io import progress
+from kktsolve.optimisers.common import progress
 from kktsolve.problems import burgers, cavity, heat, oscillator, semilinear
 
 WORLD = fd.COMM_WORLD

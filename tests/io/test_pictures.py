@@ -9,7 +9,7 @@ from PIL import Image
 from support import ensemble_if, poisson, poisson_arguments, square, value_at
 
 import kktsolve as kkt
-from kktsolve.io import pictures, sampling
+from kktsolve.io.plotting import pictures, sampling
 from kktsolve.problems import boundary_heating, heat, robust_heating, stokes
 
 WORLD = fd.COMM_WORLD

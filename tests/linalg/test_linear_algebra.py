@@ -10,13 +10,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from kktsolve.linalg.bridge import Bridge, lazily_duplicated
-from kktsolve.linalg.chain import Chain, Fields, Piece, StepMatrix
-from kktsolve.linalg.kronecker import Block, Kronecker
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.operators import Diagonal, Sparse, Sum, block_matrix
-from kktsolve.linalg.packed_factors import packed_factors
-from kktsolve.linalg.spacetime import Layout, Partition, Segment
-from kktsolve.linalg.sweeps import SolverPool, Substitution
+from kktsolve.linalg.spacetime.bidiagonal import Chain, Fields, Piece, StepMatrix
+from kktsolve.linalg.spacetime.kronecker import Block, Kronecker
+from kktsolve.linalg.spacetime.layout import Layout, Partition, Segment
+from kktsolve.linalg.spacetime.sweeps import SolverPool, Substitution
+from kktsolve.linalg.supernodal_lu import packed_factors
 from kktsolve.multigrid.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.multigrid.lines import LineMatrix
 

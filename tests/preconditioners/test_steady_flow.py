@@ -9,8 +9,8 @@ from support import distance, run
 
 import kktsolve as kkt
 from kktsolve.errors import SolveFailure
+from kktsolve.optimisers.common.run import Run
 from kktsolve.problems import cavity
-from kktsolve.run import Run
 
 
 def driven_cavity(mesh):

@@ -10,9 +10,9 @@ from firedrake import div, dot, ds, dx, grad, inner
 from support import distance, poisson_arguments, run, square
 
 import kktsolve as kkt
-from kktsolve.fullspace import choice
+from kktsolve.kkt import choice
 from kktsolve.linalg.krylov import Krylov
-from kktsolve.linalg.packed_factors import PackedFactors
+from kktsolve.linalg.supernodal_lu import PackedFactors
 from kktsolve.problems import cylinder, heat, unsteady_cavity, wake
 
 

@@ -1,0 +1,1 @@
+"""The terms of the Lagrangian, their derivatives and their assembly."""

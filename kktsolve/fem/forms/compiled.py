@@ -1,0 +1,100 @@
+"""A functional and its partial derivatives as forms: each derived and compiled once, whatever the data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from kktsolve.problem import spaces
+from kktsolve.problem.expressions import terminals
+from kktsolve.runtime import firedrake_internals as internals
+
+
+def derivative_by_numbers(form: Any, functions: Sequence[fd.Function], direction: fd.Constant) -> Any:
+    """Return the derivative of a form or expression by Functions in Real spaces, along all their entries in turn."""
+    terms, start = [], 0
+    for function in functions:
+        size = int(np.prod(function.ufl_shape))
+        entries = np.array([direction[start + i] for i in range(size)], object).reshape(function.ufl_shape)
+        terms.append(ufl.derivative(form, function, ufl.as_tensor(entries.tolist())))
+        start += size
+    return sum(terms[1:], terms[0])
+
+
+class CompiledForm:
+    """A form with an argument for each of the ``fields`` by which it was differentiated.
+
+    Firedrake cannot put Real spaces in a sparse matrix, so numbers get constant ``directions`` instead,
+    and the form is assembled once for each entry. All forms of a problem share their work ``tensors``.
+    """
+
+    def __init__(
+        self, form: ufl.Form, tensors: dict[Any, Any], fields: int = 0, directions: tuple[fd.Constant, ...] = ()
+    ) -> None:
+        self.form, self.tensors, self.fields, self.directions = form, tensors, fields, directions
+        self.terminals, self.is_zero = terminals(form), form.empty()
+        self._derivatives: dict[tuple[fd.Function, ...], CompiledForm] = {}
+        self._work: tuple[internals.Assembler, Any] | None = None
+
+    def by(self, functions: Sequence[fd.Function]) -> CompiledForm:
+        """Return the derivative by one field, or by some numbers."""
+        key = tuple(functions)
+        if key not in self._derivatives:
+            fields, directions = self.fields, self.directions
+            if spaces.is_real(key[0]):
+                directions += (fd.Constant(np.zeros(sum(int(np.prod(f.ufl_shape)) for f in key))),)
+                derived = derivative_by_numbers(self.form, key, directions[-1])
+            else:
+                derived = ufl.derivative(self.form, key[0], fd.Argument(key[0].function_space(), fields))
+                fields += 1
+            derived = ufl.algorithms.expand_derivatives(derived)
+            form = derived if isinstance(derived, ufl.Form) else ufl.Form([])
+            self._derivatives[key] = CompiledForm(form, self.tensors, fields, directions)
+        return self._derivatives[key]
+
+    @property
+    def has_components(self) -> bool:
+        return any(argument.ufl_shape for argument in self.form.arguments())
+
+    def assemble(self, is_rare: bool = False) -> Any:
+        """Return a number, an array or a work matrix. An array has one leading axis for each direction."""
+        return self._in_all_directions(self.directions, is_rare)
+
+    def _in_all_directions(self, directions: Sequence[fd.Constant], is_rare: bool) -> Any:
+        if not directions:
+            assembler, tensor = self._work = self._work or self._prepared(is_rare)
+            result = assembler.assemble(tensor)
+            return internals.read(result) if isinstance(result, fd.Cofunction) else result
+        values = []
+        for unit in np.eye(directions[0].ufl_shape[0]):
+            internals.write(directions[0], unit)
+            values.append(self._in_all_directions(directions[1:], is_rare))
+        return np.array(values)
+
+    def _prepared(self, is_rare: bool) -> tuple[internals.Assembler, Any]:
+        function_spaces = tuple(argument.function_space() for argument in self.form.arguments())
+        is_matrix = len(function_spaces) == 2
+        # The pattern of a nest is found four times faster, which pays for joining its blocks a few times.
+        is_nest = is_rare and is_matrix and any(len(space) > 1 for space in function_spaces)
+        is_nest |= is_matrix and any(spaces.is_real(field) for space in function_spaces for field in space)
+        assembler = internals.Assembler(self.form, is_nest)
+        if not function_spaces:
+            return assembler, None
+        # The pattern of a mixed matrix depends on which blocks its form has, and a constant one is released.
+        if is_matrix and self.has_components:
+            return assembler, assembler.allocate()
+        # Building a sparsity pattern costs more than filling it.
+        key = function_spaces, frozenset((i.integral_type(), internals.submesh_key(i)) for i in self.form.integrals())
+        if key not in self.tensors:
+            self.tensors[key] = assembler.allocate()
+        return assembler, self.tensors[key]
+
+    def release(self) -> None:
+        """Free a work matrix that no other form shares."""
+        if self._work is not None and self.has_components and not self.directions:
+            internals.destroy_matrix(self._work[1])
+            self._work = None

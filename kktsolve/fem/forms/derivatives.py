@@ -1,0 +1,141 @@
+"""One partial derivative of a functional, assembled between the unknowns of a discretisation."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from kktsolve.fem.forms.compiled import CompiledForm
+from kktsolve.fem.time.clock import Clock
+from kktsolve.fem.unknowns.variables import Field, Link, Scalars, Variable, restrict_matrix
+from kktsolve.linalg.operators import Sparse, Zero, block_matrix, joined
+from kktsolve.problem import spaces
+from kktsolve.problem.expressions import ordered_terminals
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.checksums import digest
+from kktsolve.runtime.heartbeat import Heartbeat
+from kktsolve.runtime.parallel import Array
+from kktsolve.runtime.shared_cache import Commons
+
+# Entries below this share of their row's largest come from evaluating a basis function at another's node.
+_ROUNDING = 1e-10
+
+
+class Assembly(NamedTuple):
+    """What the terms of one discretisation share. The first of the ``unknowns`` is the state."""
+
+    clock: Clock
+    heartbeat: Heartbeat
+    unknowns: Sequence[Variable]
+    commons: Commons
+
+
+class Derivative:
+    """The derivative of a functional ``along`` none, one or two of the ``candidates`` for its variables."""
+
+    def __init__(
+        self,
+        compiled: CompiledForm,
+        assembly: Assembly,
+        candidates: Sequence[Variable],
+        along: tuple[Variable, ...] = (),
+    ) -> None:
+        self.compiled, self.assembly, self.candidates, self.along = compiled, assembly, candidates, along
+        self.clock = clock = assembly.clock
+        self.variables = [v for v in candidates if compiled.terminals.intersection(v.functions)]
+        self.uses_clock = clock.moves_mesh or bool(compiled.terminals & clock.terminals)
+        self.uses_scenario = not compiled.terminals.isdisjoint(clock.scenario)
+        self.is_constant = not (self.variables or self.uses_clock)
+        self._constant_matrices: dict[tuple[Link, Link], Sparse] = {}
+        self._children: dict[Variable, Derivative] = {}
+
+    def by(self, variable: Variable) -> Derivative:
+        if variable not in self._children:
+            compiled = self.compiled.by(variable.functions)
+            self._children[variable] = Derivative(compiled, self.assembly, self.candidates, (*self.along, variable))
+        return self._children[variable]
+
+    def by_each(self, variables: Sequence[Variable]) -> Iterator[tuple[Variable, Derivative]]:
+        """Yield the derivatives that do not vanish."""
+        for variable in variables:
+            if variable in self.variables and not self.by(variable).compiled.is_zero:
+                yield variable, self.by(variable)
+
+    def value(self) -> float:
+        return float(self.compiled.assemble())
+
+    def vector(self) -> Array:
+        (variable,), values = self.along, self.compiled.assemble()
+        return variable.owned(values) if isinstance(variable, Scalars) else values
+
+    def matrices(
+        self, pairs: Sequence[tuple[Link, Link]], prune: bool = False, is_smoothed: bool = False
+    ) -> list[Sparse]:
+        """Return the matrix between each pair of links, the first of which belongs to ``along[0]``.
+
+        A constant one loses the zeros between components, unless it ``is_smoothed``: ILU fills them in.
+        """
+        kept = self._constant_matrices
+        if all(pair in kept for pair in pairs):
+            return [kept[pair] for pair in pairs]
+        commons, key = self.assembly.commons, self._common_key()
+        keys = [(key, row.signature, column.signature, index) for index, (row, column) in enumerate(pairs) if key]
+        parts = [commons.find(each) for each in keys]
+        if not parts or None in parts:
+            whole = self._matrix()
+            if prune or (self.is_constant and self.compiled.has_components and not is_smoothed):
+                whole = whole.pruned(_ROUNDING * prune)
+            parts = [restrict_matrix(whole, *pair) for pair in pairs]
+            for each, part in zip(keys, parts, strict=False):
+                commons.add(each, part)
+        if self.is_constant:
+            parts = [kept.setdefault(pair, part) for pair, part in zip(pairs, parts, strict=True)]
+            # The next scenario will fill the same work matrix.
+            if not self.uses_scenario:
+                self.compiled.release()
+        return parts
+
+    def _common_key(self) -> Hashable:
+        """Return a value that is equal for scenarios whose matrices are, or None where that would be chance."""
+        controls = self.assembly.unknowns[1:]
+        if not self.assembly.commons.is_shared or self.clock.moves_mesh or not {*self.variables} <= {*controls}:
+            return None
+        varying = {*self.clock.terminals, *self.clock.scenario, *(f for v in self.variables for f in v.functions)}
+        return self.compiled, digest(map(internals.read, ordered_terminals(*(varying & self.compiled.terminals))))
+
+    def _matrix(self) -> Sparse:
+        row, column = self.along
+        values = self.compiled.assemble(is_rare=self.is_constant or len(self.clock.times) == 1)
+        if not self.compiled.directions:
+            mat = values.petscmat
+            return _joined(row, column, mat) if mat.getType() == "nest" else Sparse(row.comm, mat)
+        if isinstance(row, Scalars) and isinstance(column, Scalars):
+            return Sparse.from_rows(row.comm, sp.csr_matrix(values[: row.size]), column.size)
+        scalars = row if isinstance(row, Scalars) else column
+        columns = Sparse.from_rows(row.comm, sp.csr_matrix(values.T), scalars.size)
+        return columns if scalars is column else columns.transposed()
+
+
+def _joined(row: Variable, column: Variable, nest: PETSc.Mat) -> Sparse:
+    """Return a nest as one matrix. The blocks of Real fields have no sparse form of their own."""
+    assert isinstance(row, Field) and isinstance(column, Field)
+    comm, sides = row.comm, (row.space, column.space)
+    if not any(spaces.is_real(field) for space in sides for field in space):
+        return joined(comm, nest)
+    heights, widths = map(spaces.field_sizes, sides)
+
+    def block(i: int, j: int) -> Sparse:
+        mat = nest.getNestSubMatrix(i, j)
+        if not mat:
+            return Zero(comm, (heights[i], widths[j])).assembled()
+        if mat.getType() != "python":
+            return Sparse(comm, mat)
+        entries = internals.dense_entries(mat)[:, None]
+        if spaces.is_real(column.space[j]):
+            return Sparse.from_rows(comm, sp.csr_matrix(entries[: heights[i]]), widths[j])
+        return Sparse.from_rows(comm, sp.csr_matrix(entries), heights[i]).transposed()
+
+    return block_matrix(comm, [[block(i, j) for j in range(len(widths))] for i in range(len(heights))])

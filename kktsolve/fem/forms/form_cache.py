@@ -1,0 +1,36 @@
+"""What may outlast a solve: results that depend on nothing but their key and the mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import firedrake as fd
+
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.checksums import digest
+
+T = TypeVar("T")
+
+
+class Memo:
+    """Holds derived forms, their assemblers, and quantities of the mesh. It never holds a value of the user's data.
+
+    It inherits from an ``earlier`` memo what it is asked for, unless the mesh has moved or the form
+    compiler's settings have changed.
+    """
+
+    def __init__(self, mesh: Any, earlier: Memo | None = None) -> None:
+        self._context = (
+            digest([internals.read(mesh.coordinates)]),
+            repr(fd.parameters["form_compiler"]),
+        )
+        self._entries: dict[Hashable, Any] = {}
+        self._inherited: dict[Hashable, Any] = {}
+        if earlier is not None and not mesh.comm.allreduce(earlier._context != self._context):
+            self._inherited = dict(earlier._entries)
+
+    def __call__(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self._entries:
+            self._entries[key] = self._inherited.pop(key) if key in self._inherited else compute()
+        return self._entries[key]

@@ -1,0 +1,225 @@
+"""The problems that users state in UFL."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from kktsolve.errors import SolverWarning
+from kktsolve.fem.form_instance import FormInstance
+from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.scenario_instance import ScenarioInstance
+from kktsolve.model.instance import BaseProblem
+from kktsolve.problem import spaces
+from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
+from kktsolve.problem.reading import checked_unknowns, read
+from kktsolve.problem.risk import CVaR
+from kktsolve.problem.scenarios import scenario_keys
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.parallel import Array, count
+from kktsolve.runtime.taping import untaped
+
+
+class FormProblem(BaseProblem):
+    """Keeps the arguments, and reads them anew for each solve, so that no change to them can be missed."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        internals.check_installation()
+        self._arguments, state = arguments, arguments.state
+        self._given_state: fd.Function | None = None
+        self._left_as: tuple[int, Array] | None = None
+        self._memo: Memo | None = None
+        with self._working():
+            # Discretising now shows the remaining mistakes at the line that makes them.
+            instance = self._read("")
+        statement = instance.statement
+        self._comms = instance.model.comm, statement.mesh.comm
+        self.state, self.control, self.mesh = state, arguments.control, statement.mesh
+        self.objective, self.equation = arguments.objective, arguments.equation
+        self.bcs = [condition.bc for condition in statement.conditions]
+        self.nullspace, self.state_bounds = arguments.nullspace, arguments.state_bounds
+        self.observations = as_list(arguments.observations)
+        if evolution := statement.evolution:
+            self.times, self.time, self.initial = evolution.times, evolution.time, evolution.initial
+            self.mass, self.terminal_objective = evolution.mass, evolution.terminal_objective
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        arguments = self._arguments
+        given = [arguments.state, *as_list(arguments.control), *as_list(getattr(arguments, "parameters", None))]
+        keys = scenario_keys(arguments)
+        values = [internals.read(key) for key in keys]
+        with untaped([function for function in given if isinstance(function, fd.Function)]), ExitStack() as blocks:
+            for key, found in zip(keys, values, strict=True):
+                blocks.callback(internals.write, key, found)
+            if isinstance(arguments, TransientArguments) and isinstance(arguments.state, fd.Function):
+                blocks.enter_context(self._stepping(arguments.state))
+            yield
+
+    @contextmanager
+    def _stepping(self, state: fd.Function) -> Iterator[None]:
+        self._note_given_state(state)
+        mesh = spaces.mesh_of(state)
+        found = internals.read(mesh.coordinates)
+        try:
+            yield
+        finally:
+            self._left_as = internals.write_count(state), internals.read(state)
+            if count(mesh.comm, found != internals.read(mesh.coordinates)):
+                internals.write(mesh.coordinates, found)
+
+    def _note_given_state(self, state: fd.Function) -> None:
+        """In the initial value, the state stands for what the user last put into it, and not for our last result."""
+        left = self._left_as
+        is_as_left = left and left[0] == internals.write_count(state) and np.array_equal(left[1], internals.read(state))
+        if self._given_state is None:
+            self._given_state = state.copy(deepcopy=True)
+        elif spaces.mesh_of(state).comm.allreduce(not is_as_left):
+            self._given_state.assign(state)
+
+    def _read(self, prefix: str) -> FormInstance | ScenarioInstance:
+        arguments = self._arguments
+        checked_unknowns(arguments)
+        self._memo = Memo(spaces.mesh_of(arguments.state), self._memo)
+        if arguments.scenarios is not None:
+            return ScenarioInstance(arguments, self._given_state, self._memo, prefix)
+        return FormInstance(arguments, read(arguments, self._given_state), self._memo, prefix)
+
+    def _instance(self, prefix: str = "") -> FormInstance | ScenarioInstance:
+        # The user has had this problem's warnings already.
+        with warnings.catch_warnings(action="ignore", category=SolverWarning):
+            return self._read(prefix)
+
+
+class Problem(FormProblem):
+    """Minimise ``objective`` over ``state`` and ``control``, subject to ``equation`` = 0.
+
+    ``control`` is a Function or a list of them. One that appears only on a subdomain, under ``ds``
+    or as the value of a ``DirichletBC`` has unknowns only there. Bounds are pairs (lower, upper), each
+    None, a number, a tuple per component or a UFL expression. ``sparsity`` weights the L1 norm of the
+    control. ``control_bcs`` fix parts of a control. The Functions hold the first guess before a
+    solve, and the result after it.
+
+    ``scenarios`` gives Constants or Functions one value for each scenario. Each has its own state, and all share
+    the controls. The objective is their mean with ``scenario_weights``, or else a ``risk`` such as ``CVaR(0.9)``.
+    The members of a Firedrake ``ensemble`` share the scenarios.
+    """
+
+    def __init__(
+        self,
+        *,
+        objective: Any = None,
+        equation: Any,
+        state: Any,
+        control: Any,
+        bcs: Any = (),
+        nullspace: Any = None,
+        control_bounds: Any = None,
+        state_bounds: Any = None,
+        sparsity: Any = 0,
+        control_bcs: Any = (),
+        constraints: Any = (),
+        observations: Any = None,
+        scenarios: Mapping[Any, Any] | None = None,
+        scenario_weights: Any = None,
+        risk: CVaR | None = None,
+        ensemble: Any = None,
+    ) -> None:
+        arguments = Arguments(
+            objective=objective,
+            equation=equation,
+            state=state,
+            control=control,
+            bcs=bcs,
+            nullspace=nullspace,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            sparsity=sparsity,
+            control_bcs=control_bcs,
+            constraints=constraints,
+            observations=observations,
+            scenarios=scenarios,
+            scenario_weights=scenario_weights,
+            risk=risk,
+            ensemble=ensemble,
+        )
+        super().__init__(arguments)
+
+
+class TransientProblem(FormProblem):
+    """Minimise ∫ ``objective`` dt + ``terminal_objective`` subject to d/dt ``mass`` + ``equation`` = 0.
+
+    ``control`` varies in time: per interval for ``scheme="dG0"`` (implicit Euler), per time point for
+    ``"cG1"`` (Crank–Nicolson). ``parameters`` do not vary, and ``initial`` may depend on them. ``time``
+    is the Constant that stands for t in forms, bounds and boundary values. ``data`` maps other
+    Functions or Constants to their values: a function of t, or a sequence with one for each time
+    point. A state that is ``periodic`` ends where it starts, and takes no ``initial``. The members of a
+    Firedrake ``ensemble`` share the scenarios, or without any the time steps. The other arguments are those
+    of ``Problem``.
+    """
+
+    def __init__(
+        self,
+        *,
+        objective: Any = None,
+        equation: Any,
+        state: Any,
+        times: Any,
+        initial: Any = None,
+        control: Any = None,
+        parameters: Any = None,
+        time: Any = None,
+        mass: Any = None,
+        terminal_objective: Any = None,
+        scheme: str = "dG0",
+        bcs: Any = (),
+        nullspace: Any = None,
+        control_bounds: Any = None,
+        parameter_bounds: Any = None,
+        state_bounds: Any = None,
+        sparsity: Any = 0,
+        control_bcs: Any = (),
+        constraints: Any = (),
+        observations: Any = None,
+        data: Mapping[Any, Any] | None = None,
+        periodic: bool = False,
+        scenarios: Mapping[Any, Any] | None = None,
+        scenario_weights: Any = None,
+        risk: CVaR | None = None,
+        ensemble: Any = None,
+    ) -> None:
+        arguments = TransientArguments(
+            objective=objective,
+            equation=equation,
+            state=state,
+            control=control,
+            bcs=bcs,
+            nullspace=nullspace,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            sparsity=sparsity,
+            control_bcs=control_bcs,
+            constraints=constraints,
+            observations=observations,
+            scenarios=scenarios,
+            scenario_weights=scenario_weights,
+            risk=risk,
+            ensemble=ensemble,
+            times=times,
+            initial=initial,
+            parameters=parameters,
+            time=time,
+            mass=mass,
+            terminal_objective=terminal_objective,
+            scheme=scheme,
+            parameter_bounds=parameter_bounds,
+            data=data,
+            periodic=periodic,
+        )
+        super().__init__(arguments)
+        self.parameters = parameters

@@ -1,0 +1,1 @@
+"""Time schemes, data that vary in time, and time stepping."""

@@ -1,0 +1,68 @@
+"""The time points, and the data in the forms that changes with them or with the scenario."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from kktsolve.errors import ProblemError
+from kktsolve.problem import spaces
+from kktsolve.problem.evolution import moves_mesh
+from kktsolve.problem.expressions import is_symbolic, terminals
+from kktsolve.problem.statement import Statement
+from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.checksums import digest
+from kktsolve.runtime.parallel import Array
+
+
+class Clock:
+    def __init__(self, statement: Statement) -> None:
+        evolution, self.scenario, self.comm = statement.evolution, statement.scenario, statement.mesh.comm
+        self.times = evolution.times if evolution else np.zeros(1)
+        self.time = evolution.time if evolution else None
+        self.data = evolution.data if evolution else {}
+        self.terminals = {*self.data, *([] if self.time is None else [self.time])}
+        self.moves_mesh = moves_mesh(self.data, statement.mesh)
+        self._recorded: list[list[Array]] = []
+        self._digests: list[bytes] = []
+
+    def drives(self, expression: Any) -> bool:
+        is_geometric = self.moves_mesh and is_symbolic(expression) and bool(ufl.domain.extract_domains(expression))
+        return is_geometric or bool(self.terminals & terminals(expression))
+
+    def prepare(self, point: int, expression: Any) -> None:
+        """Set what an expression needs."""
+        self.set(point) if self.drives(expression) else self.set_scenario()
+
+    def set_scenario(self) -> None:
+        for key, values in self.scenario.items():
+            internals.write(key, values)
+
+    def set(self, point: int) -> None:
+        self.set_scenario()
+        now = float(self.times[point])
+        if self.time is not None:
+            internals.write(self.time, np.array([now]))
+        for index, (target, source) in enumerate(self.data.items()):
+            if self._recorded:
+                internals.write(target, self._recorded[point][index])
+            else:
+                spaces.put(
+                    target, source if is_symbolic(source) else source(now) if callable(source) else source[point]
+                )
+        if self._digests and self.comm.allreduce(self._digest() != self._digests[point]):
+            raise ProblemError("A source in data has changed since this functional was made. Make a new one.")
+
+    def freeze(self, may_store: bool) -> None:
+        """Keep to the present data: by storing it, or else by refusing any other."""
+        recorded, digests = [], []
+        for point in range(len(self.times) if self.data else 0):
+            self.set(point)
+            recorded.append([internals.read(target) for target in self.data if may_store])
+            digests.append(self._digest())
+        self._recorded, self._digests = (recorded, []) if may_store else ([], digests)
+
+    def _digest(self) -> bytes:
+        return digest(map(internals.read, self.data))

@@ -1,0 +1,37 @@
+"""The values of a problem's data at one moment, which can be brought back for a while."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from kktsolve.fem.discretisation import Discretisation
+from kktsolve.problem.expressions import ordered_terminals
+from kktsolve.runtime import firedrake_internals as internals
+
+
+class Snapshot:
+    def __init__(self, discrete: Discretisation) -> None:
+        statement = discrete.statement
+        expressions = [expression for group in statement.expressions.values() for expression in group]
+        varying = {*statement.unknowns, *discrete.clock.terminals, *statement.scenario}
+        data = [terminal for terminal in ordered_terminals(*expressions) if terminal not in varying]
+        self.comm = statement.mesh.comm
+        self.values = [(terminal, internals.read(terminal)) for terminal in (*data, statement.mesh.coordinates)]
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        present = [internals.read(terminal) for terminal, _ in self.values]
+        is_changed = self.comm.allreduce(
+            np.array([not np.array_equal(old, new) for (_, old), new in zip(self.values, present, strict=True)], int)
+        )
+        changed = [(*self.values[index], present[index]) for index in np.flatnonzero(is_changed)]
+        try:
+            for terminal, old, _ in changed:
+                internals.write(terminal, old)
+            yield
+        finally:
+            for terminal, _, new in changed:
+                internals.write(terminal, new)

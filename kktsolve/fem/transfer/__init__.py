@@ -1,0 +1,1 @@
+"""Moving functions between meshes, and between iterates and the user's Functions."""

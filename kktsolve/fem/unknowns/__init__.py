@@ -1,0 +1,1 @@
+"""The state and the controls as vectors of unknowns."""

@@ -1,0 +1,70 @@
+"""The compatibility conditions of a singular state equation, added to a preconditioner that ignores them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.runtime.parallel import Array, offsets
+
+# Steps this far apart are probed together, since a condition at one has little effect on the other.
+_COLOURS = 17
+
+
+class BalanceBorder:
+    """Eliminates the conditions' multipliers by a Schur complement that is banded in time."""
+
+    def __init__(self, system: KKTSystem, inner: Callable[[Triple], Triple]) -> None:
+        model = system.model
+        self.balances, self.nullspace, self.time = model.singularity.balances, model.nullspace, model.time_comm
+        self.starts = offsets(self.time, model.slots)
+        vectors, slots = len(self.balances), int(self.starts[-1])
+        is_active = self._gathered(self.balances.active)
+        complement, steps = np.zeros((vectors, slots, vectors, slots)), np.arange(slots)
+        self.responses: list[Array] = []
+        for vector, colour in np.ndindex(vectors, min(slots, _COLOURS)):
+            amounts = np.zeros((vectors, slots))
+            amounts[vector, colour::_COLOURS] = is_active[vector, colour::_COLOURS]
+            response = self._response(system, inner, amounts)
+            columns = steps[colour::_COLOURS]
+            nearest = columns[abs(np.subtract.outer(steps, columns)).argmin(axis=1)]
+            complement[:, steps, vector, nearest] = self._defects(system.times(response).p)
+            if slots == 1:
+                self.responses.append(np.concatenate(response))
+        matrix = complement.reshape(vectors * slots, -1)
+        matrix = matrix * np.outer(is_active, is_active)
+        scale = np.divide(1, np.sqrt(abs(np.diag(matrix))), out=np.zeros(len(matrix)), where=np.diag(matrix) != 0)
+        self.inverse = scale[:, None] * np.linalg.pinv(scale[:, None] * matrix * scale) * scale
+
+    def _gathered(self, amounts: Array) -> Array:
+        return np.hstack(self.time.allgather(amounts))
+
+    def _defects(self, load: Array) -> Array:
+        return self._gathered(self.balances.of_load(load))
+
+    def _projected(self, inner: Callable[[Triple], Triple], load: Triple) -> Triple:
+        nullspace = self.nullspace
+        y, u, p = inner(load._replace(p=nullspace.compatible(load.p)))
+        return Triple(nullspace.normalised(y), u, nullspace.normalised(p))
+
+    def _multiplier(self, amounts: Array) -> Array:
+        return self.balances.as_state(amounts[:, slice(*self.starts[self.time.rank : self.time.rank + 2])])
+
+    def _response(self, system: KKTSystem, inner: Callable[[Triple], Triple], amounts: Array) -> Triple:
+        p = self._multiplier(amounts)
+        push = system.times(Triple(np.zeros(len(p)), np.zeros(len(system.free)), p))
+        answer = system.admissible(self._projected(inner, push))
+        return Triple(-answer.y, -answer.u, p - answer.p)
+
+    def solve(self, system: KKTSystem, inner: Callable[[Triple], Triple], load: Triple) -> Triple:
+        shape = len(self.balances), -1
+        x = system.admissible(self._projected(inner, load))
+        if system.needs_definite_preconditioner:
+            amounts = abs(np.diag(self.inverse)) * self._defects(load.p).ravel()
+            return x._replace(p=x.p + self._multiplier(amounts.reshape(shape)))
+        amounts = self.inverse @ self._defects(load.p - system.times(x).p).ravel()
+        if self.responses:
+            return system.split(np.concatenate(x) + amounts @ np.array(self.responses))
+        return Triple(*map(np.add, x, self._response(system, inner, amounts.reshape(shape))))

@@ -1,0 +1,205 @@
+"""The Krylov solver for KKT systems, which reuses a preconditioner while it serves."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from kktsolve.errors import ProblemError, SolveFailure
+from kktsolve.kkt.choice import Choice
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.bridge import collect_garbage, lazily_duplicated, python_matrix
+from kktsolve.linalg.krylov import Krylov, failure_in_words
+from kktsolve.model.interface import Model
+from kktsolve.runtime.options import are_given, default_options
+from kktsolve.runtime.parallel import Array, dot
+
+_SYMMETRIC_METHODS = ("minres", "symmlq", "cr")
+# A system that may be indefinite gets this many times the iterations of the last one, and at least so many.
+_DOUBTFUL_FACTOR, _DOUBTFUL_ITERATIONS = 3, 40
+# A solve to this tolerance costs less than a set-up. It tries the old preconditioner, until that once takes too long.
+_ROUGH, _LAGGING_ITERATIONS = 1e-3, 8
+# Rounding can keep a tight tolerance out of reach. After this reduction, Newton's method makes up for it.
+_NEARLY = 1e-6
+# A step says how large the error is only if its solve leaves at most this share of the residual; so many may be tried.
+_LEAST_REDUCTION, _INSISTENCE = 0.15, 100
+
+
+class Circumstances(NamedTuple):
+    """Near the last point, its preconditioner may serve again. A system that ``is_doubtful`` may be indefinite.
+
+    Multigrid is not expected to last for a problem that ``is_degenerate``: a design, or barriers on a costless control.
+    """
+
+    is_near: bool
+    is_doubtful: bool
+    shift: float
+    is_degenerate: bool = False
+
+
+class KKTMatrix:
+    """The context of the PETSc matrix. Preconditioners read ``system`` from it."""
+
+    system: Any = None
+
+    def __init__(self, size: int) -> None:
+        # Fresh memory costs more than a pass over it, so products and preconditioners share this.
+        self.work = np.empty(size)
+
+    def createVecs(self, mat: PETSc.Mat) -> tuple[PETSc.Vec, ...]:
+        return tuple(lazily_duplicated(mat.comm, np.zeros(len(self.work))) for _ in range(2))
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with PETSc.Log.Event("KKTMult"):
+            self.system.scaled_times(x.array_r, y.array_w, self.work)
+
+
+class KKTSolver:
+    """Solves one KKT system after another, and appends the Krylov count of each to ``counts``."""
+
+    def __init__(self, model: Model, preconditioner: str | None, counts: list[int], prefix: str) -> None:
+        self.model, self.prefix, self.counts = model, prefix, counts
+        self.choice, self.may_lag = Choice(model, preconditioner, prefix), True
+        self.is_lagging, self.has_options = False, any(are_given(f"{self.prefix}{kind}_") for kind in ("ksp", "pc"))
+        self.residuals: list[float] = []
+        self.inequalities: tuple[Array, ...] = ()
+        size = 2 * len(model.state_weights) + len(model.control_weights)
+        self.matrix = KKTMatrix(size)
+        self.mat = python_matrix(model.comm, size, self.matrix)
+        self._create_ksp()
+
+    def close(self) -> None:
+        self.krylov.ksp.destroy()
+
+    def _create_ksp(self) -> None:
+        defaults = self.choice.options()
+        self.krylov = Krylov(self.model.comm, self.mat, self.prefix, defaults, is_lazy=True)
+        with default_options(self.prefix, defaults):
+            try:
+                self.krylov.ksp.setFromOptions()
+            except (PETSc.Error, AttributeError, ImportError) as error:
+                cause = str(error.__cause__ or error).strip().splitlines()[-1]
+                raise ProblemError(f"PETSc rejected the solver options: {cause}") from error
+        self.krylov.ksp.setMonitor(self._watch)
+        self.is_ready, self.limit = False, self.krylov.ksp.max_it
+
+    def _watch(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
+        self.residuals[iteration:] = [norm]
+        if iteration and self.prefix == self.model.prefix:
+            left = f"{norm / self.residuals[0]:.0e} of its residual left"
+            self.model.heartbeat(f"KKT solve {len(self.counts) + 1} has {left} after Krylov iteration", iteration)
+        if not self.is_stale and self.choice.gives_up(self.residuals, ksp.rtol):
+            ksp.max_it = iteration
+
+    @property
+    def context(self) -> Any:
+        pc = self.krylov.ksp.pc
+        return pc.getPythonContext() if pc.getType() == "python" else None
+
+    def use(self, system: KKTSystem, inequalities: tuple[Array, ...], circumstances: Circumstances) -> None:
+        """Take a new system. An old preconditioner that is kept, or that follows, is rebuilt as soon as it fails."""
+        self.matrix.system, self.is_doubtful, self.is_degenerate = (
+            system,
+            circumstances.is_doubtful,
+            circumstances.is_degenerate,
+        )
+        system.shift = circumstances.shift
+        previous, self.inequalities = self.inequalities, inequalities
+        is_same = bool(previous) and not system.comm.allreduce(not all(map(np.array_equal, previous, inequalities)))
+        if not self.is_ready and self.choice.reconsider(system):
+            self._renew_ksp()
+        self.is_stale = self.is_ready and is_same and circumstances.is_near
+        self.is_pending = not self.is_stale
+
+    def negative_directions(self) -> int | None:
+        """Return in how many directions the last system's reduced Hessian is negative, where that is known."""
+        return None if self.is_stale else getattr(self.context, "negative_directions", lambda: None)()
+
+    def release(self) -> None:
+        """Let go of the last system, whose matrices may be most of the memory."""
+        self.matrix.system = None
+
+    def _prepare(self, system: KKTSystem, rtol: float) -> None:
+        system.is_rough = self.may_lag and rtol >= _ROUGH and not self.krylov.user_sets_tolerance
+        self.is_stale = self.is_ready and hasattr(self.context, "follow") and self.context.follow(system)
+        if not self.is_stale:
+            self._set_up(system)
+        self.is_pending, self.is_lagging = False, self.is_stale and system.is_rough
+
+    def _iteration_limit(self) -> int:
+        doubtful = max(_DOUBTFUL_FACTOR * max(self.counts[-1:], default=0), _DOUBTFUL_ITERATIONS)
+        if self.is_lagging:
+            return min(self.limit, _LAGGING_ITERATIONS)
+        return min(self.limit, doubtful) if self.is_doubtful else self.limit
+
+    def _set_up(self, system: KKTSystem) -> None:
+        self.is_stale = self.is_lagging = False
+        system.needs_definite_preconditioner = self.krylov.ksp.getType() in _SYMMETRIC_METHODS
+        reason = self.context.refusal(system) if hasattr(self.context, "refusal") else None
+        if reason:
+            raise ProblemError(f"The preconditioner '{self.choice.name}' cannot be used: {reason}")
+        self.mat.assemble()
+        subject = f"the preconditioner '{self.choice.name}' for KKT solve {len(self.counts) + 1}"
+        self.model.heartbeat(f"setting up {subject}")
+        self.krylov.ksp.setUp()
+        self.model.heartbeat(f"finished setting up {subject}")
+        self.is_ready = True
+        collect_garbage(self.model.comm)
+
+    def solve(self, load: Triple, rtol: float) -> Triple:
+        """Solve to ``rtol``, unless the user has set ``ksp_rtol``."""
+        system, spent = self.matrix.system, 0
+        if self.is_pending:
+            self._prepare(system, rtol)
+        scaled_load = np.concatenate(load)
+        scaled_load *= system.scaling
+        load_norm = dot(system.comm, scaled_load, scaled_load) ** 0.5
+        while True:
+            ksp = self.krylov.ksp
+            if not self.krylov.user_sets_tolerance:
+                ksp.setTolerances(rtol=min(rtol, self.choice.loosest))
+            ksp.max_it = self._iteration_limit()
+            scaled = self.krylov.bridge(ksp.solve, scaled_load)
+            spent += ksp.getIterationNumber()
+            # Rounding can keep a tight tolerance out of reach; the Newton iteration makes up for it.
+            nearly = ksp.getIterationNumber() > 0 and ksp.getResidualNorm() < _NEARLY * load_norm
+            if ksp.getConvergedReason() > 0 or nearly:
+                self.counts.append(spent)
+                if self.has_options:
+                    self._insist(scaled_load, scaled, load_norm)
+                return system.unscaled(scaled, scaled)
+            cause = getattr(self.context, "failure", None) or failure_in_words(ksp.getConvergedReason())
+            if ksp.max_it < self._iteration_limit():
+                cause = f"{ksp.max_it} iterations left {self.residuals[-1] / self.residuals[0]:.1e} of the residual"
+            if not self.is_stale:
+                self._strengthen(cause, spent)
+            self.may_lag &= not self.is_lagging
+            self._set_up(system)
+
+    def _insist(self, load: Array, x: Array, load_norm: float) -> None:
+        """Improve ``x`` until it is good enough to estimate an error, which the user's tolerances need not ensure."""
+        system, ksp, residual = self.matrix.system, self.krylov.ksp, np.empty(len(load))
+        for _ in range(_INSISTENCE):
+            system.scaled_times(x, residual, self.matrix.work)
+            np.subtract(load, residual, out=residual)
+            size = dot(system.comm, residual, residual) ** 0.5
+            if size <= _LEAST_REDUCTION * load_norm:
+                return
+            ksp.setTolerances(rtol=min(ksp.rtol, _LEAST_REDUCTION), atol=1e-300)
+            x += self.krylov.bridge(ksp.solve, residual)
+            self.counts[-1] += ksp.getIterationNumber()
+        raise SolveFailure(f"the KKT solver with the given options leaves {size / load_norm:.2g} of the residual")
+
+    def _strengthen(self, cause: str, spent: int) -> None:
+        is_changed = self.choice.change_as_planned(spent, self.is_degenerate)
+        if not is_changed and (self.is_doubtful or not self.choice.strengthen(cause)):
+            self.counts.append(spent)
+            self.choice.successor = None
+            raise SolveFailure(f"the KKT solve with the preconditioner '{self.choice.name}' failed: {cause}")
+        self._renew_ksp()
+
+    def _renew_ksp(self) -> None:
+        self.close()
+        self._create_ksp()

@@ -1,0 +1,1 @@
+"""Vectors, operators and solvers over space and time."""

@@ -1,0 +1,1 @@
+"""The one interface between optimisers and problems, and what passes through it."""

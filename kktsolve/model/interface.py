@@ -1,0 +1,316 @@
+"""The one interface between optimisers and applications.
+
+A model is the discrete problem
+
+    minimise J(y, u) + Σ β_i |u_i|   subject to   c(y, u) = 0,  lower ≤ u ≤ upper,
+                                                  g(y, u) ≤ 0,  integral_lower ≤ h(y, u) ≤ integral_upper,
+
+with the Lagrangian J + pᵀc + λᵀg + νᵀh. It follows section 4 of Heinkenschloss and Vicente, "An
+Interface between Optimization and Application for the Numerical Solution of Optimal Control
+Problems". Vectors are the entries that a rank owns, and are never changed in place. Derivatives and
+residuals are dual vectors; only the inner products of the model turn them into primal ones.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from kktsolve.errors import ProblemError
+from kktsolve.linalg.krylov import LinearSolver
+from kktsolve.linalg.nullspace import Nullspace, Singularity
+from kktsolve.linalg.operators import Operator, Zero
+from kktsolve.linalg.spacetime.layout import Layout
+from kktsolve.model.records import Hessian, Iterate, Pair, Structure, Sweep
+from kktsolve.multigrid.levels import Level
+from kktsolve.runtime.heartbeat import Heartbeat
+from kktsolve.runtime.parallel import Array, Comm, count, weighted_norm
+
+# Up to this many controls that are numbers are eliminated exactly, at the price of one solve each.
+BORDER_LIMIT = 40
+
+
+class Point(ABC):
+    """A model evaluated at (y, u). Each quantity is computed when first asked for, and then kept."""
+
+    def __init__(self, model: Model, y: Array, u: Array) -> None:
+        self.model, self.y, self.u = model, y, u
+
+    @cached_property
+    @abstractmethod
+    def objective(self) -> float:
+        """J, without the L1 term."""
+
+    @cached_property
+    @abstractmethod
+    def derivative(self) -> Pair:
+        """The dual vectors J_y and J_u."""
+
+    @cached_property
+    @abstractmethod
+    def residual(self) -> Array:
+        """The dual vector c."""
+
+    @cached_property
+    @abstractmethod
+    def jacobian(self) -> Pair:
+        """The operators c_y and c_u."""
+
+    @cached_property
+    @abstractmethod
+    def state_solver(self) -> LinearSolver:
+        """A solver for c_y and its transpose."""
+
+    @abstractmethod
+    def hessian(self, multipliers: Iterate | None) -> Hessian:
+        """Return the Hessian of the Lagrangian, or without multipliers that of J (Gauss–Newton)."""
+
+    @cached_property
+    def pointwise(self) -> Array:
+        """The values g."""
+        return np.zeros(0)
+
+    @cached_property
+    def pointwise_jacobian(self) -> Pair:
+        """The operators g_y and g_u."""
+        return Pair(Zero(self.model.comm, (0, len(self.y))), Zero(self.model.comm, (0, len(self.u))))
+
+    @cached_property
+    def integrals(self) -> Array:
+        """The values h, the same on every rank."""
+        return np.zeros(0)
+
+    @cached_property
+    def integral_jacobian(self) -> Pair:
+        """Arrays whose rows are the dual vectors h_y and h_u."""
+        return Pair(np.zeros((0, len(self.y))), np.zeros((0, len(self.u))))
+
+    @property
+    def whole_objective(self) -> float:
+        """J with the L1 term."""
+        return self.objective + self.model.l1_cost(self.u)
+
+    @property
+    def stated_objective(self) -> float:
+        """J as the user stated it, where ``objective`` is a smooth stand-in."""
+        return self.objective
+
+    @property
+    def scenario_objectives(self) -> Array:
+        return np.zeros(0)
+
+    @property
+    def typical(self) -> Point:
+        """The point of one scenario, whose matrices stand for those of all where only their graph matters."""
+        return self
+
+    @cached_property
+    def has_misfit(self) -> bool:
+        """Whether the objective is curved in the state alone, unlike a compliance. Gauss–Newton then models it."""
+        plain = self.hessian(None)
+        return plain.mixed.is_zero and (bool(plain.dense) or count(self.model.comm, plain.state.diagonal()) > 0)
+
+    @property
+    def is_design(self) -> bool:
+        """Whether a coefficient is chosen for the sake of a compliance or an energy, and not to fit something."""
+        return self.model.has_matrices and self.model.has_coefficient and not self.has_misfit
+
+    def check_finite(self) -> None:
+        """Raise ``ProblemError`` if the problem cannot be evaluated here, at the first guess."""
+        values = {"objective": np.array([self.objective]), "equation": self.residual, "constraint": self.pointwise}
+        for name, value in values.items():
+            if count(self.model.comm, ~np.isfinite(value)):
+                raise ProblemError(
+                    f"The {name} evaluates to NaN or infinity at the first guess. Check its data, and any "
+                    "division, root or logarithm of a state or control that starts at zero."
+                )
+
+    def acting(self, candidates: Array) -> Array:
+        """Mark those of the ``candidates`` among the controls that enter the linearised state equation."""
+        if not count(self.model.comm, candidates):
+            return candidates
+        probe = 1 + np.random.default_rng(0).random(len(self.y))
+        return candidates & (self.jacobian.control.transpose_times(probe) != 0)
+
+    def natural_control_norm(self, adjoint: Array, free: Array) -> float:
+        """Return a norm beside which a control that is only rounding error looks small.
+
+        Such a control matters in the state equation, or the adjoint would call for it without cancellation.
+        """
+        model, ones, coupling = self.model, np.ones(len(self.u)), self.jacobian.control
+        signs = np.random.default_rng(model.comm.rank).choice([-1.0, 1.0], len(ones))
+        effect = max(model.residual_norm(coupling @ probe) for probe in (ones, signs))
+        norm = model.control_norm(ones) * model.residual_norm(self.jacobian.state @ self.y) / effect if effect else 0.0
+        if not model.has_matrices:
+            return norm
+        cost, pull = self.hessian(None).control.diagonal(), coupling.absolute().transpose_times(abs(adjoint))
+        return max(norm, model.control_norm(np.divide(pull, cost, out=np.zeros(len(cost)), where=free & (cost > 0))))
+
+    def solve(self, load: Array, rtol: float, transpose: bool = False) -> Array:
+        """Solve with c_y or its transpose, and count the solve."""
+        self.model.solves["adjoint" if transpose else "tangent"] += 1
+        return self.state_solver.solve(load, rtol, transpose)
+
+    def reduced(self, partials: Pair, rtol: float) -> Array:
+        """Return the derivative in the control of what has these ``partials``, when the state follows the control."""
+        adjoint = self.solve(partials.state, rtol, transpose=True)
+        return partials.control - self.jacobian.control.transpose_times(adjoint)
+
+    def lagrangian_derivative(self, x: Iterate) -> Pair:
+        """Return L_y and L_u for the multipliers of ``x``, without the bound multiplier."""
+        return Pair(self.model.nullspace.compatible(self._slope(x, 0)), self.control_slope(x))
+
+    def control_slope(self, x: Iterate) -> Array:
+        """Return L_u alone."""
+        return self._slope(x, 1)
+
+    def _slope(self, x: Iterate, part: int) -> Array:
+        slope = self.pointwise_jacobian[part].add_transpose_times(x.pointwise, self.derivative[part].copy())
+        self.jacobian[part].add_transpose_times(x.adjoint, slope)
+        if len(x.integral):
+            slope += x.integral @ self.integral_jacobian[part]
+        return slope
+
+
+class Model(ABC):
+    """A discrete optimal control problem.
+
+    The ``weights`` are diagonal inner products that approximate the function-space ones whatever the
+    mesh; ``control_mass`` is the exact one of the control. ``sparsity`` holds the β_i. A model is
+    ``linear_quadratic`` if its Hessian and Jacobians do not depend on the iterate. On this rank, the
+    state holds ``slots`` time slots for each unknown of ``level``, time running fastest; the ranks of
+    ``time_comm`` hold other slots.
+
+    A model that ``is_transient`` has the ``layouts`` of state, control and adjoint; it ``has_lasting_field`` if a
+    control that is a field and constant in time acts at every step. It ``has_coefficient`` if a control
+    multiplies the state in the equation, and it ``acts_on_derivatives`` if one multiplies those of the test function.
+    One that ``has_scenarios`` has slots for each, and the ``layouts`` of one. If J ``has_kinks``, there are stages.
+    """
+
+    comm: Comm
+    state_size: int
+    state_weights: Array
+    control_weights: Array
+    control_mass: Operator
+    lower: Array
+    upper: Array
+    sparsity: Array
+    singularity: Singularity
+    structure: Structure
+    level: Level
+    layouts: tuple[Layout, Layout, Layout]
+    slots = 1
+    time_comm: Comm = MPI.COMM_SELF
+    linear_quadratic = False
+    has_matrices = True
+    is_transient = is_periodic = has_scenarios = has_kinks = False
+    has_lasting_field = has_coefficient = acts_on_derivatives = False
+
+    def __init__(self, prefix: str, heartbeat: Heartbeat) -> None:
+        self.solves: Counter[str] = Counter()
+        self.prefix, self.heartbeat = prefix, heartbeat
+        self.pointwise_weights = np.zeros(0)
+        # The share of the usual tolerance by which each pointwise constraint may be violated.
+        self.pointwise_leeway: Array | float = 1.0
+        self.integral_lower = self.integral_upper = np.zeros(0)
+        self.integral_names: list[str] = []
+
+    @abstractmethod
+    def control_guess(self) -> Array:
+        """Return the user's first guess of the control, within its bounds."""
+
+    @abstractmethod
+    def state_guess(self, u: Array | None) -> Array:
+        """Return a state to start from, which may be improved for the control ``u`` if that is given."""
+
+    @abstractmethod
+    def at(self, y: Array, u: Array) -> Point:
+        """Return the model evaluated at (y, u)."""
+
+    def cheaply_at(self, y: Array, u: Array) -> Point:
+        """Return the same point, which may lean on what was evaluated elsewhere."""
+        return self.at(y, u)
+
+    @abstractmethod
+    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
+        """Return the state that solves c(y, u) = 0, or raise ``SolveFailure``.
+
+        A guess that ``is_far`` has no better one behind it, so a failure is worth more effort to avoid.
+        """
+
+    def stage_tolerance(self, rtol: float) -> float:
+        """Return how far it pays to minimise the present ``objective``, if that is a stand-in."""
+        return rtol
+
+    def next_stage(self, x: Iterate, rtol: float) -> bool:
+        """Take in the optimum of a stand-in, and return whether a closer one must follow."""
+        return False
+
+    def solver_for(self, operator: Operator) -> LinearSolver:
+        """Return a solver for a linearised state equation."""
+        raise NotImplementedError
+
+    def control_levels(self) -> list[Level | None]:
+        """Return the spatial level of each control that is a field."""
+        raise NotImplementedError
+
+    def describe_pointwise(self, values: Array) -> str:
+        """Say which pointwise constraint has the largest of ``values``, and where."""
+        return "a pointwise constraint"
+
+    def control_product(self, name: str) -> Operator:
+        """Return the matrix of an inner product of the control other than the model's own."""
+        raise NotImplementedError
+
+    def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
+        """Return the time steps one by one, for a method that cannot store them all."""
+        raise ProblemError("memory_budget applies only to a TransientProblem.")
+
+    def iterate_at(self, y: Array, u: Array) -> Iterate:
+        """Return the iterate whose multipliers are all zero."""
+        zeros = (np.zeros(len(like)) for like in (y, self.pointwise_weights, self.integral_lower, u))
+        return Iterate(y, u, *zeros)
+
+    def state_norm(self, y: Array) -> float:
+        return weighted_norm(self.comm, y, self.state_weights)
+
+    def residual_norm(self, residual: Array) -> float:
+        return weighted_norm(self.comm, residual, 1 / self.state_weights)
+
+    def control_norm(self, u: Array) -> float:
+        return weighted_norm(self.comm, u, self.control_weights)
+
+    def l1_cost(self, u: Array) -> float:
+        return self.comm.allreduce(float(self.sparsity @ abs(u)))
+
+    @property
+    def nullspace(self) -> Nullspace:
+        return self.singularity.state
+
+    @property
+    def time_ranks(self) -> int:
+        return self.time_comm.size
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether the control meets bounds or an L1 term."""
+        return count(self.comm, np.isfinite(self.lower) | np.isfinite(self.upper) | (self.sparsity > 0)) > 0
+
+    @property
+    def is_layout(self) -> bool:
+        """Whether material is placed: a bounded field is a coefficient, under an integral constraint."""
+        is_bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.structure.global_controls
+        return self.has_coefficient and len(self.integral_lower) > 0 and count(self.comm, is_bounded) > 0
+
+    @property
+    def has_pointwise(self) -> bool:
+        return self.comm.allreduce(len(self.pointwise_weights)) > 0
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the optimality system: state, control and adjoint."""
+        return self.comm.allreduce(2 * self.state_size + len(self.control_weights))

@@ -1,0 +1,1 @@
+"""The methods, and the nested iteration that starts them."""

@@ -1,0 +1,1 @@
+"""What full-space and reduced methods share."""

@@ -1,0 +1,152 @@
+"""What an optimiser is told, and what it reports back as it goes."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from kktsolve.errors import ConvergenceError, SolverWarning
+from kktsolve.methods import METHODS
+from kktsolve.model.claims import Claim
+from kktsolve.model.interface import Model
+from kktsolve.model.records import FinalIterate, Iterate
+from kktsolve.optimisers.common.outcomes import Infeasible, RunawayWatch, is_feasible
+from kktsolve.optimisers.common.saddles import way_down
+from kktsolve.runtime.parallel import largest
+
+# A quantity that has fallen to the first share of its largest size counts as zero, and is measured against the second.
+_VANISHED, STAND_IN = 1e-11, 1e-3
+# Rounding may keep the error above ``rtol``: silently by this factor or up to the first error, and with a warning
+# up to the second.
+_ABOUT, _UNREMARKABLE, _ROUNDING_LIMIT = 10, 1e-8, 1e-6
+_ITERATIONS_WITH_STAGES = 4
+
+
+def error_scale(norm: float, largest_norm: float) -> float:
+    """Return what an error is relative to. A large first guess must not make it look small."""
+    return norm if norm > _VANISHED * largest_norm else STAND_IN * largest_norm
+
+
+class Stopped(Exception):
+    """The user asked for the run to end."""
+
+
+@dataclass
+class Run:
+    """One call of an optimiser, from ``start`` or else from the model's own guess.
+
+    ``iterate`` is always the latest one, and ``gamma`` the penalty parameter that belongs to it.
+    """
+
+    method: str
+    options: dict[str, Any]
+    start: Iterate | None = None
+    iterate: Iterate = field(init=False)
+    objective: float = float("nan")
+    violation: float = 0.0
+    scenario_objectives: list[float] = field(default_factory=list)
+    last_within_limits: Iterate | None = None
+    preconditioner: str | None = None
+    gamma: float | None = None
+    listeners: list[Callable[[Run], None]] = field(default_factory=list)
+    history: list[dict[str, Any]] = field(default_factory=list)
+    linear_iterations: list[int] = field(default_factory=list)
+    path: list[dict[str, float]] = field(default_factory=list)
+    coarse_solves: list[dict[str, Any]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.rtol: float = self.options["rtol"]
+        self.error = self.rtol
+        given = self.options["max_iterations"]
+        self.max_iterations: int = METHODS[self.method].max_iterations if given is None else given
+        self.preconditioner = self.options["preconditioner"]
+
+    def optimise(self, model: Model) -> None:
+        """Return when the method has converged, or raise ``ConvergenceError`` or ``Stopped``."""
+        module, function = METHODS[self.method].driver.split(":")
+        driver, self._runaway = getattr(import_module(f"kktsolve.optimisers.{module}"), function), RunawayWatch(model)
+        try:
+            self._through_stages(driver, model)
+            while not isinstance(self.iterate, FinalIterate) and (lower := way_down(model, self.iterate, self.rtol)):
+                self.start = lower
+                self._through_stages(driver, model)
+        except Infeasible as verdict:
+            first = self.start or model.iterate_at(model.state_guess(None), model.control_guess())
+            if any(x is not None and is_feasible(model, x) for x in (self.last_within_limits, first)):
+                message = (
+                    f"A feasible point exists, but the method has left it and found no way back: {verdict.finding}"
+                )
+                raise ConvergenceError(message) from None
+            raise
+
+    def _through_stages(self, driver: Callable[[Model, Run], None], model: Model) -> None:
+        wanted = self.options["rtol"]
+        while True:
+            self.rtol = self.error = float(model.stage_tolerance(wanted))
+            driver(model, self)
+            if not model.next_stage(self.iterate, wanted):
+                return
+            self.start = self.iterate
+            self.expect(_ITERATIONS_WITH_STAGES * METHODS[self.method].max_iterations)
+
+    def measure(self, model: Model) -> None:
+        """Bring the objective and the violation up to the last iterate."""
+        x = self.iterate
+        if not isinstance(x, FinalIterate):
+            point, l1_cost = model.at(x.y, x.u), model.l1_cost(x.u)
+            self.objective, self.violation = point.stated_objective + l1_cost, largest(model.comm, point.pointwise)
+            self.scenario_objectives = (point.scenario_objectives + l1_cost).tolist()
+
+    def begin(self, model: Model) -> Iterate:
+        """Return the first iterate."""
+        if self.start is None:
+            u = model.control_guess()
+            self.start = model.iterate_at(model.state_guess(u), u)
+        self.iterate = self.start
+        return self.iterate
+
+    def expect(self, iterations: int) -> None:
+        """Allow so many iterations, unless the user has set a limit."""
+        if self.options["max_iterations"] is None:
+            self.max_iterations = max(self.max_iterations, iterations)
+
+    def check_budget(self, error: float, unmet: Callable[[], list[str]] = list) -> None:
+        """Raise ``ConvergenceError`` if no further iteration is allowed. ``unmet`` names any other shortfall."""
+        if len(self.history) >= self.max_iterations:
+            reasons = [f"the error measure is {error:.2e}, and rtol is {self.rtol:.2e}"] * (error > self.rtol) + unmet()
+            raise ConvergenceError(f"No convergence in {self.max_iterations} iterations: {'; '.join(reasons)}.")
+
+    def settle_for(self, error: float) -> None:
+        """End with an error that rounding keeps from falling: silently, with a warning, or as a failure."""
+        self.error = max(error, self.rtol)
+        message = (
+            f"Rounding errors keep the relative error of the control at about {error:.1e}, and rtol is {self.rtol:.1e}."
+        )
+        if error > max(_ABOUT * self.rtol, _ROUNDING_LIMIT):
+            raise ConvergenceError(f"{message} Ask for less, or give the control a larger cost.")
+        if error > max(_ABOUT * self.rtol, _UNREMARKABLE):
+            warnings.warn(message, SolverWarning, stacklevel=2)
+
+    def claim(self, model: Model) -> Claim:
+        """Return the figures of the last iterate as the optimiser saw them, after ``measure``."""
+        x, smooth = self.iterate, self.objective - model.l1_cost(self.iterate.u)
+        first_size = 0.0 if self.start is None else largest(model.comm, abs(self.start.y))
+        if isinstance(x, FinalIterate):
+            return Claim(smooth, np.inf, 0.0, {}, self.error, first_size)
+        point = model.cheaply_at(x.y, x.u) if METHODS[self.method].is_full_space else model.at(x.y, x.u)
+        excesses = np.maximum(point.integrals - model.integral_upper, model.integral_lower - point.integrals).clip(0)
+        names = dict(zip(model.integral_names, excesses, strict=True))
+        return Claim(smooth, largest(model.comm, abs(point.residual)), self.violation, names, self.error, first_size)
+
+    def report(self, iterate: Iterate, **figures: Any) -> None:
+        """Record an iteration. A listener may raise ``Stopped``."""
+        self.iterate, self.objective = iterate, figures["objective"]
+        self.history.append({"iteration": len(self.history) + 1, **figures})
+        for listener in self.listeners:
+            listener(self)
+        self._runaway.observe(iterate, self.objective)

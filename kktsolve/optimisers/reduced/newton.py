@@ -1,0 +1,107 @@
+"""Newton–CG on the reduced problem, with the primal-dual active set of Herzog and Kunisch's Algorithm 3.2."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kktsolve.model.interface import Model
+from kktsolve.optimisers.common.run import Run
+from kktsolve.optimisers.reduced.descent import Descent
+from kktsolve.optimisers.reduced.evaluation import Evaluation
+from kktsolve.runtime.parallel import Array, dot, offsets
+
+_CG_LIMIT = 2000
+_SHRINKINGS = 40
+
+
+class Newton(Descent):
+    def __init__(self, model: Model, run: Run) -> None:
+        super().__init__(model, run)
+        self.is_gauss_newton = run.options["hessian"] == "gauss-newton"
+        self.has_region = run.options["globalisation"] == "trust-region"
+        self.radius, self.first_gradient = np.inf, 0.0
+        self.proposed: Array | None = None
+
+    def hessian(self, gauss_newton: bool = False) -> Callable[[Array], Array]:
+        """Return the product with the Hessian, built in full if that takes fewer solves than CG did.
+
+        This is rule (21) of Becker, Meidner and Vexler.
+        """
+        starts, counts = offsets(self.comm, len(self.here.u)), self.run.linear_iterations
+        if not (isinstance(self.here, Evaluation) and counts and starts[-1] / 2 <= counts[-1] and starts[-1] <= 200):
+            return lambda du: self.here.hessian_times(du, gauss_newton)
+        rows = self.here.full_hessian(gauss_newton)[starts[self.comm.rank] : starts[self.comm.rank + 1]]
+        return lambda du: rows @ np.concatenate(self.comm.allgather(du))
+
+    def _forcing(self) -> float:
+        norm, rule = self.gradient_norm(), self.run.options["forcing"]
+        self.first_gradient = self.first_gradient or norm
+        if rule is not None:
+            return rule(norm) if callable(rule) else rule
+        return max(min(0.01, norm / self.first_gradient), min(0.01, 0.1 * self.run.rtol / self.error()))
+
+    def direction(self) -> Array:
+        self.times = self.hessian(self.is_gauss_newton)
+        free, to_edge = self.split()
+        slope = self.face.slope * free
+        # Controls that move to a bound shift the others' optimum, but only near a solution can that be trusted.
+        if 0 < self.model.control_norm(to_edge) < 1e-2 * self.model.control_norm(self.here.u):
+            slope = slope + free * self.times(to_edge)
+        step = self._conjugate_gradients(slope, free)
+        if self.met_negative_curvature and not (self.has_region or self.is_gauss_newton):
+            # CG may have stopped long before it found a useful step.
+            self.times = lambda du: self.here.hessian_times(du, gauss_newton=True)
+            step = self._conjugate_gradients(self.face.slope * free, free)
+        self.proposed = to_edge + step
+        return self.proposed
+
+    def _conjugate_gradients(self, slope: Array, free: Array) -> Array:
+        """Solve the Newton equation, stopping at negative curvature or the trust region's edge (Steihaug)."""
+        comm, product = self.comm, self.product
+        step, residual = np.zeros(len(slope)), -slope
+        direction = product.riesz(residual, free)
+        square = dot(comm, residual, direction)
+        self.met_negative_curvature = False
+        target, iterations = self._forcing() ** 2 * square, 0
+        while square > target and iterations < _CG_LIMIT:
+            image = free * self.times(direction)
+            second = dot(comm, image, direction)
+            self.met_negative_curvature = second <= 0
+            if second <= 0 and not np.isfinite(self.radius):
+                step = step if iterations else direction / self.curvature
+                break
+            if second <= 0 or product.square(step + square / second * direction) > self.radius**2:
+                a, b, c = product.square(direction), dot(comm, product.matrix @ step, direction), product.square(step)
+                step = step + (np.sqrt(b**2 + a * (self.radius**2 - c)) - b) / a * direction
+                break
+            step, residual = step + square / second * direction, residual - square / second * image
+            preconditioned = product.riesz(residual, free)
+            previous, square = square, dot(comm, residual, preconditioned)
+            direction, iterations = preconditioned + square / previous * direction, iterations + 1
+            self.model.heartbeat("CG iteration", iterations)
+        self.run.linear_iterations.append(iterations)
+        self.figures = {"linear_iterations": [iterations]}
+        return step
+
+    def search(self, direction: Array) -> tuple[float, Any] | None:
+        if not self.has_region or direction is not self.proposed:
+            return super().search(direction)
+        for _ in range(_SHRINKINGS):
+            size = self.product.square(direction) ** 0.5
+            step = self.face.project(self.here.u + min(self.radius / size, 1) * direction) - self.here.u
+            predicted = dot(self.comm, self.face.slope + self.times(step) / 2, step)
+            trial = self.try_control(self.here.u + step) if predicted < 0 else None
+            ratio = -1.0 if trial is None else self.gain(trial) / predicted
+            if ratio > 0.1:
+                self.radius = max(self.radius, 2 * size) if ratio > 0.75 else self.radius if ratio > 0.25 else size / 2
+                return 1.0, trial
+            self.radius = min(self.radius, size) / 4
+            direction = self.direction()
+        return None
+
+
+def newton(model: Model, run: Run) -> None:
+    Newton(model, run).solve()

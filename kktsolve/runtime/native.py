@@ -1,0 +1,46 @@
+"""The C files of the package, compiled on first use by Firedrake's own compiler and kept in its cache."""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import petsctools
+from petsc4py import PETSc
+
+from kktsolve.runtime.firedrake_internals import compile_c
+
+
+@cache
+def _library(name: str) -> ctypes.CDLL:
+    includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+    linked = petsctools.get_petsc_dirs(prefix="-L", subdir="lib")
+    loaded = petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib")
+    source = (Path(__file__).parents[1] / f"{name}.c").read_text()
+    return compile_c(source, includes, (*linked, *loaded, "-lpetsc"))
+
+
+def _converted(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return ctypes.c_void_p(value.ctypes.data)
+    if isinstance(value, PETSc.Object):
+        return ctypes.c_void_p(value.handle)
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
+
+
+def call(library: str, function: str, *arguments: Any) -> None:
+    """Call a C function that returns a PETSc error code. Numbers arrive as int64_t or double, the rest as pointers."""
+    compiled, converted = getattr(_library(library), function), [*map(_converted, arguments)]
+    with PETSc.Log.Event(f"KKTKernel_{function}"):
+        code = compiled(*converted)
+    if code:
+        raise PETSc.Error(code)
+
+
+def addresses(values: list[Any]) -> np.ndarray:
+    """Return a C array of pointers to arrays or PETSc objects, which the caller must keep alive."""
+    return np.array([_converted(value).value or 0 for value in values], np.uintp)
