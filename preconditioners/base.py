@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import SolveFailure
-from kktsolve.kkt.compatibility import BalanceBorder
+from kktsolve.kkt.compatibility import CompatibilityBorder
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import summands
@@ -83,7 +83,9 @@ class KKTPreconditioner:
             try:
                 self.update()
                 system = self._matrix.system
-                self._balances = BalanceBorder(system, self.solve) if len(system.model.singularity.balances) else None
+                self._compatibility = (
+                    CompatibilityBorder(system, self.solve) if len(system.model.singularity.compatibility) else None
+                )
             except SolveFailure as failure:
                 self.failure = str(failure)
 
@@ -94,7 +96,7 @@ class KKTPreconditioner:
             if self.failure is None:
                 try:
                     load = current.split(np.divide(x.array_r, current.scaling, out=self._matrix.work))
-                    border = self._balances
+                    border = self._compatibility
                     solution = current.admissible(
                         border.solve(current, self.solve, load) if border else self.solve(load)
                     )

@@ -15,7 +15,7 @@ from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.spacetime.bidiagonal import StepMatrix
 from kktsolve.linalg.spacetime.sweeps import SolverPool, StepSolver, symmetric_sweep
-from kktsolve.linalg.supernodal_lu import packed_factors
+from kktsolve.linalg.supernodal_lu import supernodal_lu
 from kktsolve.preconditioners.sweeps import COST_ERROR, SweepsPC
 from kktsolve.runtime.parallel import count
 
@@ -32,13 +32,13 @@ class CoupledSweepsCycle:
     N: Operator
     nullspace: Nullspace
 
-    def solve(self, load: Triple) -> Triple:
-        chain, compatible, normalised = self.steps.chain, self.nullspace.compatible, self.nullspace.normalised
-        loads = self.steps.by_step(Triple(compatible(load.y), load.u, compatible(load.p)))
-        y, u, p = self.steps.by_field(symmetric_sweep(chain, self.solvers, loads))
+    def solve(self, rhs: Triple) -> Triple:
+        bidiagonal, compatible, normalised = self.steps.bidiagonal, self.nullspace.compatible, self.nullspace.normalised
+        rhs_parts = self.steps.by_step(Triple(compatible(rhs.y), rhs.u, compatible(rhs.p)))
+        y, u, p = self.steps.by_field(symmetric_sweep(bidiagonal, self.solvers, rhs_parts))
         y, p = normalised(y), normalised(p)
         if self.lasting_solver is not None:
-            u += self.lasting_solver.solve(load.u - self.B.transpose_times(p) - self.N.transpose_times(y))
+            u += self.lasting_solver.solve(rhs.u - self.B.transpose_times(p) - self.N.transpose_times(y))
         return Triple(y, u, p)
 
 
@@ -47,7 +47,7 @@ def _step_solver(prefix: str, matrix: StepMatrix) -> LinearSolver:
     # With these equations exchanged, the diagonal holds the state operator and its transpose.
     state, adjoint = matrix.fields.places[STATE], matrix.fields.places[ADJOINT]
     equations[state], equations[adjoint] = equations[adjoint].copy(), equations[state].copy()
-    return packed_factors(whole, prefix, equations) or factorise(whole, prefix, symmetric=True)
+    return supernodal_lu(whole, prefix, equations) or factorise(whole, prefix, symmetric=True)
 
 
 class CoupledSweepsPC(SweepsPC):

@@ -17,8 +17,8 @@ _NEGATIVE_PIVOTS = 12
 class Factors:
     solver: Krylov
 
-    def solve(self, load: Triple) -> Triple:
-        return Triple(*np.split(self.solver.solve(np.concatenate(load)), np.cumsum([len(load.y), len(load.u)])))
+    def solve(self, rhs: Triple) -> Triple:
+        return Triple(*np.split(self.solver.solve(np.concatenate(rhs)), np.cumsum([len(rhs.y), len(rhs.u)])))
 
 
 class DirectPC(CyclePreconditioner):

@@ -209,7 +209,7 @@ class MultigridPC(CyclePreconditioner):
             if self._needs_entries(level):
                 is_vanka = smoothers[depth]["pc_type"] == "python"
                 matrices.append(interleaved_scalars(blocks).mat if is_vanka else interleaved(blocks))
-                if level.has_numbers:
+                if level.has_real_fields:
                     blocks = [p._replace(operator=level.for_smoother(p.operator, p.row == p.column)) for p in blocks]
                     smoothed.append(interleaved_scalars(blocks).mat if is_vanka else interleaved(blocks))
             else:
@@ -220,7 +220,7 @@ class MultigridPC(CyclePreconditioner):
 
     def _needs_entries(self, level: Level) -> bool:
         """Return whether the smoother is one that reads a distributed PETSc matrix."""
-        return self.is_strong or level.needs_special_smoother or level.has_numbers or has_own_smoother(self.prefix)
+        return self.is_strong or level.needs_special_smoother or level.has_real_fields or has_own_smoother(self.prefix)
 
     def _character(self, level: Level, A: Operator) -> _Character:
         if self._needs_entries(level):

@@ -28,17 +28,17 @@ class PresbCycle:
     D: Operator
     factor: LinearSolver
 
-    def solve(self, load: Triple) -> Triple:
+    def solve(self, rhs: Triple) -> Triple:
         system, ratio = self.system, self.ratio
-        equation_load = load.p - system.B @ self.cost_solver.solve(load.u)
+        equation_rhs = rhs.p - system.B @ self.cost_solver.solve(rhs.u)
         if ratio:
-            difference = self.factor.solve(ratio * load.y - equation_load, transpose=True)
-            y = self.factor.solve(equation_load + self.D @ difference)
+            difference = self.factor.solve(ratio * rhs.y - equation_rhs, transpose=True)
+            y = self.factor.solve(equation_rhs + self.D @ difference)
             p = (difference - y) / ratio
         else:
-            y = self.factor.solve(equation_load)
-            p = self.factor.solve(load.y - system.H @ y, transpose=True)
-        return Triple(y, self.cost_solver.solve(load.u - system.B.transpose_times(p)), p)
+            y = self.factor.solve(equation_rhs)
+            p = self.factor.solve(rhs.y - system.H @ y, transpose=True)
+        return Triple(y, self.cost_solver.solve(rhs.u - system.B.transpose_times(p)), p)
 
 
 class PresbPC(MatchingPreconditioner):

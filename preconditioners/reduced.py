@@ -20,14 +20,14 @@ class ReducedCycle:
     cost_solver: MassSolver
     has_fields: bool
 
-    def solve(self, load: Triple) -> Triple:
+    def solve(self, rhs: Triple) -> Triple:
         system, solve = self.system, self.system.point.solve
-        y = solve(load.p, _RTOL)
-        p = solve(load.y - system.H @ y, _RTOL, transpose=True)
-        u = self.cost_solver.solve(load.u - system.B.transpose_times(p) - system.N.transpose_times(y))
+        y = solve(rhs.p, _RTOL)
+        p = solve(rhs.y - system.H @ y, _RTOL, transpose=True)
+        u = self.cost_solver.solve(rhs.u - system.B.transpose_times(p) - system.N.transpose_times(y))
         if self.has_fields:
             y = y - solve(system.B @ u, _RTOL)
-            p = solve(load.y - system.H @ y - system.N @ u, _RTOL, transpose=True)
+            p = solve(rhs.y - system.H @ y - system.N @ u, _RTOL, transpose=True)
         return Triple(y, u, p)
 
 

@@ -10,7 +10,7 @@ from kktsolve.kkt.solver import Circumstances, KKTSolver
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.preconditioners.base import Cycle, CyclePreconditioner
 from kktsolve.runtime.parallel import Array
-from kktsolve.scenarios.group import Team
+from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.mean import mean_system
 from kktsolve.scenarios.point import ScenarioPoint
 
@@ -23,21 +23,21 @@ class ScenarioCycle:
     """The first group has the controls, and the ``mean`` solver."""
 
     system: KKTSystem
-    team: Team
+    group: ScenarioGroup
     mean: KKTSolver | None
 
-    def _control(self, load: Array) -> Array:
-        with self.team.working():
+    def _control(self, rhs: Array) -> Array:
+        with self.group.working():
             if self.mean is not None:
-                nothing = np.zeros(self.team.states.part_size)
-                load = self.mean.solve(Triple(nothing, load * self.system.free, nothing), _MEAN_RTOL).u
-        return load
+                nothing = np.zeros(self.group.states.part_size)
+                rhs = self.mean.solve(Triple(nothing, rhs * self.system.free, nothing), _MEAN_RTOL).u
+        return rhs
 
-    def solve(self, load: Triple) -> Triple:
+    def solve(self, rhs: Triple) -> Triple:
         B, solve = self.system.B, self.system.point.solve
-        p = solve(load.y, _STATE_RTOL, transpose=True)
-        u = self._control(load.u - B.transpose_times(p))
-        return Triple(solve(load.p - B @ u, _STATE_RTOL), u, p)
+        p = solve(rhs.y, _STATE_RTOL, transpose=True)
+        u = self._control(rhs.u - B.transpose_times(p))
+        return Triple(solve(rhs.p - B @ u, _STATE_RTOL), u, p)
 
 
 class ScenariosPC(CyclePreconditioner):
@@ -57,9 +57,9 @@ class ScenariosPC(CyclePreconditioner):
 
     def build(self, system: KKTSystem) -> Cycle:
         assert isinstance(system.point, ScenarioPoint)
-        team, mean = system.point.team, mean_system(system)
-        with team.working():
-            if team.groups.rank == 0:
+        group, mean = system.point.group, mean_system(system)
+        with group.working():
+            if group.groups.rank == 0:
                 self._mean = self._mean or KKTSolver(mean.model, None, [], self.prefix)
                 self._mean.use(mean, (), Circumstances(False, False, system.shift))
-        return ScenarioCycle(system, team, self._mean)
+        return ScenarioCycle(system, group, self._mean)

@@ -29,19 +29,17 @@ class SchurCycle:
     cost_solver: MassSolver
     factor: LinearSolver
 
-    def _complement(self, load: Array) -> Array:
-        return self.factor.solve(self.H @ self.factor.solve(load), transpose=True)
+    def _complement(self, rhs: Array) -> Array:
+        return self.factor.solve(self.H @ self.factor.solve(rhs), transpose=True)
 
-    def solve(self, load: Triple) -> Triple:
-        state_load = self.system.model.nullspace.compatible(load.y)
-        return Triple(
-            self.observation_solver.solve(state_load), self.cost_solver.solve(load.u), self._complement(load.p)
-        )
+    def solve(self, rhs: Triple) -> Triple:
+        state_rhs = self.system.model.nullspace.compatible(rhs.y)
+        return Triple(self.observation_solver.solve(state_rhs), self.cost_solver.solve(rhs.u), self._complement(rhs.p))
 
-    def solve_triangular(self, load: Triple) -> Triple:
+    def solve_triangular(self, rhs: Triple) -> Triple:
         system = self.system
-        y, u = self.observation_solver.solve(load.y), self.cost_solver.solve(load.u)
-        return Triple(y, u, self._complement(system.A @ y + system.B @ u - load.p))
+        y, u = self.observation_solver.solve(rhs.y), self.cost_solver.solve(rhs.u)
+        return Triple(y, u, self._complement(system.A @ y + system.B @ u - rhs.p))
 
 
 class SchurPC(MatchingPreconditioner):
@@ -66,7 +64,7 @@ class SchurPC(MatchingPreconditioner):
         observation, effect = self.row_sizes(system, free)
         # Where nothing is observed H needs a stand-in, small enough to leave the rest unchanged.
         size, control_size = system.sizes
-        is_pressure = np.repeat(model.level.multipliers, model.slots)
+        is_pressure = np.repeat(model.level.pressures, model.slots)
         floor = model.state_weights * np.where(
             is_pressure, _SMALL / control_size, min(_SMALL * size, _LARGE / control_size)
         )

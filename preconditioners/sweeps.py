@@ -17,7 +17,7 @@ from kktsolve.linalg.spacetime.bidiagonal import StepMatrix
 from kktsolve.linalg.spacetime.kronecker import from_blocks
 from kktsolve.linalg.spacetime.sweeps import SolverPool, Substitution
 from kktsolve.linalg.spacetime.time_steps import TimeSteps, is_stepped
-from kktsolve.linalg.supernodal_lu import packed_factors
+from kktsolve.linalg.supernodal_lu import supernodal_lu
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.preconditioners.base import Cycle, CyclePreconditioner
@@ -36,23 +36,23 @@ class SweepsCycle:
     nullspace: Nullspace
     cost_solver: MassSolver
 
-    def _by_step(self, load: Array) -> Array:
-        return self.nullspace.compatible(load).reshape(-1, len(self.gains)).T.copy()
+    def _by_step(self, rhs: Array) -> Array:
+        return self.nullspace.compatible(rhs).reshape(-1, len(self.gains)).T.copy()
 
     def _times_gains(self, x: Array) -> Array:
         return (x.reshape(-1, len(self.gains)) * self.gains).ravel()
 
-    def solve(self, load: Triple) -> Triple:
-        steps = self._by_step(self.K.add_transpose_times(load.u, load.y - self._times_gains(load.p)))
+    def solve(self, rhs: Triple) -> Triple:
+        steps = self._by_step(self.K.add_transpose_times(rhs.u, rhs.y - self._times_gains(rhs.p)))
         p = self.closed_loop.solve(steps, transpose=True).T.ravel()
-        u = self.cost_solver.solve(load.u - self.B.transpose_times(p))
-        y = self.closed_loop.solve(self._by_step(load.p - self.B @ u)).T.ravel()
+        u = self.cost_solver.solve(rhs.u - self.B.transpose_times(p))
+        y = self.closed_loop.solve(self._by_step(rhs.p - self.B @ u)).T.ravel()
         return Triple(y, self.K.add_times(y, u), p - self._times_gains(y))
 
 
 def _step_solver(level: Level, prefix: str, matrix: StepMatrix) -> LinearSolver:
     solver = SpatialSolver(matrix.assembled(), level, prefix)
-    return (packed_factors(level.regular(solver.matrix), prefix) if solver.is_direct else None) or solver
+    return (supernodal_lu(level.regular(solver.matrix), prefix) if solver.is_direct else None) or solver
 
 
 class SweepsPC(CyclePreconditioner):
@@ -78,11 +78,11 @@ class SweepsPC(CyclePreconditioner):
         make, sharing = partial(_step_solver, model.level, f"{self.prefix}step_"), self.sharing(0.2)
         solvers = self.keep("pool", None, lambda: SolverPool(make, sharing)).solvers(
             steps.matrices(steps.own),
-            model.state_weights[:: model.slots] * ~model.level.multipliers,
+            model.state_weights[:: model.slots] * ~model.level.pressures,
             [None] * model.slots,
         )
         gains, cost_solver = feedback.gains[steps.segment.window], self.control_solver(COST_ERROR, system.free)
-        closed_loop = Substitution(steps.chain(), solvers)
+        closed_loop = Substitution(steps.bidiagonal(), solvers)
         return SweepsCycle(closed_loop, feedback.K, gains, system.B, model.nullspace, cost_solver)
 
     def sharing(self, default: float) -> float:

@@ -18,7 +18,7 @@ from kktsolve.linalg.limits import check_ordered
 from kktsolve.linalg.newton import find_root
 from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Zero
-from kktsolve.linalg.refinement import insisting
+from kktsolve.linalg.refinement import with_refinement
 from kktsolve.model.interface import BORDER_LIMIT, Model, Point
 from kktsolve.model.records import Hessian, Iterate, Pair, Structure
 from kktsolve.multigrid.levels import Level
@@ -110,11 +110,11 @@ def _inner_product(name: str, given: Any, size: int) -> tuple[Operator, Array]:
 class _UserSolver(NamedTuple):
     point: AlgebraicPoint
 
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         point = self.point
         try:
             return as_vector(
-                "The linear solver's result", point.call("linear_solver", load.copy(), rtol, transpose), len(load)
+                "The linear solver's result", point.call("linear_solver", rhs.copy(), rtol, transpose), len(rhs)
             )
         except ConvergenceError as error:
             raise SolveFailure(f"the linear solver failed: {error}") from error
@@ -124,10 +124,10 @@ class _MatrixFreeSolver(NamedTuple):
     operator: Operator
     prefix: str
 
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
-        matrix = shell_matrix(COMM, len(load), self.operator.transpose_times if transpose else self.operator.__matmul__)
+    def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+        matrix = shell_matrix(COMM, len(rhs), self.operator.transpose_times if transpose else self.operator.__matmul__)
         options = {"ksp_type": "gmres", "ksp_gmres_restart": 300, "ksp_orthogonalization": "mgs", "pc_type": "none"}
-        return Krylov(COMM, matrix, self.prefix, options).set_up().solve(load, max(rtol, 1e-12))
+        return Krylov(COMM, matrix, self.prefix, options).set_up().solve(rhs, max(rtol, 1e-12))
 
 
 class AlgebraicModel(Model):
@@ -241,8 +241,8 @@ class AlgebraicPoint(Point):
         if self.model.callbacks.linear_solver is not None:
             return _UserSolver(self)
         if isinstance(operator, MatrixFree):
-            return insisting(_MatrixFreeSolver(operator, prefix), operator, prefix)
-        return insisting(factorise(operator.assembled(), prefix), operator, prefix)
+            return with_refinement(_MatrixFreeSolver(operator, prefix), operator, prefix)
+        return with_refinement(factorise(operator.assembled(), prefix), operator, prefix)
 
     @cached_property
     def pointwise(self) -> Array:

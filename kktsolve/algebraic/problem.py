@@ -17,7 +17,7 @@ from kktsolve.model.claims import AGREEMENT, Claim, Finding
 from kktsolve.model.instance import BaseProblem, Instance
 from kktsolve.model.records import Iterate
 from kktsolve.result import Solution
-from kktsolve.runtime.checksums import sketch
+from kktsolve.runtime.checksums import checksum
 from kktsolve.runtime.firedrake_internals import check_installation
 from kktsolve.runtime.parallel import Array
 
@@ -34,7 +34,7 @@ class AlgebraicProblem(BaseProblem):
     ``hessian(y, u, p)``, with a fourth argument λ if there are constraints, returns (L_yy, L_yu, L_uu) for
     L = J + pᵀc + λᵀg; without it, differences of the first derivatives stand in.
 
-    ``linear_solver(y, u, load, rtol, transpose)`` solves with c_y, and ``state_solver(u, guess, rtol)``
+    ``linear_solver(y, u, rhs, rtol, transpose)`` solves with c_y, and ``state_solver(u, guess, rtol)``
     solves the equation. Either may raise ``ConvergenceError``. The inner products are matrices, or
     arrays of their diagonals. The problem is serial: under MPI each rank solves its own copy.
     """
@@ -177,7 +177,7 @@ class AlgebraicInstance(Instance):
                 point = model.at(random(low, high, len(self.state)), u)
                 values += [np.array(point.objective), *point.derivative, point.residual, point.pointwise]
         limits = model.lower, model.upper, model.sparsity
-        return {"size": model.unknowns, "data": [*map(sketch, values)], "bounds": [*map(sketch, limits)]}
+        return {"size": model.unknowns, "data": [*map(checksum, values)], "bounds": [*map(checksum, limits)]}
 
     def first_fingerprint(self, ranks: int) -> dict[str, object]:
         model = self.model

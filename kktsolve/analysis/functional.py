@@ -62,7 +62,7 @@ class ReducedFunctional:
                 raise ProblemError("A reduced functional has no place for integral constraints. Use solve.")
             if model.has_kinks:
                 raise ProblemError("A reduced functional is smooth, and CVaR is not. Use solve.")
-            if len(model.singularity.balances):
+            if len(model.singularity.compatibility):
                 message = (
                     "The state equation has a solution only for controls that keep it compatible. "
                     "For others, this functional adds the uniform source that it takes."

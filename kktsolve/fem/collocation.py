@@ -19,23 +19,23 @@ from kktsolve.runtime.parallel import Array
 
 def structure_of(discrete: Discretisation) -> Structure:
     first_sites: dict[Any, int] = {}
-    state_sites = spaces.site_numbers(discrete.state.space, first_sites)[discrete.free]
-    control_sites, is_global = {}, {}
+    state_basis_ids = spaces.site_numbers(discrete.state.space, first_sites)[discrete.free]
+    control_basis_ids, is_global = {}, {}
     for control in discrete.controls:
         variable, segment = control.variable, control.segment
-        control_sites[segment] = np.full(segment.size, -1)
+        control_basis_ids[segment] = np.full(segment.size, -1)
         is_global[segment] = np.full(segment.size, not isinstance(variable, Field))
         if (
             isinstance(variable, Field)
             and control.has_own_basis
             and not discrete.dirichlet.controlled_by(variable.functions)
         ):
-            control_sites[segment] = variable.links[0].restrict(
+            control_basis_ids[segment] = variable.links[0].restrict(
                 _sites(variable.space, discrete.statement.mesh, first_sites)
             )
     return Structure(
-        discrete.states.spread({discrete.state.segment: state_sites}),
-        discrete.control_layout.spread(control_sites),
+        discrete.states.spread({discrete.state.segment: state_basis_ids}),
+        discrete.control_layout.spread(control_basis_ids),
         discrete.control_layout.spread(is_global),
         discrete.control_layout.spread({control.segment: control.diagonal_share for control in discrete.controls}),
     )

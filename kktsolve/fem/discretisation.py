@@ -11,7 +11,7 @@ import ufl
 
 from kktsolve.fem.forms.composite import CompositeTerm
 from kktsolve.fem.forms.derivatives import Assembly
-from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.misfit import Misfit
 from kktsolve.fem.forms.nodal_constraints import NodalConstraint
 from kktsolve.fem.forms.quadrature import is_integrated_exactly, with_fixed_quadrature
@@ -36,7 +36,7 @@ from kktsolve.problem.statement import Inequality, Statement
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.heartbeat import Heartbeat
 from kktsolve.runtime.parallel import Array
-from kktsolve.runtime.shared_cache import Commons
+from kktsolve.runtime.shared_cache import SharedCache
 
 
 def multiplier_fields(state: fd.Function, form: ufl.Form) -> list[int]:
@@ -58,15 +58,15 @@ def _partition(statement: Statement, points: int) -> Partition:
 class Discretisation:
     """Sets up variables, layouts and terms. It evaluates none of them: that is the job of a ``FormPoint``."""
 
-    def __init__(self, statement: Statement, memo: Memo, commons: Commons) -> None:
-        self.statement, self.memo, evolution = statement, memo, statement.evolution
+    def __init__(self, statement: Statement, cache: FormCache, shared_cache: SharedCache) -> None:
+        self.statement, self.cache, evolution = statement, cache, statement.evolution
         self.clock = Clock(statement)
         world = evolution.ensemble.global_comm if evolution and evolution.ensemble else statement.mesh.comm
         memory.require_room_for_steps(world, len(self.clock.times))
         if self.clock.moves_mesh:
             self.clock.set(0)
-            self.memo = memo = Memo(statement.mesh)
-        lumped = weights_of(memo, statement.state.function_space()).lumped
+            self.cache = cache = FormCache(statement.mesh)
+        lumped = weights_of(cache, statement.state.function_space()).lumped
         self.scheme = SCHEMES[evolution.scheme](evolution.times, evolution.is_periodic) if evolution else Stationary()
         self.partition = _partition(statement, len(self.scheme.times))
         self.dirichlet = Dirichlet(statement.state, statement.conditions, self.clock)
@@ -76,9 +76,9 @@ class Discretisation:
         self.initial = self._initial()
         self.state, self.adjoint = self._state_and_adjoint()
         self.unknowns: list[Variable] = [self.state, *(control.variable for control in self.controls)]
-        self.assembly = Assembly(self.clock, Heartbeat(), self.unknowns, commons)
+        self.assembly = Assembly(self.clock, Heartbeat(), self.unknowns, shared_cache)
         whole = statement.equation + (evolution.mass if evolution else 0)
-        self.multiplier_fields = memo(("multipliers", whole), lambda: multiplier_fields(statement.state, whole))
+        self.multiplier_fields = cache(("multipliers", whole), lambda: multiplier_fields(statement.state, whole))
         self.states = Layout(self.partition, [self.state.segment])
         self.adjoints = Layout(self.partition, [self.adjoint.segment])
         self.control_layout = Layout(self.partition, [control.segment for control in self.controls])
@@ -96,7 +96,7 @@ class Discretisation:
             measures += self.dirichlet.measures(functions)
             in_time = self.scheme.weights if group[0].role == "control" else {0: 1.0}
             controls.append(
-                Control(Setting(statement, self.partition, self.clock, self.memo), group, measures, in_time)
+                Control(Setting(statement, self.partition, self.clock, self.cache), group, measures, in_time)
             )
         return controls
 
@@ -116,14 +116,14 @@ class Discretisation:
         self.boundary_values = dirichlet.values(range(self.partition.points), statement.unknowns[1:])
         on_boundary = dirichlet.background(self.boundary_values)
         own, dual = (Link.keeping(self.free, Segment(self.partition, int(self.free.sum()), first)) for _ in range(2))
-        adjoint = self.memo(("adjoint", state), lambda: fd.Function(state.function_space()))
+        adjoint = self.cache(("adjoint", state), lambda: fd.Function(state.function_space()))
         return (
             Field(state, [own, *lifts], lambda point: initial.copy() if point < first else on_boundary(point)),
             Field(adjoint, [dual]),
         )
 
     def _make_terms(self) -> None:
-        statement, scheme, assembly, memo = self.statement, self.scheme, self.assembly, self.memo
+        statement, scheme, assembly, cache = self.statement, self.scheme, self.assembly, self.cache
         evolution = statement.evolution
         mass, terminal = (evolution.mass, evolution.terminal_objective) if evolution else (None, None)
         equation, rest = statement.equation, (mass, statement.state, tuple(self.multiplier_fields))
@@ -132,14 +132,14 @@ class Discretisation:
             # Its parts must keep the quadrature rules of the whole.
             return scheme.forms(equation if is_integrated_exactly(equation) else with_fixed_quadrature(equation), *rest)
 
-        forms = memo(("equations", type(scheme), equation, *rest), taken_apart)
+        forms = cache(("equations", type(scheme), equation, *rest), taken_apart)
         pieces = list(zip(forms, scheme.rows(), strict=False))
         if evolution and evolution.initial_condition is not None:
             pieces.append((evolution.initial_condition, {0: [(0, 1.0)]}))
-        self.equations = [Equation(assembly, memo, form, self.adjoint, rows) for form, rows in pieces]
+        self.equations = [Equation(assembly, cache, form, self.adjoint, rows) for form, rows in pieces]
 
         costs = (statement.objective, False), (terminal, True)
-        self.misfits = [Misfit(assembly, memo, observed, scheme) for observed in statement.observed]
+        self.misfits = [Misfit(assembly, cache, observed, scheme) for observed in statement.observed]
         self.costs: list[Any] = [self._functional(each, is_terminal) for each, is_terminal in costs if each is not None]
         self.costs += self.misfits
         self.constraints = [self._constraint(inequality) for inequality in statement.inequalities]
@@ -160,12 +160,12 @@ class Discretisation:
         rated = {each.of for each in of_kind(Rate, form)}
         controls = [variable for variable in self.unknowns[1:] if rated.intersection(variable.functions)]
         if not controls:
-            return Sums([Integral(self.assembly, self.memo, form, weights)])
+            return Sums([Integral(self.assembly, self.cache, form, weights)])
         terms = []
         for rule in self.scheme.rate_rules():
             assembly = self.assembly._replace(unknowns=[*self.unknowns, *(rate_of(each, rule) for each in controls)])
             shares = {k: weights[k] / self.scheme.weights[k] * weight for k, weight in rule.weights.items()}
-            terms.append(Integral(assembly, self.memo, form, shares))
+            terms.append(Integral(assembly, self.cache, form, shares))
         return Sums(terms)
 
     def _constraint(self, inequality: Inequality) -> NodalConstraint:
@@ -176,7 +176,7 @@ class Discretisation:
         ):
             measures = control.measures if isinstance(control.variable, Field) else None
             first = first if control.is_static else control.segment.first
-        return NodalConstraint(self.assembly, self.memo, inequality, measures, first)
+        return NodalConstraint(self.assembly, self.cache, inequality, measures, first)
 
     def _check_state_bounds(self) -> None:
         statement = self.statement

@@ -25,7 +25,7 @@ from kktsolve.problem.expressions import components_of, is_symbolic
 from kktsolve.problem.functionals import existing_rates
 from kktsolve.problem.observations import Observations
 from kktsolve.runtime import firedrake_internals as internals
-from kktsolve.runtime.checksums import sketch
+from kktsolve.runtime.checksums import checksum
 from kktsolve.runtime.parallel import Array, largest
 
 # Waves across the mesh, against which a Function is summed: long ones see where it is large, and short ones any detail.
@@ -44,7 +44,7 @@ class _Describer:
         self.corner = np.array([-largest(self.comm, -axis, -np.inf) for axis in points])
         self.extent = max(largest(self.comm, axis - low) for axis, low in zip(points, self.corner, strict=True))
         self._positions: dict[Any, Array] = {}
-        self._sketches: dict[Any, list[float]] = {}
+        self._checksums: dict[Any, list[float]] = {}
 
     def __call__(self, value: Any) -> list[Any]:
         self.words: list[str] = []
@@ -73,7 +73,7 @@ class _Describer:
         elif is_dataclass(value):
             self._add([getattr(value, entry.name) for entry in fields(value)])
         elif isinstance(value, np.ndarray):
-            self.numbers.append(sketch(value))
+            self.numbers.append(checksum(value))
         elif internals.is_space(value):
             self.words.append(str(value.ufl_element()))
         elif isinstance(value, Mapping | list | tuple | fd.MixedVectorSpaceBasis):
@@ -98,8 +98,8 @@ class _Describer:
                 self.words.append(str(node.ufl_element() if isinstance(node, fd.Function) else node.ufl_shape))
                 self.words.append(self.names.get(node, ""))
                 if node not in self.names:
-                    self._sketches[node] = self._sketches.get(node) or self.values(node)
-                    self.numbers.append(self._sketches[node])
+                    self._checksums[node] = self._checksums.get(node) or self.values(node)
+                    self.numbers.append(self._checksums[node])
 
     def _count(self, index: Any) -> int:
         return self._counts.setdefault(index, len(self._counts))

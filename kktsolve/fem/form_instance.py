@@ -13,7 +13,7 @@ from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.fingerprint import fingerprint
 from kktsolve.fem.first_fingerprint import first_fingerprint
 from kktsolve.fem.form_model import FormModel
-from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.time.snapshot import Snapshot
 from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.fem.transfer.coarse_arguments import Coarsener
@@ -30,7 +30,7 @@ from kktsolve.problem.statement import Statement
 from kktsolve.result import Solution
 from kktsolve.runtime.checksums import digest
 from kktsolve.runtime.parallel import Array, largest
-from kktsolve.runtime.shared_cache import Commons
+from kktsolve.runtime.shared_cache import SharedCache
 
 _TIGHT = 1e-12
 
@@ -40,10 +40,15 @@ class FormInstance(Instance):
     has_mesh = True
 
     def __init__(
-        self, arguments: Arguments, statement: Statement, memo: Memo, prefix: str, commons: Commons | None = None
+        self,
+        arguments: Arguments,
+        statement: Statement,
+        cache: FormCache,
+        prefix: str,
+        shared_cache: SharedCache | None = None,
     ) -> None:
         self.arguments, self.statement = arguments, statement
-        self.discrete = Discretisation(statement, memo, commons or Commons())
+        self.discrete = Discretisation(statement, cache, shared_cache or SharedCache())
         self.model = FormModel(self.discrete, prefix)
         self.guess = self.model.guess
 
@@ -80,7 +85,7 @@ class FormInstance(Instance):
             unavoidable = np.inf if len(equation) else 0.0
         elif len(equation):
             # Data may be slightly incompatible, which the solver has accepted and its own residual leaves out.
-            defect = equation.as_load(equation.of_load(self.model.at(x.y, x.u).whole_residual))
+            defect = equation.as_dual(equation.of_dual(self.model.at(x.y, x.u).whole_residual))
             unavoidable = largest(self.model.comm, abs(defect))
         claim = claim._replace(residual=claim.residual + unavoidable)
         return PlainCheck(self.arguments, self.discrete, claim, unavoidable, x.u).findings(self._points(x, solution))
@@ -90,7 +95,7 @@ class FormInstance(Instance):
         discrete, statement = self.discrete, self.statement
         series = [solution.state, *as_list(solution.control), *as_list(solution.parameters)]
         # Within a memory budget only the last state was kept.
-        sweep, step = self.model.sweep(x.u, _TIGHT) if isinstance(x, FinalIterate) else None, None
+        sweep, step = self.model.adjoint_pass(x.u, _TIGHT) if isinstance(x, FinalIterate) else None, None
         controls = discrete.control_layout.unpack(x.u) if sweep else {}
         for point in (point for point in discrete.partition.owned if discrete.scheme.home(point) == point):
             step = None if sweep is None else sweep.forward(point, step)
@@ -115,6 +120,6 @@ class FormInstance(Instance):
             try:
                 arguments = Coarsener(self.statement.mesh)(resolved(self.arguments, self.statement))
                 statement = read(arguments, None)
-                return FormInstance(arguments, statement, Memo(statement.mesh), prefix)
+                return FormInstance(arguments, statement, FormCache(statement.mesh), prefix)
             except (ProblemError, NotImplementedError):
                 return None

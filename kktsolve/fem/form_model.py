@@ -14,9 +14,9 @@ from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
 from kktsolve.fem.matrix_point import MatrixPoint
 from kktsolve.fem.singularity import singularity
+from kktsolve.fem.time.adjoint_pass import FormAdjointPass
 from kktsolve.fem.time.schemes import CrankNicolson
 from kktsolve.fem.time.stepping import Stepper
-from kktsolve.fem.time.windowed_sweep import FormSweep
 from kktsolve.fem.transfer.hierarchy import control_level, level_of
 from kktsolve.fem.unknowns.variables import Field
 from kktsolve.linalg.bridge import collect_garbage
@@ -24,12 +24,12 @@ from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.newton import find_root
 from kktsolve.linalg.nullspace import GaugedSolver, Singularity, SkewSolver
 from kktsolve.linalg.operators import Operator, Sparse
-from kktsolve.linalg.refinement import insisting
+from kktsolve.linalg.refinement import with_refinement
 from kktsolve.linalg.spacetime.kronecker import from_blocks
 from kktsolve.linalg.spacetime.periodic import PeriodicSolver
 from kktsolve.linalg.spacetime.time_steps import stepwise_solver
 from kktsolve.model.interface import Model
-from kktsolve.model.records import Structure, Sweep
+from kktsolve.model.records import AdjointPass, Structure
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.problem import spaces
@@ -64,7 +64,7 @@ class FormModel(Model):
         sides = zip(*(control.bounds() for control in discrete.controls), strict=True)
         self.lower, self.upper = map(np.concatenate, sides)
         self.sparsity = np.concatenate([control.sparsity() for control in discrete.controls])
-        self._forms = Forms(discrete, OperatorCache(discrete.assembly.commons))
+        self._forms = Forms(discrete, OperatorCache(discrete.assembly.shared_cache))
 
     def _in_time(self, slots: range) -> Array:
         return self.discrete.scheme.interval_lengths[slots.start : slots.stop]
@@ -152,7 +152,7 @@ class FormModel(Model):
         discrete = self.discrete
         basis = self.nullspace.basis
         make = partial(level_of, discrete.state.space, discrete.free, discrete.multiplier_fields, basis)
-        return discrete.assembly.commons(("level", len(basis)), make)
+        return discrete.assembly.shared_cache(("level", len(basis)), make)
 
     @cached_property
     def structure(self) -> Structure:  # type: ignore[override]
@@ -170,7 +170,7 @@ class FormModel(Model):
         def solver(matrix: Sparse) -> LinearSolver:
             # In parallel, the factors and matrices of earlier Newton steps stay until all ranks free them together.
             collect_garbage(matrix.comm)
-            plain = insisting(SpatialSolver(matrix, level, prefix, is_one_of_many=is_one_of_many), matrix, prefix)
+            plain = with_refinement(SpatialSolver(matrix, level, prefix, is_one_of_many=is_one_of_many), matrix, prefix)
             return SkewSolver(plain, matrix, nullspace) if is_skew else plain
 
         return Stepper(self.discrete, self.spatial_weights, level.components, nullspace, solver)
@@ -240,9 +240,11 @@ class FormModel(Model):
             raise failure
         return discrete.states.pack(parts, summed=False)
 
-    def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
+    def adjoint_pass(
+        self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False
+    ) -> AdjointPass:
         if self.discrete.partition.points == 1:
-            return super().sweep(u, rtol)
+            return super().adjoint_pass(u, rtol)
         if self.discrete.constraints or self.discrete.misfits or self.discrete.integrals:
             raise ProblemError("memory_budget cannot be combined with constraints other than bounds, or observations.")
         statement = self.discrete.statement
@@ -252,9 +254,9 @@ class FormModel(Model):
             or any(isinstance(f, Composite) for f in statement.functionals)
         ):
             raise ProblemError("memory_budget cannot be combined with a periodic state, a rate or an Integral.")
-        if len(self.singularity.balances):
+        if len(self.singularity.compatibility):
             raise ProblemError("memory_budget cannot be used where a control can make the equation incompatible.")
-        return FormSweep(self.stepper, u, rtol, direction, gauss_newton)
+        return FormAdjointPass(self.stepper, u, rtol, direction, gauss_newton)
 
     def describe_pointwise(self, values: Array) -> str:
         discrete = self.discrete

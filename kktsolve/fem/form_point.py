@@ -18,14 +18,14 @@ from kktsolve.linalg.spacetime.layout import Layout, Unpacked
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import Hessian, Iterate, Pair
 from kktsolve.runtime.parallel import Array
-from kktsolve.runtime.shared_cache import Commons
+from kktsolve.runtime.shared_cache import SharedCache
 
 
 class OperatorCache:
     """Hands out the same operator for the same blocks, which is how preconditioners see that nothing has changed."""
 
-    def __init__(self, commons: Commons) -> None:
-        self.commons = commons
+    def __init__(self, shared_cache: SharedCache) -> None:
+        self.shared_cache = shared_cache
         self._last: dict[str, tuple[Any, ref[Operator]]] = {}
 
     def __call__(self, name: str, rows: Layout, columns: Layout, blocks: Iterable[Block]) -> Operator:
@@ -39,7 +39,7 @@ class OperatorCache:
             build = partial(from_blocks, rows, columns, kept)
             # Only a plain matrix is free of the layouts of its scenario.
             is_plain = kept and rows.partition.points == len(rows.segments) == len(columns.segments) == 1
-            operator = self.commons(tuple((matrix, *at) for matrix, at in key), build) if is_plain else build()
+            operator = self.shared_cache(tuple((matrix, *at) for matrix, at in key), build) if is_plain else build()
             self._last[name] = key, ref(operator)
         return operator
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from kktsolve.errors import SolverWarning
 from kktsolve.fem.form_instance import FormInstance
-from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.scenario_instance import ScenarioInstance
 from kktsolve.model.instance import BaseProblem
 from kktsolve.problem import spaces
@@ -33,7 +33,7 @@ class FormProblem(BaseProblem):
         self._arguments, state = arguments, arguments.state
         self._given_state: fd.Function | None = None
         self._left_as: tuple[int, Array] | None = None
-        self._memo: Memo | None = None
+        self._cache: FormCache | None = None
         with self._working():
             # Discretising now shows the remaining mistakes at the line that makes them.
             instance = self._read("")
@@ -85,10 +85,10 @@ class FormProblem(BaseProblem):
     def _read(self, prefix: str) -> FormInstance | ScenarioInstance:
         arguments = self._arguments
         checked_unknowns(arguments)
-        self._memo = Memo(spaces.mesh_of(arguments.state), self._memo)
+        self._cache = FormCache(spaces.mesh_of(arguments.state), self._cache)
         if arguments.scenarios is not None:
-            return ScenarioInstance(arguments, self._given_state, self._memo, prefix)
-        return FormInstance(arguments, read(arguments, self._given_state), self._memo, prefix)
+            return ScenarioInstance(arguments, self._given_state, self._cache, prefix)
+        return FormInstance(arguments, read(arguments, self._given_state), self._cache, prefix)
 
     def _instance(self, prefix: str = "") -> FormInstance | ScenarioInstance:
         # The user has had this problem's warnings already.

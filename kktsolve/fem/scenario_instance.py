@@ -14,7 +14,7 @@ import numpy as np
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.fem.fingerprint import scenario_fingerprints
 from kktsolve.fem.form_instance import FormInstance
-from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.transfer.coarse_arguments import Coarsener
 from kktsolve.fem.transfer.prolongation import coarser_mesh
 from kktsolve.model.claims import Claim, Finding
@@ -28,8 +28,8 @@ from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.scenarios import check_keys_are_used, read_scenarios
 from kktsolve.result import Solution
 from kktsolve.runtime.parallel import Array, errors_shared
-from kktsolve.runtime.shared_cache import Commons
-from kktsolve.scenarios.group import Team
+from kktsolve.runtime.shared_cache import SharedCache
+from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.model import ScenarioModel
 
 _ROLES = "control", "parameters"
@@ -39,15 +39,15 @@ class ScenarioInstance(Instance):
     model: ScenarioModel
     has_mesh = True
 
-    def __init__(self, arguments: Arguments, given_state: fd.Function | None, memo: Memo, prefix: str) -> None:
+    def __init__(self, arguments: Arguments, given_state: fd.Function | None, cache: FormCache, prefix: str) -> None:
         self.arguments, self.scenarios = arguments, read_scenarios(arguments)
-        scenarios, commons = self.scenarios, Commons(spaces.mesh_of(arguments.state).comm)
+        scenarios, shared_cache = self.scenarios, SharedCache(spaces.mesh_of(arguments.state).comm)
         with errors_shared(scenarios.groups), warnings.catch_warnings():
             # A value may be a key itself, so all are taken before any is written.
             values, self.members = [scenarios.values(index) for index in scenarios.own], []
             for index, scenario in zip(scenarios.own, values, strict=True):
                 own = scenarios.arguments_of(index)
-                self.members.append(FormInstance(own, read(own, given_state, scenario), memo, prefix, commons))
+                self.members.append(FormInstance(own, read(own, given_state, scenario), cache, prefix, shared_cache))
                 warnings.simplefilter("ignore", SolverWarning)
             check_keys_are_used(self.members[0].statement)
         first = self.first = self.members[0]
@@ -58,10 +58,12 @@ class ScenarioInstance(Instance):
             raise ProblemError("The constraint name 'risk' is taken.")
         for member in self.members:
             member.model.heartbeat.follow(first.model.heartbeat)
-        self.team = Team([member.model for member in self.members], scenarios.world, scenarios.groups, self._common())
-        self.model = ScenarioModel(self.team, scenarios.weights, arguments.risk)
+        self.group = ScenarioGroup(
+            [member.model for member in self.members], scenarios.world, scenarios.groups, self._common()
+        )
+        self.model = ScenarioModel(self.group, scenarios.weights, arguments.risk)
         # Multipliers are those of a scenario's own objective, unless that has no weight.
-        self._scales = np.where(scenarios.weights > 0, scenarios.weights, 1 / self.team.size)[self.team.own]
+        self._scales = np.where(scenarios.weights > 0, scenarios.weights, 1 / self.group.size)[self.group.own]
 
     def _common(self) -> list[bool]:
         """Mark the integral constraints that are the same in all scenarios."""
@@ -78,10 +80,10 @@ class ScenarioInstance(Instance):
 
     @property
     def numbering(self) -> Hashable:
-        return self.first.numbering, self.team.size, len(self.members), tuple(self.team.is_common)
+        return self.first.numbering, self.group.size, len(self.members), tuple(self.group.is_common)
 
     def iterates(self, x: Iterate) -> list[Iterate]:
-        return list(self.team.split_iterate(x, self._scales))
+        return list(self.group.split_iterate(x, self._scales))
 
     def assign(self, x: Iterate) -> list[Array]:
         return self.first.assign(self.iterates(x)[0])
@@ -90,10 +92,10 @@ class ScenarioInstance(Instance):
         self.first.restore_guess()
 
     def _listed(self, own: Sequence[Any]) -> list[Any]:
-        return [*[None] * self.team.own.start, *own, *[None] * (self.team.size - self.team.own.stop)]
+        return [*[None] * self.group.own.start, *own, *[None] * (self.group.size - self.group.own.stop)]
 
     def solution(self, x: Iterate) -> Solution:
-        team, own = self.team, [member.solution(z) for member, z in zip(self.members, self.iterates(x), strict=True)]
+        group, own = self.group, [member.solution(z) for member, z in zip(self.members, self.iterates(x), strict=True)]
         whole = Solution(
             self._listed([each.state for each in own]),
             own[0].control,
@@ -104,35 +106,35 @@ class ScenarioInstance(Instance):
         for field in ("multipliers", "active_sets"):
             for name, value in getattr(own[0], field).items():
                 if name in integrals:
-                    numbers = x.integral[team.limited[1] == integrals.index(name)]
+                    numbers = x.integral[group.limited[1] == integrals.index(name)]
                     value = (numbers if field == "multipliers" else np.sign(numbers).astype(int)).tolist()
-                    value = value[0] if team.is_common[integrals.index(name)] else value
+                    value = value[0] if group.is_common[integrals.index(name)] else value
                 elif name not in _ROLES:
                     value = self._listed([getattr(each, field)[name] for each in own])
                 getattr(whole, field)[name] = value
         if self.arguments.risk is not None:
-            whole.multipliers["risk"] = self.model.cheaply_at(x.y, x.u).shares.tolist()
+            whole.multipliers["risk"] = self.model.cheaply_at(x.y, x.u).risk_weights.tolist()
         return whole
 
     def _of_scenario(self, solution: Solution, index: int) -> Solution:
         """A solution without scenarios serves all of them, and one with others gives its controls."""
 
         def pick(value: Any) -> Any:
-            return value if not isinstance(value, list) else value[index] if len(value) == self.team.size else None
+            return value if not isinstance(value, list) else value[index] if len(value) == self.group.size else None
 
         picked = {name: value if name in _ROLES else pick(value) for name, value in solution.multipliers.items()}
         multipliers = {name: value for name, value in picked.items() if value is not None}
         for name in multipliers.keys() & self.statement.integrals.keys():
-            multipliers[name] /= self._scales[index - self.team.own.start]
+            multipliers[name] /= self._scales[index - self.group.own.start]
         return Solution(
             pick(solution.state), solution.control, solution.parameters, pick(solution.adjoint), multipliers
         )
 
     def iterate(self, solution: Solution) -> Iterate:
-        with self.team.working():
+        with self.group.working():
             pairs = zip(self.members, self.scenarios.own, strict=True)
             iterates = [member.iterate(self._of_scenario(solution, index)) for member, index in pairs]
-        x, stages = self.team.join_iterates(iterates, self._scales), self.model.stages
+        x, stages = self.group.join_iterates(iterates, self._scales), self.model.stages
         stages.start_from(solution.multipliers.get("risk"))
         return replace(x, u=np.clip(x.u, self.model.lower, self.model.upper))
 
@@ -147,11 +149,11 @@ class ScenarioInstance(Instance):
         }
 
     def first_fingerprint(self, ranks: int) -> dict[str, object]:
-        return {"scenarios": self.team.size}
+        return {"scenarios": self.group.size}
 
     def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
-        team, found = self.team, []
-        objectives = self.model.at(x.y, x.u).scenario_objectives[team.own]
+        group, found = self.group, []
+        objectives = self.model.at(x.y, x.u).scenario_objectives[group.own]
         for index, member, z, objective in zip(
             self.scenarios.own, self.members, self.iterates(x), objectives, strict=True
         ):
@@ -159,12 +161,12 @@ class ScenarioInstance(Instance):
                 name: name + f" in scenario {index}" * (name not in claim.excesses) for name in self.statement.integrals
             }
             excesses = {name: claim.excesses[whole] for name, whole in names.items()}
-            own = claim._replace(objective=objective, residual=team.size * claim.residual, excesses=excesses)
+            own = claim._replace(objective=objective, residual=group.size * claim.residual, excesses=excesses)
             findings = member.verify(z, self._of_scenario(solution, index), own)
             found.append(
                 {name: each._replace(where=f"{each.where} in scenario {index}") for name, each in findings.items()}
             )
-        found = [findings for group in team.groups.allgather(found) for findings in group]
+        found = [findings for group in group.groups.allgather(found) for findings in group]
         return {
             name: max(
                 (findings[name] for findings in found), key=lambda each: (not each.value <= each.allowed, each.value)
@@ -185,6 +187,6 @@ class ScenarioInstance(Instance):
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
             try:
                 arguments = Coarsener(mesh)(resolved(self.arguments, self.statement))
-                return ScenarioInstance(arguments, None, Memo(coarser_mesh(mesh)), prefix)
+                return ScenarioInstance(arguments, None, FormCache(coarser_mesh(mesh)), prefix)
             except (ProblemError, NotImplementedError):
                 return None

@@ -116,8 +116,8 @@ def singularity(discrete: Discretisation, y: Array, u: Array, limits: tuple[Arra
     constraining = singular & (is_skew | probe.upsets(by_control, basis))
     _check_data(probe, basis, singular & ~constraining)
     is_constrained = count(world, constraining) > 0
-    balances = whole.only(constraining) if is_constrained else Nullspace(comm, basis[:0], weights, singular[:0])
-    return Singularity(whole, whole.only(singular & ~constraining), balances, count(world, is_skew) > 0)
+    compatibility = whole.only(constraining) if is_constrained else Nullspace(comm, basis[:0], weights, singular[:0])
+    return Singularity(whole, whole.only(singular & ~constraining), compatibility, count(world, is_skew) > 0)
 
 
 def _require_null_at_guess(probe: _Probe, y: Array, u: Array, vectors: Array) -> None:

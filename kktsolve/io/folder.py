@@ -181,9 +181,9 @@ class OutputFolder:
         # Imported here because it needs matplotlib.
         from kktsolve.io.plotting import pictures
 
-        album = Collector(self.instance, result).collect()
-        on_root(self.comm, lambda: pictures.draw_all(self.path, album))
-        return album.baseline
+        plot_data = Collector(self.instance, result).collect()
+        on_root(self.comm, lambda: pictures.draw_all(self.path, plot_data))
+        return plot_data.baseline
 
 
 def _agree(left: Any, right: Any) -> bool:

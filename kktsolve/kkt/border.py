@@ -37,15 +37,15 @@ class Border:
         scale = 1 / np.sqrt(np.maximum(abs(np.diag(complement)), 1e-300))
         self.inverse = scale[:, None] * np.linalg.pinv(scale[:, None] * complement * scale, rcond=1e-14) * scale
 
-    def _inner(self, load: Triple) -> Triple:
-        return self.system.admissible(self.inner(load._replace(u=load.u * ~self.marked)))
+    def _inner(self, rhs: Triple) -> Triple:
+        return self.system.admissible(self.inner(rhs._replace(u=rhs.u * ~self.marked)))
 
     def _gathered(self, control: Array) -> Array:
         return np.concatenate(self.system.comm.allgather(control[self.marked]))
 
-    def solve(self, load: Triple) -> Triple:
+    def solve(self, rhs: Triple) -> Triple:
         if not len(self.responses):
-            return self.inner(load)
-        x = self._inner(load)
-        amounts = self.inverse @ self._gathered(load.u - self.system.times(x).u)
+            return self.inner(rhs)
+        x = self._inner(rhs)
+        amounts = self.inverse @ self._gathered(rhs.u - self.system.times(x).u)
         return self.system.split(np.concatenate(x) + amounts @ self.responses)

@@ -88,7 +88,9 @@ class Choice:
         limit = _PATIENCE.get(self.name, _ITERATION_LIMIT) if self.stronger() else _ITERATION_LIMIT
         options: dict[str, Any] = {
             "ksp_type": "fgmres",
-            "ksp_max_it": _REFINEMENTS if self.name == "direct" and not len(self.model.singularity.balances) else limit,
+            "ksp_max_it": _REFINEMENTS
+            if self.name == "direct" and not len(self.model.singularity.compatibility)
+            else limit,
             "ksp_gmres_restart": _SHORT_RESTART if "multigrid" in self.name else _RESTART,
             "ksp_atol": 1e-300,
             "pc_type": "python",
@@ -235,7 +237,7 @@ def _in_time(model: Model) -> str:
     if not is_alone:
         return (
             "paradiag"
-            if model.linear_quadratic and not (model.has_pointwise or level.is_saddle or level.has_numbers)
+            if model.linear_quadratic and not (model.has_pointwise or level.is_saddle or level.has_real_fields)
             else sweeps
         )
     if not _has_fields(model):
@@ -243,7 +245,7 @@ def _in_time(model: Model) -> str:
     # With one dimension in space, the factors are those of a 2D problem. Waves leave no other choice.
     if level.dimension == 1 or (not level.can_coarsen and _is_tiny(model)):
         return "direct" if memory.fits(model, "direct") else "schur"
-    if level.has_numbers or (model.has_lasting_field and model.slots > _DENSE_STEPS):
+    if level.has_real_fields or (model.has_lasting_field and model.slots > _DENSE_STEPS):
         return sweeps
     if level.is_saddle and (level.coarsen is None or 2 * model.slots * level.coarsest_size > _TINY):
         return sweeps
@@ -276,7 +278,7 @@ def _has_few_controls(model: Model) -> bool:
     """Return whether the controls are few, and not distributed like the state: numbers, or boundary values."""
     comm = model.comm
     are_few = _FEW * comm.allreduce(len(model.control_weights)) <= comm.allreduce(model.state_size)
-    return are_few and not count(comm, model.structure.control_sites >= 0)
+    return are_few and not count(comm, model.structure.control_basis_ids >= 0)
 
 
 def _has_static_controls(model: Model) -> bool:

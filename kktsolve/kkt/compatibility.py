@@ -13,15 +13,19 @@ from kktsolve.runtime.parallel import Array, offsets
 _COLOURS = 17
 
 
-class BalanceBorder:
+class CompatibilityBorder:
     """Eliminates the conditions' multipliers by a Schur complement that is banded in time."""
 
     def __init__(self, system: KKTSystem, inner: Callable[[Triple], Triple]) -> None:
         model = system.model
-        self.balances, self.nullspace, self.time = model.singularity.balances, model.nullspace, model.time_comm
+        self.compatibility, self.nullspace, self.time = (
+            model.singularity.compatibility,
+            model.nullspace,
+            model.time_comm,
+        )
         self.starts = offsets(self.time, model.slots)
-        vectors, slots = len(self.balances), int(self.starts[-1])
-        is_active = self._gathered(self.balances.active)
+        vectors, slots = len(self.compatibility), int(self.starts[-1])
+        is_active = self._gathered(self.compatibility.active)
         complement, steps = np.zeros((vectors, slots, vectors, slots)), np.arange(slots)
         self.responses: list[Array] = []
         for vector, colour in np.ndindex(vectors, min(slots, _COLOURS)):
@@ -41,16 +45,16 @@ class BalanceBorder:
     def _gathered(self, amounts: Array) -> Array:
         return np.hstack(self.time.allgather(amounts))
 
-    def _defects(self, load: Array) -> Array:
-        return self._gathered(self.balances.of_load(load))
+    def _defects(self, rhs: Array) -> Array:
+        return self._gathered(self.compatibility.of_dual(rhs))
 
-    def _projected(self, inner: Callable[[Triple], Triple], load: Triple) -> Triple:
+    def _projected(self, inner: Callable[[Triple], Triple], rhs: Triple) -> Triple:
         nullspace = self.nullspace
-        y, u, p = inner(load._replace(p=nullspace.compatible(load.p)))
+        y, u, p = inner(rhs._replace(p=nullspace.compatible(rhs.p)))
         return Triple(nullspace.normalised(y), u, nullspace.normalised(p))
 
     def _multiplier(self, amounts: Array) -> Array:
-        return self.balances.as_state(amounts[:, slice(*self.starts[self.time.rank : self.time.rank + 2])])
+        return self.compatibility.as_state(amounts[:, slice(*self.starts[self.time.rank : self.time.rank + 2])])
 
     def _response(self, system: KKTSystem, inner: Callable[[Triple], Triple], amounts: Array) -> Triple:
         p = self._multiplier(amounts)
@@ -58,13 +62,13 @@ class BalanceBorder:
         answer = system.admissible(self._projected(inner, push))
         return Triple(-answer.y, -answer.u, p - answer.p)
 
-    def solve(self, system: KKTSystem, inner: Callable[[Triple], Triple], load: Triple) -> Triple:
-        shape = len(self.balances), -1
-        x = system.admissible(self._projected(inner, load))
+    def solve(self, system: KKTSystem, inner: Callable[[Triple], Triple], rhs: Triple) -> Triple:
+        shape = len(self.compatibility), -1
+        x = system.admissible(self._projected(inner, rhs))
         if system.needs_definite_preconditioner:
-            amounts = abs(np.diag(self.inverse)) * self._defects(load.p).ravel()
+            amounts = abs(np.diag(self.inverse)) * self._defects(rhs.p).ravel()
             return x._replace(p=x.p + self._multiplier(amounts.reshape(shape)))
-        amounts = self.inverse @ self._defects(load.p - system.times(x).p).ravel()
+        amounts = self.inverse @ self._defects(rhs.p - system.times(x).p).ravel()
         if self.responses:
             return system.split(np.concatenate(x) + amounts @ np.array(self.responses))
         return Triple(*map(np.add, x, self._response(system, inner, amounts.reshape(shape))))

@@ -34,8 +34,8 @@ class Coupling:
     @cached_property
     def collocated(self) -> Sparse:
         """The transpose, with only the entries between equal basis functions."""
-        block, sites = self.matrix.local_block(), self.structure.control_sites
-        block.data *= np.repeat(self.structure.state_sites, np.diff(block.indptr)) == sites[block.indices]
+        block, sites = self.matrix.local_block(), self.structure.control_basis_ids
+        block.data *= np.repeat(self.structure.state_basis_ids, np.diff(block.indptr)) == sites[block.indices]
         block.eliminate_zeros()
         return Sparse.from_local(self.matrix.comm, block.T)
 
@@ -48,7 +48,7 @@ class Coupling:
         """The controls that act through a mass matrix. None do if derivatives of the test function enter."""
         comm, sizes = self.matrix.comm, self.collocated.row_sizes()
         is_like_mass = count(comm, sizes > 0.9 * self.column_sizes) > 0.8 * count(comm, sizes > 0)
-        return (self.structure.control_sites >= 0) & is_like_mass
+        return (self.structure.control_basis_ids >= 0) & is_like_mass
 
 
 @dataclass
@@ -94,17 +94,17 @@ class Response:
     """
 
     def __init__(self, B: Coupling, cost: Cost) -> None:
-        R, free, comm, has_site = cost.matrix, cost.free, B.matrix.comm, B.nodal
+        R, free, comm, is_collocated = cost.matrix, cost.free, B.matrix.comm, B.nodal
         # A mass matrix's diagonal is this share of its lumped form; penalties are lumped already.
         share = B.structure.diagonal_share
-        self.G = B.collocated.scaled(cost.inverse(cost.smooth + share * cost.nodal, has_site))
+        self.G = B.collocated.scaled(cost.inverse(cost.smooth + share * cost.nodal, is_collocated))
         self.uneven = np.zeros(B.matrix.shape[0])
-        is_special = has_site & (~free | (cost.nodal > 0))
+        is_special = is_collocated & (~free | (cost.nodal > 0))
         if count(comm, is_special):
-            near = np.flatnonzero(has_site & free & (R @ (is_special * (1 + np.arange(len(free)) % 7)) != 0))
-            self._correct(B, R, near, cost.inverse(cost.smooth + cost.nodal, has_site))
+            near = np.flatnonzero(is_collocated & free & (R @ (is_special * (1 + np.arange(len(free)) % 7)) != 0))
+            self._correct(B, R, near, cost.inverse(cost.smooth + cost.nodal, is_collocated))
         self.C = R.galerkin(self.G)
-        self.lumped = cost.inverse(cost.smooth / share + cost.nodal, ~has_site & ~B.structure.global_controls)
+        self.lumped = cost.inverse(cost.smooth / share + cost.nodal, ~is_collocated & ~B.structure.global_controls)
         if count(comm, self.lumped):
             spread = B.transpose.scaled(self.lumped).pruned()
             self.G, self.C = (self.G + spread).assembled(), (self.C + B.matrix.times(spread)).assembled()
@@ -169,8 +169,8 @@ def condense_in_space(system: KKTSystem, free: Array, pruned: Callable[[Sparse],
     is_steady = not count(system.comm, free.reshape(-1, slots) != free[::slots, None])
     spatial_free = free[::slots] if is_steady else np.ones(len(free) // slots, bool)
 
-    by_control = structure.control_sites, structure.global_controls, structure.diagonal_share
-    spatial = Structure(structure.state_sites[:: system.model.slots], *(values[::slots] for values in by_control))
+    by_control = structure.control_basis_ids, structure.global_controls, structure.diagonal_share
+    spatial = Structure(structure.state_basis_ids[:: system.model.slots], *(values[::slots] for values in by_control))
     smooth, floor = abs(price.matrix.diagonal()), system.control_floor[::slots] / weights[0]
     cost = Cost(pruned(price.matrix), spatial_free, smooth, np.zeros(len(smooth)), floor)
     response = Response(Coupling(spatial, pruned(coupling.matrix)), cost)

@@ -31,18 +31,18 @@ class CondensedCycle:
     cost_solver: MassSolver
     nullspace: Nullspace
 
-    def solve(self, load: Triple) -> Triple:
+    def solve(self, rhs: Triple) -> Triple:
         G, G_state, compatible, normalised = self.G, self.G_state, self.nullspace.compatible, self.nullspace.normalised
-        loads = np.empty((len(load.y), 2))
-        loads[:, 0] = compatible(load.p - G.transpose_times(load.u))
-        adjoint_load = load.y if G_state is None else load.y - G_state.transpose_times(load.u)
-        np.multiply(compatible(adjoint_load), self.balance, out=loads[:, 1])
-        y, p = self.solver.solve(loads.ravel()).reshape(-1, 2).T
+        rhs_parts = np.empty((len(rhs.y), 2))
+        rhs_parts[:, 0] = compatible(rhs.p - G.transpose_times(rhs.u))
+        adjoint_rhs = rhs.y if G_state is None else rhs.y - G_state.transpose_times(rhs.u)
+        np.multiply(compatible(adjoint_rhs), self.balance, out=rhs_parts[:, 1])
+        y, p = self.solver.solve(rhs_parts.ravel()).reshape(-1, 2).T
         y, p = normalised(y), normalised(p / self.balance)
         u = G @ p if G_state is None else G_state.add_times(y, G @ p)
         u *= -1.0 * self.free
-        excess = self.N.add_transpose_times(y, self.B.add_transpose_times(p, self.R.add_times(u, -load.u)))
-        # Where G is exact, and the load has no part in the control, only rounding errors are left.
+        excess = self.N.add_transpose_times(y, self.B.add_transpose_times(p, self.R.add_times(u, -rhs.u)))
+        # Where G is exact, and the right-hand side has no part in the control, only rounding errors are left.
         if largest(self.B.comm, abs(excess)) > _ROUNDING * largest(self.B.comm, abs(self.R.diagonal() * u)):
             u -= self.cost_solver.solve(excess)
         return Triple(y, u, p)

@@ -76,8 +76,8 @@ def _sparse_response(system: KKTSystem, segment: Segment, B: Sparse, R: Sparse) 
     """Return R⁻¹Bᵀ if B and R are mass matrices of one element, or if R is the diagonal matrix of a field."""
     model, diagonal = system.model, R.diagonal()
     whole, controls = model.structure, model.layouts[1]
-    by_control = whole.control_sites, whole.global_controls, whole.diagonal_share
-    structure = Structure(whole.state_sites[:: model.slots], *(controls.view(x, segment)[:, 0] for x in by_control))
+    by_control = whole.control_basis_ids, whole.global_controls, whole.diagonal_share
+    structure = Structure(whole.state_basis_ids[:: model.slots], *(controls.view(x, segment)[:, 0] for x in by_control))
     if count(R.comm, structure.global_controls | (diagonal <= 0)):
         return None
     coupling = Coupling(structure, B)

@@ -47,8 +47,8 @@ class InterfaceCorrection:
             _THRESHOLD[is_thick] / (_HIGH_ORDER_LEAD if is_high_order else 1) / (_THOROUGH_LEAD if is_thorough else 1)
         )
         seeds = uneven * abs(system.H.diagonal()) > threshold * system.A.diagonal() ** 2
-        seeds &= ~np.repeat(system.model.level.multipliers, system.model.slots)
-        if system.model.level.has_numbers:
+        seeds &= ~np.repeat(system.model.level.pressures, system.model.slots)
+        if system.model.level.has_real_fields:
             seeds &= system.model.level.nodes(len(seeds)).diagonal() > 0
         if not 0 < count(comm, seeds) <= _LARGEST_STRIP[is_thick]:
             return
@@ -67,18 +67,18 @@ class InterfaceCorrection:
         with suppress(SolveFailure):
             self.factors = factorise(system.matrix(self.states, self.controls), prefix, symmetric=True)
 
-    def around(self, inner: Callable[[Triple], Triple], load: Triple) -> Triple:
+    def around(self, inner: Callable[[Triple], Triple], rhs: Triple) -> Triple:
         """Apply ``inner`` between two solves on the strip."""
-        x = self._solve(load)
+        x = self._solve(rhs)
         for correction in (inner, self._solve):
-            change = correction(Triple(*map(np.subtract, load, self.system.times(x))))
+            change = correction(Triple(*map(np.subtract, rhs, self.system.times(x))))
             x = Triple(*map(np.add, x, change))
         return x
 
-    def _solve(self, load: Triple) -> Triple:
+    def _solve(self, rhs: Triple) -> Triple:
         assert self.factors is not None
-        places, x = (self.states, self.controls, self.states), Triple(*map(np.zeros_like, load))
-        solution = self.factors.solve(np.concatenate([part[where] for part, where in zip(load, places, strict=True)]))
+        places, x = (self.states, self.controls, self.states), Triple(*map(np.zeros_like, rhs))
+        solution = self.factors.solve(np.concatenate([part[where] for part, where in zip(rhs, places, strict=True)]))
         changes = np.split(solution, np.cumsum([len(self.states), len(self.controls)]))
         for part, where, change in zip(x, places, changes, strict=True):
             part[where] = change

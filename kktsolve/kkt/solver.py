@@ -148,27 +148,27 @@ class KKTSolver:
         self.is_ready = True
         collect_garbage(self.model.comm)
 
-    def solve(self, load: Triple, rtol: float) -> Triple:
+    def solve(self, rhs: Triple, rtol: float) -> Triple:
         """Solve to ``rtol``, unless the user has set ``ksp_rtol``."""
         system, spent = self.matrix.system, 0
         if self.is_pending:
             self._prepare(system, rtol)
-        scaled_load = np.concatenate(load)
-        scaled_load *= system.scaling
-        load_norm = dot(system.comm, scaled_load, scaled_load) ** 0.5
+        scaled_rhs = np.concatenate(rhs)
+        scaled_rhs *= system.scaling
+        rhs_norm = dot(system.comm, scaled_rhs, scaled_rhs) ** 0.5
         while True:
             ksp = self.krylov.ksp
             if not self.krylov.user_sets_tolerance:
                 ksp.setTolerances(rtol=min(rtol, self.choice.loosest))
             ksp.max_it = self._iteration_limit()
-            scaled = self.krylov.bridge(ksp.solve, scaled_load)
+            scaled = self.krylov.bridge(ksp.solve, scaled_rhs)
             spent += ksp.getIterationNumber()
             # Rounding can keep a tight tolerance out of reach; the Newton iteration makes up for it.
-            nearly = ksp.getIterationNumber() > 0 and ksp.getResidualNorm() < _NEARLY * load_norm
+            nearly = ksp.getIterationNumber() > 0 and ksp.getResidualNorm() < _NEARLY * rhs_norm
             if ksp.getConvergedReason() > 0 or nearly:
                 self.counts.append(spent)
                 if self.has_options:
-                    self._insist(scaled_load, scaled, load_norm)
+                    self._insist(scaled_rhs, scaled, rhs_norm)
                 return system.unscaled(scaled, scaled)
             cause = getattr(self.context, "failure", None) or failure_in_words(ksp.getConvergedReason())
             if ksp.max_it < self._iteration_limit():
@@ -178,19 +178,19 @@ class KKTSolver:
             self.may_lag &= not self.is_lagging
             self._set_up(system)
 
-    def _insist(self, load: Array, x: Array, load_norm: float) -> None:
+    def _insist(self, rhs: Array, x: Array, rhs_norm: float) -> None:
         """Improve ``x`` until it is good enough to estimate an error, which the user's tolerances need not ensure."""
-        system, ksp, residual = self.matrix.system, self.krylov.ksp, np.empty(len(load))
+        system, ksp, residual = self.matrix.system, self.krylov.ksp, np.empty(len(rhs))
         for _ in range(_INSISTENCE):
             system.scaled_times(x, residual, self.matrix.work)
-            np.subtract(load, residual, out=residual)
+            np.subtract(rhs, residual, out=residual)
             size = dot(system.comm, residual, residual) ** 0.5
-            if size <= _LEAST_REDUCTION * load_norm:
+            if size <= _LEAST_REDUCTION * rhs_norm:
                 return
             ksp.setTolerances(rtol=min(ksp.rtol, _LEAST_REDUCTION), atol=1e-300)
             x += self.krylov.bridge(ksp.solve, residual)
             self.counts[-1] += ksp.getIterationNumber()
-        raise SolveFailure(f"the KKT solver with the given options leaves {size / load_norm:.2g} of the residual")
+        raise SolveFailure(f"the KKT solver with the given options leaves {size / rhs_norm:.2g} of the residual")
 
     def _strengthen(self, cause: str, spent: int) -> None:
         is_changed = self.choice.change_as_planned(spent, self.is_degenerate)

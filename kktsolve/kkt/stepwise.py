@@ -1,4 +1,4 @@
-"""The KKT system of a time-dependent problem, taken apart into a ``Chain`` of steps."""
+"""The KKT system of a time-dependent problem, taken apart into a ``BlockBidiagonal`` of steps."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, WeightedProduct, summands
-from kktsolve.linalg.spacetime.bidiagonal import Chain, Fields, Piece, StepMatrix
+from kktsolve.linalg.spacetime.bidiagonal import BlockBidiagonal, Fields, Piece, StepMatrix
 from kktsolve.linalg.spacetime.kronecker import Block, Kronecker
 from kktsolve.linalg.spacetime.layout import Layout, Segment
 from kktsolve.runtime.parallel import Array, count
@@ -51,7 +51,7 @@ def _product_blocks(product: WeightedProduct, factor: float) -> Iterator[Block]:
 
 
 class StepSystem:
-    """The KKT matrix as the ``pivots`` of its steps, and the ``chain`` between them.
+    """The KKT matrix as the ``pivots`` of its steps, and the ``bidiagonal`` matrix between them.
 
     Controls that are constant in time are left out, as are terms of the Hessian between steps. A pivot
     counts its objective again for the steps to come, up to the share ``foresight`` of all steps. Pivots
@@ -68,7 +68,7 @@ class StepSystem:
         self._numbers = {segment: field for field, segment in enumerate(segments)}
         self._free = controls.unpack(1.0 * system.free)
         self._own: dict[int, list[Piece]] = defaultdict(list)
-        self._onward: dict[int, list[Piece]] = defaultdict(list)
+        self._subdiagonal: dict[int, list[Piece]] = defaultdict(list)
         for operator, rows in ((system.H, states), (system.R, controls)):
             self._add(operator, rows, is_mirrored=False)
         for operator in (system.N, system.A, system.B):
@@ -76,12 +76,14 @@ class StepSystem:
         self._add_cost_to_go(system, foresight * partition.points)
         self._fill_gaps(system)
         self.pivots = [StepMatrix(self.fields, self._own[slot]) for slot in self.slots]
-        self.chain = Chain(partition.time, self.fields, [StepMatrix(self.fields, self._onward[k]) for k in self.slots])
-        del self._own, self._onward, self._free
+        self.bidiagonal = BlockBidiagonal(
+            partition.time, self.fields, [StepMatrix(self.fields, self._subdiagonal[k]) for k in self.slots]
+        )
+        del self._own, self._subdiagonal, self._free
 
         self.weights = self.by_step(system.split(system.scaling**-2))[-1]
         for field in (STATE, ADJOINT):
-            self.weights[self.fields.places[field]] *= ~system.model.level.multipliers
+            self.weights[self.fields.places[field]] *= ~system.model.level.pressures
         stiffness = system.nodal.state.diagonal()
         marks = self.by_step(Triple(stiffness, system.free + system.nodal.control.diagonal(), stiffness))
         self.kinds = list(zip(*partition.space.allgather([hash(row.tobytes()) for row in marks]), strict=True))
@@ -112,7 +114,7 @@ class StepSystem:
                 if row == column:
                     self._own[column] += [piece, piece.mirrored] if is_mirrored else [piece]
                 else:
-                    self._onward[column].append(piece)
+                    self._subdiagonal[column].append(piece)
 
     def _fill_gaps(self, system: KKTSystem) -> None:
         """Put a diagonal where a step has no unknown, a control is fixed or costs nothing, or a constant is free."""
@@ -142,14 +144,14 @@ class StepSystem:
                 self._own[slot] += [pins[active.tobytes()], pins[active.tobytes()].mirrored]
 
     def _views(self, x: Triple, steps: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield each field's part of a KKT vector and of a vector of the chain, both by slot and node."""
+        """Yield each field's part of a KKT vector and of a vector by steps, both by slot and node."""
         parts = [(self.states, self.state, x.y), (self.states, self.state, x.p)]
         parts += [(self.controls, segment, x.u) for segment in self.kept]
         for (layout, segment, values), place in zip(parts, self.fields.places, strict=True):
             yield layout.view(values, segment).T, steps[segment.slots.start - self.slots.start :, place]
 
     def by_step(self, x: Triple) -> Array:
-        steps = self.chain.zeros()
+        steps = self.bidiagonal.zeros()
         for part, in_steps in self._views(x, steps):
             in_steps[:] = part
         return steps

@@ -64,16 +64,18 @@ class KKTSystem:
         self.A.add_transpose_times(x.p, y)
         self.B.add_transpose_times(x.p, u)
         self.B.add_times(x.u, self.A.add_times(x.y, p))
-        if len(balances := self.model.singularity.balances):
-            p -= balances.as_load(self._compliance * balances.of_state(x.p))
+        if len(compatibility := self.model.singularity.compatibility):
+            p -= compatibility.as_dual(self._compliance * compatibility.of_state(x.p))
         return self._projected(Triple(y, u, p), Nullspace.compatible)
 
     @cached_property
     def _compliance(self) -> Array:
         """How much each balance yields to its multiplier, so that it can be solved for when all controls are fixed."""
-        balances, weights = self.model.singularity.balances, self.model.state_weights
+        compatibility, weights = self.model.singularity.compatibility, self.model.state_weights
         return (
-            _BALANCE_COMPLIANCE * self.sizes[1] * balances.of_load(weights * balances.as_state(1.0 * balances.active))
+            _BALANCE_COMPLIANCE
+            * self.sizes[1]
+            * compatibility.of_dual(weights * compatibility.as_state(1.0 * compatibility.active))
         )
 
     def _projected(self, x: Triple, projection: Callable[[Nullspace, Array], Array]) -> Triple:

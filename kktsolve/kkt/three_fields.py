@@ -86,7 +86,7 @@ class Blocks:
         return Blocks(self.A.galerkin(states), B, self.H.galerkin(states), N, self.R.galerkin(controls))
 
     def for_smoother(self, level: Level) -> Blocks:
-        if not level.has_numbers:
+        if not level.has_real_fields:
             return self
         nodes = level.nodes(self.A.shape[0])
         A, H = level.for_smoother(self.A).assembled(), level.for_smoother(self.H, False).assembled()
@@ -185,7 +185,7 @@ class _Smoother(NamedTuple):
             options = {**_LINE_SMOOTHER, "ksp_max_it": _LINE_STEPS * (1 + fill)}
         # A control that all scenarios share comes after all of them.
         hosts -= model.has_scenarios * (hosts % slots)
-        return cls(matrix, factorised, _order(factorised, hosts, np.repeat(level.multipliers, slots), slots), options)
+        return cls(matrix, factorised, _order(factorised, hosts, np.repeat(level.pressures, slots), slots), options)
 
     def install(self, ksp: PETSc.KSP) -> None:
         ksp.setOperators(self.matrix.mat, self.factorised.mat)
@@ -239,8 +239,8 @@ class ThreeFieldCycle:
         solver.ksp.pc.getMGCoarseSolve().setPC(coarse.ksp.pc)
         return cls(solver.set_up(), model.nullspace)
 
-    def solve(self, load: Triple) -> Triple:
+    def solve(self, rhs: Triple) -> Triple:
         compatible, normalised = self.nullspace.compatible, self.nullspace.normalised
-        solution = self.solver.solve(np.concatenate([compatible(load.p), load.u, compatible(load.y)]))
-        y, u, p = np.split(solution, np.cumsum([len(load.y), len(load.u)]))
+        solution = self.solver.solve(np.concatenate([compatible(rhs.p), rhs.u, compatible(rhs.y)]))
+        y, u, p = np.split(solution, np.cumsum([len(rhs.y), len(rhs.u)]))
         return Triple(normalised(y), u, normalised(p))

@@ -35,7 +35,7 @@ _REASONS = {
 
 
 class LinearSolver(Protocol):
-    def solve(self, load: Array, rtol: float = ..., transpose: bool = ...) -> Array:
+    def solve(self, rhs: Array, rtol: float = ..., transpose: bool = ...) -> Array:
         """Solve with the operator or its transpose, or raise ``SolveFailure``."""
 
 
@@ -83,10 +83,10 @@ class Krylov:
             rows = (start + np.flatnonzero(np.isin(fields, group))).astype(PETSc.IntType)
             self.ksp.pc.setFieldSplitIS((str(split), PETSc.IS().createGeneral(rows, comm=self.comm)))
 
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         if not self.user_sets_tolerance:
             self.ksp.setTolerances(rtol=rtol)
-        solution = self.bridge(self.ksp.solveTranspose if transpose else self.ksp.solve, load)
+        solution = self.bridge(self.ksp.solveTranspose if transpose else self.ksp.solve, rhs)
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             raise SolveFailure(f"the linear solver '{self.prefix}' failed: {failure_in_words(reason)}")

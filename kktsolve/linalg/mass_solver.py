@@ -114,9 +114,9 @@ class MassSolver:
             }
             self.solver = Krylov(operator.comm, _jacobi_scaled(operator, self.scale), prefix, options).set_up()
 
-    def solve(self, load: Array) -> Array:
-        scaled = self.scale * load
+    def solve(self, rhs: Array) -> Array:
+        scaled = self.scale * rhs
         x = scaled if self.solver is None else self.solver.solve(scaled)
         x *= self.scale
-        x[self.rest] = load[self.rest] / self.floor
+        x[self.rest] = rhs[self.rest] / self.floor
         return x

@@ -74,7 +74,7 @@ def find_root(
     raise SolveFailure(f"Newton's method for the state equation did not converge in {MAX_ITERATIONS} steps")
 
 
-def settle(
+def pseudo_transient_continuation(
     residual: Callable[[Array], Array],
     linearise: Callable[[Array, float], tuple[LinearSolver, Array]],
     norm: Callable[[Array], float],

@@ -50,21 +50,21 @@ class Nullspace:
         """Return the state without its component in the null space."""
         return state - self.as_state(self.of_state(state)) if len(self) else state
 
-    def compatible(self, load: Array) -> Array:
+    def compatible(self, rhs: Array) -> Array:
         """Return the part of a dual vector that lies in the operator's range."""
-        return load - self.as_load(self.of_load(load)) if len(self) else load
+        return rhs - self.as_dual(self.of_dual(rhs)) if len(self) else rhs
 
     def of_state(self, state: Array) -> Array:
         """Return the amount of each null vector at each slot."""
         return self._amounts(self.gauge, state)
 
-    def of_load(self, load: Array) -> Array:
-        return self._amounts(self.basis, load)
+    def of_dual(self, rhs: Array) -> Array:
+        return self._amounts(self.basis, rhs)
 
     def as_state(self, amounts: Array) -> Array:
         return (self.basis.T @ amounts).ravel()
 
-    def as_load(self, amounts: Array) -> Array:
+    def as_dual(self, amounts: Array) -> Array:
         return (self.gauge.T @ amounts).ravel()
 
     def _amounts(self, measure: Array, x: Array) -> Array:
@@ -74,14 +74,14 @@ class Nullspace:
 class Singularity(NamedTuple):
     """The null space of the ``state``, split by what the equation demands of the unknowns.
 
-    Along the ``balances`` a control can make the equation incompatible, so that part of the residual
+    Along ``compatibility`` a control can make the equation incompatible, so that part of the residual
     is a constraint, and that part of the adjoint its multiplier. Along the rest, the ``equation``'s
     null space, both are dropped. If it ``is_skew``, the transpose has other null vectors.
     """
 
     state: Nullspace
     equation: Nullspace
-    balances: Nullspace
+    compatibility: Nullspace
     is_skew: bool
 
     @classmethod
@@ -110,17 +110,17 @@ def pins(comm: Comm, basis: Array) -> Array:
 
 
 class GaugedSolver:
-    """Applies a solver to the compatible part of a load, and normalises the solution."""
+    """Applies a solver to the compatible part of a right-hand side, and normalises the solution."""
 
     def __init__(self, solver: LinearSolver, nullspace: Nullspace) -> None:
         self.solver, self.nullspace = solver, nullspace
 
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
-        return self.nullspace.normalised(self.solver.solve(self.nullspace.compatible(load), rtol, transpose))
+    def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+        return self.nullspace.normalised(self.solver.solve(self.nullspace.compatible(rhs), rtol, transpose))
 
 
 class SkewSolver:
-    """Solves with a singular matrix whose transpose has other null vectors, up to a load along the gauge."""
+    """Solves with a singular matrix whose transpose has other null vectors, up to a source along the gauge."""
 
     def __init__(self, solver: LinearSolver, matrix: Sparse, nullspace: Nullspace) -> None:
         self.solver, self.comm, is_null = solver, nullspace.comm, annihilated(matrix, nullspace.basis)
@@ -129,8 +129,8 @@ class SkewSolver:
         left_rows = np.reshape(left, self.gauge.shape)
         self.left = np.linalg.solve(self.comm.allreduce(left_rows @ self.gauge.T), left_rows)
 
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         if not transpose:
-            return self.solver.solve(load - self.comm.allreduce(self.left @ load) @ self.gauge, rtol)
-        x = self.solver.solve(load, rtol, True)
+            return self.solver.solve(rhs - self.comm.allreduce(self.left @ rhs) @ self.gauge, rtol)
+        x = self.solver.solve(rhs, rtol, True)
         return x - self.comm.allreduce(self.gauge @ x) @ self.left

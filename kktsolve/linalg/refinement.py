@@ -12,7 +12,7 @@ from kktsolve.linalg.operators import Operator
 from kktsolve.runtime.options import are_given
 from kktsolve.runtime.parallel import Array, dot
 
-# A round must leave at most this share of the residual. If it does not, rounding excuses the second share of the load.
+# A round must leave at most this share of the residual. If it does not, rounding excuses the second share.
 _CONTRACTION, _ROUNDING = 0.95, 1e-8
 
 
@@ -21,14 +21,14 @@ class _Refined:
     solver: LinearSolver
     operator: Operator
 
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         comm, times = self.operator.comm, self.operator.transpose_times if transpose else self.operator.__matmul__
-        x, residual, last = np.zeros(len(load)), load, np.inf
-        first = size = dot(comm, load, load) ** 0.5
+        x, residual, last = np.zeros(len(rhs)), rhs, np.inf
+        first = size = dot(comm, rhs, rhs) ** 0.5
         while rtol * first < size <= _CONTRACTION * last:
             # A residual of norm one is safe from an absolute tolerance.
             x += size * self.solver.solve(residual / size, min(rtol * first / size, 0.1), transpose)
-            residual = load - times(x)
+            residual = rhs - times(x)
             last, size = size, dot(comm, residual, residual) ** 0.5
         if not size <= max(rtol, _ROUNDING) * first:
             raise SolveFailure(
@@ -37,6 +37,6 @@ class _Refined:
         return x
 
 
-def insisting(solver: LinearSolver, operator: Operator, prefix: str) -> LinearSolver:
+def with_refinement(solver: LinearSolver, operator: Operator, prefix: str) -> LinearSolver:
     """Return the solver, inside iterative refinement if there are options for it."""
     return _Refined(solver, operator) if are_given(prefix) else solver

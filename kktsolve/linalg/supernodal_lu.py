@@ -1,6 +1,6 @@
 """LU factors for a preconditioner that solves thousands of times with the small matrix of a time step.
 
-SuperLU computes them, and ``panels.c`` stores them in half the memory and applies them several times as fast.
+SuperLU computes them, and ``supernodes.c`` stores them in half the memory and applies them several times as fast.
 """
 
 from __future__ import annotations
@@ -35,17 +35,27 @@ class _Triangle:
         size, indptr, indices = matrix.shape[0], matrix.indptr, matrix.indices
         starts, row_starts = np.zeros((2, size + 1), np.int32)
         marks, rows, totals = np.full(size, -1, np.int32), np.empty_like(indices), np.zeros(2, np.int64)
-        call("linalg/supernodes", "find_panels", size, indptr, indices, marks, starts, row_starts, rows, totals)
+        call("linalg/supernodes", "find_supernodes", size, indptr, indices, marks, starts, row_starts, rows, totals)
         self.count, self.length = map(int, totals)
         self._arrays = [starts, row_starts, rows[: row_starts[self.count]].copy(), np.zeros(self.length, np.float32)]
-        self._panels = addresses(self._arrays)
-        call("linalg/supernodes", "fill_panels", self.count, self._panels, indptr, indices, matrix.data, pivots, marks)
+        self._supernodes = addresses(self._arrays)
+        call(
+            "linalg/supernodes",
+            "fill_supernodes",
+            self.count,
+            self._supernodes,
+            indptr,
+            indices,
+            matrix.data,
+            pivots,
+            marks,
+        )
 
     def solve(self, x: Array) -> None:
-        call("linalg/supernodes", "solve_lower", self.count, self._panels, x, np.empty_like(x))
+        call("linalg/supernodes", "solve_lower", self.count, self._supernodes, x, np.empty_like(x))
 
     def solve_transposed(self, x: Array) -> None:
-        call("linalg/supernodes", "solve_transposed", self.count, self._panels, self.length, x, np.empty_like(x))
+        call("linalg/supernodes", "solve_transposed", self.count, self._supernodes, self.length, x, np.empty_like(x))
 
 
 class _Side(NamedTuple):
@@ -98,7 +108,7 @@ def _scales(matrix: sp.csr_matrix) -> tuple[Array, Array]:
     return rows, columns * inverse(largest(mirrored, columns, rows))
 
 
-class PackedFactors:
+class SupernodalLU:
     """A solver that is exact but for the rounding of its factors, which leaves the relative ``error``.
 
     The row ``equations[i]`` of this rank has the pivot for its unknown i.
@@ -120,28 +130,28 @@ class PackedFactors:
         self.lower = _Side(_Triangle(lower, np.ones(len(order))), equations[rows], row_scales[rows])
         del lower
         self.upper = _Side(_Triangle(upper.T.tocsc(), self.pivots), columns, column_scales[columns])
-        probe, load = np.random.default_rng(0).normal(size=len(order)), np.empty(len(order))
-        load[equations] = whole @ probe / row_scales
-        self.error = np.linalg.norm(self._solve(load, False) / column_scales - probe) / np.linalg.norm(probe)
+        probe, rhs = np.random.default_rng(0).normal(size=len(order)), np.empty(len(order))
+        rhs[equations] = whole @ probe / row_scales
+        self.error = np.linalg.norm(self._solve(rhs, False) / column_scales - probe) / np.linalg.norm(probe)
 
-    def _solve(self, load: Array, transpose: bool) -> Array:
+    def _solve(self, rhs: Array, transpose: bool) -> Array:
         first, second = (self.upper, self.lower) if transpose else (self.lower, self.upper)
-        x, solution = load[first.places] * first.scales, np.empty(len(load))
+        x, solution = rhs[first.places] * first.scales, np.empty(len(rhs))
         first.triangle.solve(x)
         x /= self.pivots
         second.triangle.solve_transposed(x)
         solution[second.places] = x * second.scales
         return solution
 
-    def solve(self, load: Array, rtol: float = 0.0, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, rtol: float = 0.0, transpose: bool = False) -> Array:
         if self.comm.size == 1:
-            return self._solve(load, transpose)
+            return self._solve(rhs, transpose)
         whole = np.empty(len(self.pivots))
-        self.comm.Allgatherv(np.ascontiguousarray(load), (whole, self.counts))
+        self.comm.Allgatherv(np.ascontiguousarray(rhs), (whole, self.counts))
         return self._solve(whole, transpose)[self.own]
 
 
-def packed_factors(matrix: Sparse, prefix: str, equations: Array | None = None) -> PackedFactors | None:
+def supernodal_lu(matrix: Sparse, prefix: str, equations: Array | None = None) -> SupernodalLU | None:
     """Return such a solver, unless it would not pay or be inaccurate, or the user has options for PETSc's."""
     comm = matrix.comm
     if comm.size > _MOST_RANKS or are_given(prefix):
@@ -150,7 +160,7 @@ def packed_factors(matrix: Sparse, prefix: str, equations: Array | None = None) 
         return None
     try:
         with np.errstate(all="ignore"):
-            factors = PackedFactors(matrix, np.arange(matrix.shape[0]) if equations is None else equations)
+            factors = SupernodalLU(matrix, np.arange(matrix.shape[0]) if equations is None else equations)
     except RuntimeError:
         # SuperLU has found the matrix singular, which the caller's own solver puts into words.
         factors = None

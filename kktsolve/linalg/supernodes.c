@@ -1,63 +1,63 @@
 /* A unit lower triangular matrix, packed for speed: solves with it are limited by the traffic from memory.
  *
- * Neighbouring columns with nearly the same rows form a panel, which lists those rows once. Its values are dense, in
+ * Neighbouring columns with nearly the same rows form a supernode, which lists those rows once. Its values are dense, in
  * single precision, and column by column from below the diagonal. All arithmetic is in double precision. */
 #include <stdint.h>
 
-/* A panel may store this many values for each entry, and so many more. */
+/* A supernode may store this many values for each entry, and so many more. */
 #define PADDING 1.08
 #define SLACK 12
 
-/* Panel k has the columns from starts[k], and beyond those the rows from rows[row_starts[k]]. */
+/* Supernode k has the columns from starts[k], and beyond those the rows from rows[row_starts[k]]. */
 typedef struct {
     const int32_t *starts, *row_starts, *rows;
     float *values;
-} Panels;
+} Supernodes;
 
 static int64_t stored(int64_t width, int64_t below)
 {
     return width * (width - 1) / 2 + width * below;
 }
 
-/* Group the columns of a matrix in CSC form. `marks` starts at -1. `totals` gets the numbers of panels and values. */
-int find_panels(int64_t size, const int32_t *indptr, const int32_t *indices, int32_t *marks, int32_t *starts,
+/* Group the columns of a matrix in CSC form. `marks` starts at -1. `totals` gets the numbers of supernodes and values. */
+int find_supernodes(int64_t size, const int32_t *indptr, const int32_t *indices, int32_t *marks, int32_t *starts,
                 int32_t *row_starts, int32_t *rows, int64_t *totals)
 {
-    int32_t panel = 0, column = 0;
-    for (; column < size; panel++) {
-        int32_t first = starts[panel] = column, *found = rows + row_starts[panel], count = 0;
+    int32_t supernode = 0, column = 0;
+    for (; column < size; supernode++) {
+        int32_t first = starts[supernode] = column, *found = rows + row_starts[supernode], count = 0;
         int64_t entries = 0, below = 0;
         for (; column < size; column++) {
             int64_t own = 0, fresh = 0;
             for (int32_t k = indptr[column]; k < indptr[column + 1]; k++) {
                 own += indices[k] > column;
-                fresh += indices[k] > column && marks[indices[k]] != panel;
+                fresh += indices[k] > column && marks[indices[k]] != supernode;
             }
-            int64_t wider = below + fresh - (marks[column] == panel);
+            int64_t wider = below + fresh - (marks[column] == supernode);
             if (column > first && stored(column + 1 - first, wider) > PADDING * (entries + own) + SLACK) break;
             for (int32_t k = indptr[column]; k < indptr[column + 1]; k++)
-                if (indices[k] > column && marks[indices[k]] != panel) marks[found[count++] = indices[k]] = panel;
+                if (indices[k] > column && marks[indices[k]] != supernode) marks[found[count++] = indices[k]] = supernode;
             entries += own, below = wider;
         }
         for (int32_t k = 0, kept = 0; k < count; k++)
             if (found[k] >= column) found[kept++] = found[k];
-        row_starts[panel + 1] = row_starts[panel] + below;
+        row_starts[supernode + 1] = row_starts[supernode] + below;
         totals[1] += stored(column - first, below);
     }
-    starts[panel] = size, totals[0] = panel;
+    starts[supernode] = size, totals[0] = supernode;
     return 0;
 }
 
 /* Copy the entries into values that are zero, and divide each column by its pivot. */
-int fill_panels(int64_t count, const Panels *panels, const int32_t *indptr, const int32_t *indices,
+int fill_supernodes(int64_t count, const Supernodes *supernodes, const int32_t *indptr, const int32_t *indices,
                 const double *entries, const double *pivots, int32_t *places)
 {
-    float *values = panels->values;
-    for (int64_t panel = 0; panel < count; panel++) {
-        int32_t first = panels->starts[panel], end = panels->starts[panel + 1], height = 0;
+    float *values = supernodes->values;
+    for (int64_t supernode = 0; supernode < count; supernode++) {
+        int32_t first = supernodes->starts[supernode], end = supernodes->starts[supernode + 1], height = 0;
         for (int32_t row = first; row < end; row++) places[row] = height++;
-        for (int32_t k = panels->row_starts[panel]; k < panels->row_starts[panel + 1]; k++)
-            places[panels->rows[k]] = height++;
+        for (int32_t k = supernodes->row_starts[supernode]; k < supernodes->row_starts[supernode + 1]; k++)
+            places[supernodes->rows[k]] = height++;
         for (int32_t column = first; column < end; column++) {
             int32_t top = column - first + 1;
             for (int32_t k = indptr[column]; k < indptr[column + 1]; k++)
@@ -110,13 +110,13 @@ static inline const float *gather_four(const float *restrict end, double *restri
     return a;
 }
 
-int solve_lower(int64_t count, const Panels *panels, double *restrict x, double *restrict work)
+int solve_lower(int64_t count, const Supernodes *supernodes, double *restrict x, double *restrict work)
 {
-    const float *restrict values = panels->values;
-    for (int64_t panel = 0; panel < count; panel++) {
-        const int32_t first = panels->starts[panel], width = panels->starts[panel + 1] - first;
-        const int32_t *rows = panels->rows + panels->row_starts[panel];
-        const int32_t below = panels->row_starts[panel + 1] - panels->row_starts[panel], height = width + below;
+    const float *restrict values = supernodes->values;
+    for (int64_t supernode = 0; supernode < count; supernode++) {
+        const int32_t first = supernodes->starts[supernode], width = supernodes->starts[supernode + 1] - first;
+        const int32_t *rows = supernodes->rows + supernodes->row_starts[supernode];
+        const int32_t below = supernodes->row_starts[supernode + 1] - supernodes->row_starts[supernode], height = width + below;
         for (int32_t i = 0; i < width; i++) work[i] = x[first + i];
         for (int32_t i = 0; i < below; i++) work[width + i] = x[rows[i]];
         int32_t j = 0;
@@ -129,13 +129,13 @@ int solve_lower(int64_t count, const Panels *panels, double *restrict x, double 
 }
 
 /* There are `length` values. */
-int solve_transposed(int64_t count, const Panels *panels, int64_t length, double *restrict x, double *restrict work)
+int solve_transposed(int64_t count, const Supernodes *supernodes, int64_t length, double *restrict x, double *restrict work)
 {
-    const float *restrict values = panels->values + length;
-    for (int64_t panel = count - 1; panel >= 0; panel--) {
-        const int32_t first = panels->starts[panel], width = panels->starts[panel + 1] - first;
-        const int32_t *rows = panels->rows + panels->row_starts[panel];
-        const int32_t below = panels->row_starts[panel + 1] - panels->row_starts[panel], height = width + below;
+    const float *restrict values = supernodes->values + length;
+    for (int64_t supernode = count - 1; supernode >= 0; supernode--) {
+        const int32_t first = supernodes->starts[supernode], width = supernodes->starts[supernode + 1] - first;
+        const int32_t *rows = supernodes->rows + supernodes->row_starts[supernode];
+        const int32_t below = supernodes->row_starts[supernode + 1] - supernodes->row_starts[supernode], height = width + below;
         for (int32_t i = 0; i < below; i++) work[width + i] = x[rows[i]];
         for (int32_t i = 0; i < width; i++) work[i] = x[first + i];
         int32_t j = width;

@@ -25,7 +25,7 @@ from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator, Zero
 from kktsolve.linalg.spacetime.layout import Layout
-from kktsolve.model.records import Hessian, Iterate, Pair, Structure, Sweep
+from kktsolve.model.records import AdjointPass, Hessian, Iterate, Pair, Structure
 from kktsolve.multigrid.levels import Level
 from kktsolve.runtime.heartbeat import Heartbeat
 from kktsolve.runtime.parallel import Array, Comm, count, weighted_norm
@@ -162,9 +162,9 @@ class Point(ABC):
 
     def lagrangian_derivative(self, x: Iterate) -> Pair:
         """Return L_y and L_u for the multipliers of ``x``, without the bound multiplier."""
-        return Pair(self.model.nullspace.compatible(self._slope(x, 0)), self.control_slope(x))
+        return Pair(self.model.nullspace.compatible(self._slope(x, 0)), self.control_gradient(x))
 
-    def control_slope(self, x: Iterate) -> Array:
+    def control_gradient(self, x: Iterate) -> Array:
         """Return L_u alone."""
         return self._slope(x, 1)
 
@@ -266,7 +266,9 @@ class Model(ABC):
         """Return the matrix of an inner product of the control other than the model's own."""
         raise NotImplementedError
 
-    def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
+    def adjoint_pass(
+        self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False
+    ) -> AdjointPass:
         """Return the time steps one by one, for a method that cannot store them all."""
         raise ProblemError("memory_budget applies only to a TransientProblem.")
 

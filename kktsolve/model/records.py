@@ -90,7 +90,7 @@ class StepState(NamedTuple):
     dy: Array
 
 
-class Sweep(ABC):
+class AdjointPass(ABC):
     """One pass over ``steps`` time steps that yields the reduced derivative, or its change along a direction."""
 
     steps: int
@@ -121,7 +121,7 @@ class Structure:
     ``diagonal_share`` is the diagonal of the control's mass matrix over its lumped form.
     """
 
-    state_sites: Array
-    control_sites: Array
+    state_basis_ids: Array
+    control_basis_ids: Array
     global_controls: Array
     diagonal_share: Array

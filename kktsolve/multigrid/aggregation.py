@@ -44,7 +44,7 @@ def _aggregates(level: Level, matrix: Sparse, prefix: str) -> list[Sparse]:
         graph = (graph + symmetric.scaled(mask, mask)).assembled()
     defaults = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0,
                 "pc_gamg_threshold": 0.02, "mg_coarse_pc_type": "none", "mg_levels_pc_type": "jacobi"}  # fmt: skip
-    nodes = np.flatnonzero(level.nodes(level.size).diagonal()) if level.has_numbers else None
+    nodes = np.flatnonzero(level.nodes(level.size).diagonal()) if level.has_real_fields else None
     pc = Krylov(comm, graph.pruned().submatrix(nodes, nodes).mat, prefix, defaults).set_up().ksp.pc
     found = [Sparse(comm, pc.getMGInterpolation(i)) for i in range(pc.getMGLevels() - 1, 0, -1)]
     if nodes is None or not found:
@@ -65,10 +65,10 @@ def _chained(level: Level, matrix: Sparse, prolongations: Sequence[Sparse]) -> L
     operator = matrix.galerkin(first) if level.is_saddle else matrix
 
     def coarsen() -> tuple[Sparse, Level]:
-        multipliers = first.absolute().transpose_times(1.0 * level.multipliers) > 0
-        components, null_vectors = np.zeros(len(multipliers), int), restricted(first, level.null_vectors)
-        numbers = None if level.numbers is None else first.transpose_times(1.0 * level.numbers) > 0
-        coarse = Level(comm, level.dimension, components, multipliers, null_vectors, numbers=numbers)
+        pressures = first.absolute().transpose_times(1.0 * level.pressures) > 0
+        components, null_vectors = np.zeros(len(pressures), int), restricted(first, level.null_vectors)
+        numbers = None if level.real_fields is None else first.transpose_times(1.0 * level.real_fields) > 0
+        coarse = Level(comm, level.dimension, components, pressures, null_vectors, real_fields=numbers)
         if level.stabilisation is not None:
             # The Galerkin product alone would be too weak by the square of the ratio of the mesh sizes.
             inherited = level.stabilisation.galerkin(first)
@@ -82,7 +82,7 @@ def _chained(level: Level, matrix: Sparse, prolongations: Sequence[Sparse]) -> L
 def _schur_diagonal(level: Level, matrix: Sparse) -> Array:
     """Return the diagonal of the pressure's Schur complement, with the velocity block replaced by its diagonal."""
     products = Sparse.from_rows(level.comm, matrix.rows().multiply(matrix.transposed().rows()), level.size)
-    return -(products @ _reciprocal(matrix.diagonal() * ~level.multipliers)) * level.multipliers
+    return -(products @ _reciprocal(matrix.diagonal() * ~level.pressures)) * level.pressures
 
 
 def _stabilisation(schur: Array, laplacian: Sparse) -> Sparse:

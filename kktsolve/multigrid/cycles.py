@@ -47,7 +47,7 @@ def skewness(level: Level, matrix: Sparse) -> float:
     """Return how much convection dominates a spatial matrix: its largest row sum of skew entries over the diagonal."""
     matrix = level.for_smoother(matrix).assembled()
     if level.is_saddle:
-        velocities = np.flatnonzero(~level.multipliers)
+        velocities = np.flatnonzero(~level.pressures)
         matrix = matrix.submatrix(velocities, velocities)
     if matrix.is_symmetric:
         return 0.0
@@ -99,7 +99,7 @@ def _order_pressures_last(pc: PETSc.PC, level: Level, state_operator: Sparse, wi
     for _ in range(2):
         rings.append(_with_neighbours(state_operator, rings[-1], slots) if level.comm.size > 1 else rings[-1])
     del rings[0]
-    is_pressure = gather(level.comm, level.multipliers, rings[1]) > 0
+    is_pressure = gather(level.comm, level.pressures, rings[1]) > 0
     ordered = np.append(rings[1][~is_pressure], np.intersect1d(rings[1][is_pressure], rings[0]))
     subdomain, owned = (
         PETSc.IS().createBlock(width, blocks.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
@@ -112,7 +112,7 @@ def _order_pressures_last(pc: PETSc.PC, level: Level, state_operator: Sparse, wi
 
 
 def _has_pressures_last(level: Level) -> bool:
-    marks = level.multipliers if level.numbers is None else level.multipliers[~level.numbers]
+    marks = level.pressures if level.real_fields is None else level.pressures[~level.real_fields]
     return bool((np.diff(1 * marks) >= 0).all())
 
 

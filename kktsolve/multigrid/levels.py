@@ -21,20 +21,20 @@ _HELD = 1e15
 class Level:
     """The spatial unknowns on one mesh.
 
-    ``components`` numbers the scalar field of each unknown. ``multipliers`` marks the unknowns with a
+    ``components`` numbers the scalar field of each unknown. ``pressures`` marks the unknowns with a
     zero diagonal block, such as a pressure. The rows of ``null_vectors`` have the support of the null
     space. ``coarsen`` returns the prolongation from the next coarser mesh and that mesh's level; it
     is None if there is none. ``lower_degree`` does the same for linear elements on this mesh, and adds
     the Laplacian of their pressure. Such a level needs the ``stabilisation`` added to its state operator.
     ``refinements`` counts the coarser meshes, and ``fields`` numbers the user's field of each unknown.
-    If there are ``patches``, a smoother must solve for the unknowns in each row of theirs together. ``numbers`` marks
-    the unknowns of Real fields. Their rows and columns are dense, so only the coarsest level solves for them.
+    If there are ``patches``, a smoother must solve for the unknowns in each row of theirs together.
+    The rows and columns of ``real_fields`` are dense, so only the coarsest level solves for them.
     """
 
     comm: Comm
     dimension: int
     components: Array
-    multipliers: Array
+    pressures: Array
     null_vectors: Array
     coarsen: Callable[[], tuple[Sparse, Level]] | None = None
     lower_degree: Callable[[], tuple[Sparse, Level, Sparse]] | None = None
@@ -42,13 +42,13 @@ class Level:
     refinements: int = 0
     fields: Array | None = None
     patches: Callable[[], sp.csr_matrix] | None = None
-    numbers: Array | None = None
+    real_fields: Array | None = None
 
     def __post_init__(self) -> None:
         self.size = len(self.components)
         self.global_size = self.comm.allreduce(self.size)
-        self.is_saddle = count(self.comm, self.multipliers) > 0
-        self.has_numbers = self.numbers is not None and count(self.comm, self.numbers) > 0
+        self.is_saddle = count(self.comm, self.pressures) > 0
+        self.has_real_fields = self.real_fields is not None and count(self.comm, self.real_fields) > 0
         self.pins = pins(self.comm, self.null_vectors)
         self._repeated: dict[int, Sparse] = {}
         self._coarser: tuple[Sparse, Level] | None = None
@@ -102,13 +102,13 @@ class Level:
 
     def nodes(self, size: int) -> Sparse:
         """Return the diagonal matrix that keeps all but the numbers, in a vector of so many entries on this rank."""
-        assert self.numbers is not None
+        assert self.real_fields is not None
         slots = self.comm.allreduce(size) // self.global_size
-        return Sparse.from_diagonal(self.comm, np.repeat(~self.numbers, slots)).pruned()
+        return Sparse.from_diagonal(self.comm, np.repeat(~self.real_fields, slots)).pruned()
 
     def for_smoother(self, operator: Operator, is_equation: bool = True) -> Operator:
         """Return a square operator without its numbers, which the state equation's holds at zero."""
-        if not self.has_numbers:
+        if not self.has_real_fields:
             return operator
         nodes = self.nodes(operator.shape[0])
         held = Sparse.from_diagonal(self.comm, _HELD * is_equation * (1 - nodes.diagonal()))

@@ -163,13 +163,13 @@ class LineSmoother:
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, change: PETSc.Vec) -> None:
         matrix = self.matrix
-        load = matrix.halo.extended(residual.array_r, 2 * matrix.slots)
+        rhs = matrix.halo.extended(residual.array_r, 2 * matrix.slots)
         call(
             "multigrid/lines",
             "lines_solve",
             matrix.struct,
             self.factors,
-            load,
+            rhs,
             change.array_w,
             matrix.lines,
             matrix.work,

@@ -45,14 +45,14 @@ class SpatialSolver:
         self.is_users_own = cycles is None and given not in ("lu", "cholesky") and (given != "mg" or self.is_direct)
         self.is_direct &= not self.is_users_own
 
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         if not self.is_direct:
             transpose = transpose and not self.matrix.is_symmetric
             try:
                 if transpose not in self._solvers:
                     make = self._users_own if self.is_users_own else self._multigrid
                     self._solvers[transpose] = make(self.matrix.transposed() if transpose else self.matrix)
-                return self._solvers[transpose].solve(load, max(rtol, 1e-13))
+                return self._solvers[transpose].solve(rhs, max(rtol, 1e-13))
             except SolveFailure:
                 if self.is_users_own:
                     raise
@@ -60,7 +60,7 @@ class SpatialSolver:
         if None not in self._solvers:
             matrix, is_planar = self.level.regular(self.matrix), self.level.dimension < 3
             self._solvers[None] = factorise(matrix, self.prefix, is_planar=is_planar)
-        return self._solvers[None].solve(load, rtol, transpose)
+        return self._solvers[None].solve(rhs, rtol, transpose)
 
     def _users_own(self, matrix: Sparse) -> Krylov:
         regular = self.level.pinned(matrix, self.level.singular_along(self.matrix))

@@ -27,17 +27,17 @@ def patches(level: Level, state_operator: Sparse) -> sp.csr_matrix:
     """
     slots = state_operator.mat.getSize()[0] // level.global_size
     start = state_operator.mat.getOwnershipRange()[0] // slots
-    pressures = np.flatnonzero(level.multipliers)
+    pressures = np.flatnonzero(level.pressures)
     coupled = state_operator.rows()[pressures * slots + slots - 1].tocoo()
     columns = coupled.col // slots
     shape = (len(pressures), level.global_size)
     stars = sp.csr_matrix((np.ones(len(columns)), (coupled.row, columns)), shape=shape)
 
     ghosts = np.unique(columns)
-    stars.data[gather(level.comm, level.multipliers, ghosts)[np.searchsorted(ghosts, stars.indices)] > 0] = 0
+    stars.data[gather(level.comm, level.pressures, ghosts)[np.searchsorted(ghosts, stars.indices)] > 0] = 0
     stars.eliminate_zeros()
     scatter, local, shared = scatter_to(level.comm, level.size, ghosts)
-    shared.array[:] = level.multipliers
+    shared.array[:] = level.pressures
     local.set(1)
     scatter.scatter(local, shared, addv=True, mode=PETSc.ScatterMode.REVERSE)
     singles = np.flatnonzero(shared.array == 0)

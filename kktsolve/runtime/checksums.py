@@ -10,7 +10,7 @@ import numpy as np
 from kktsolve.runtime.parallel import Array
 
 
-def sketch(values: Array) -> list[float]:
+def checksum(values: Array) -> list[float]:
     """Return the norm of the finite entries, and their sums with fixed random weights. Any change moves these."""
     flat = np.ravel(values)
     finite = np.nan_to_num(flat, posinf=0, neginf=0)

@@ -14,7 +14,7 @@ T = TypeVar("T")
 _RECENT = 6
 
 
-class Commons:
+class SharedCache:
     """Hands out an object that is still in use under the same key. Without a ``comm`` it shares nothing."""
 
     def __init__(self, comm: Comm = None) -> None:

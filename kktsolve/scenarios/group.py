@@ -16,7 +16,7 @@ from kktsolve.scenarios.stacks import SharedStack, Stack
 T = TypeVar("T")
 
 
-class Team:
+class ScenarioGroup:
     """There are ``size`` scenarios, of which this group has those in ``own``.
 
     ``limited`` has the scenario and the number of each integral constraint. One that ``is_common`` is taken in
@@ -55,7 +55,7 @@ class Team:
     def join(self, duals: Sequence[Pair]) -> Pair:
         return Pair(self.states.join(each.state for each in duals), self.controls.join(each.control for each in duals))
 
-    def split_iterate(self, x: Iterate, shares: Array) -> Iterator[Iterate]:
+    def split_iterate(self, x: Iterate, risk_weights: Array) -> Iterator[Iterate]:
         """Yield each scenario's iterate, with the multipliers for an objective that has so large a share."""
         integrals = np.zeros((self.size, len(self.is_common)))
         integrals[self.limited] = x.integral
@@ -65,12 +65,12 @@ class Team:
             self.controls.split(x.bound)[0],
         )
         for s, ((y, u), integral, share) in enumerate(
-            zip(self.split(x.y, x.u), integrals[self.own], shares, strict=True)
+            zip(self.split(x.y, x.u), integrals[self.own], risk_weights, strict=True)
         ):
             yield Iterate(y, u, adjoints[s] / (self.size * share), pointwise[s] / share, integral / share, bound)
 
-    def join_iterates(self, iterates: Sequence[Iterate], shares: Array) -> Iterate:
-        pairs = list(zip(iterates, shares, strict=True))
+    def join_iterates(self, iterates: Sequence[Iterate], risk_weights: Array) -> Iterate:
+        pairs = list(zip(iterates, risk_weights, strict=True))
         return Iterate(
             self.states.join(x.y for x in iterates),
             self.controls.spread(iterates[0].u),

@@ -18,7 +18,7 @@ from kktsolve.linalg.spacetime.layout import Layout
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import Hessian, Iterate, Pair
 from kktsolve.runtime.parallel import Array, total
-from kktsolve.scenarios.group import Team
+from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.point import ScenarioPoint
 from kktsolve.scenarios.stacks import Stacked
 
@@ -61,27 +61,33 @@ def _matrices(model: Model, term: Operator, rows: Layout, columns: Layout) -> It
             yield (rows.segments.index(block.row), columns.segments.index(block.column), entries), size, block.matrix
 
 
-def _own_sums(team: Team, operator: Operator, sides: tuple[int, int], factors: Sequence[float]) -> dict[_Place, Sparse]:
+def _own_sums(
+    group: ScenarioGroup, operator: Operator, sides: tuple[int, int], factors: Sequence[float]
+) -> dict[_Place, Sparse]:
     terms: dict[_Place, dict[Sparse, float]] = defaultdict(lambda: defaultdict(float))
     for outer, part in summands(operator):
         if isinstance(part, Stacked):
-            for model, factor, (own, term) in zip(team.models, factors, part.terms, strict=True):
+            for model, factor, (own, term) in zip(group.models, factors, part.terms, strict=True):
                 for place, size, matrix in _matrices(model, term, *(model.layouts[side] for side in sides)):
                     terms[place][matrix] += outer * factor * own * size
     return {place: Sum([(factor, m) for m, factor in each.items()]).assembled() for place, each in terms.items()}
 
 
 def _summed(
-    team: Team, operator: Operator, sides: tuple[int, int], factors: Sequence[float], gains: Array | None = None
+    group: ScenarioGroup,
+    operator: Operator,
+    sides: tuple[int, int],
+    factors: Sequence[float],
+    gains: Array | None = None,
 ) -> Operator:
     """Return, on the first group, the scenarios' operators times ``factors``, summed, with ``gains``."""
-    rows, columns = (team.models[0].layouts[side] for side in sides)
-    sums, nothing = _own_sums(team, operator, sides, factors), Zero(team.space, (rows.size, columns.size))
-    others = team.groups.gather({place: (m.rows(), m.shape[1]) for place, m in sums.items() if team.groups.rank})
+    rows, columns = (group.models[0].layouts[side] for side in sides)
+    sums, nothing = _own_sums(group, operator, sides, factors), Zero(group.space, (rows.size, columns.size))
+    others = group.groups.gather({place: (m.rows(), m.shape[1]) for place, m in sums.items() if group.groups.rank})
     if others is None:
         return nothing
     for place, (entries, width) in (item for other in others for item in other.items()):
-        matrix = Sparse.from_rows(team.space, entries, width)
+        matrix = Sparse.from_rows(group.space, entries, width)
         sums[place] = (sums[place] + matrix).assembled() if place in sums else matrix
     if gains is not None:
         sums = {place: matrix.scaled(gains, gains if sides[1] == STATE else None) for place, matrix in sums.items()}
@@ -91,18 +97,18 @@ def _summed(
         if place is not None
     ]
     # Barriers on the controls belong to no scenario.
-    barriers = [Diagonal(team.space, f * part.values) for f, part in summands(operator) if isinstance(part, Diagonal)]
+    barriers = [Diagonal(group.space, f * part.values) for f, part in summands(operator) if isinstance(part, Diagonal)]
     return sum(barriers, from_blocks(rows, columns, blocks) + sums.get(None, nothing))
 
 
-def _gains(team: Team, A: Operator, shares: Array) -> Array:
+def _gains(group: ScenarioGroup, A: Operator, risk_weights: Array) -> Array:
     """Return, by node, how much more the scenarios answer to a rough load than their mean does, in the mean square."""
-    slots = team.states.slots
-    sizes = abs(A.diagonal()).reshape(-1, len(shares), slots).mean(axis=2)
+    slots = group.states.slots
+    sizes = abs(A.diagonal()).reshape(-1, len(risk_weights), slots).mean(axis=2)
     inverses = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 0)
-    gains = team.groups.allreduce(sizes @ shares) * np.sqrt(team.groups.allreduce(inverses**2 @ shares))
+    gains = group.groups.allreduce(sizes @ risk_weights) * np.sqrt(group.groups.allreduce(inverses**2 @ risk_weights))
     logarithms = np.log(gains[gains > 0])
-    typical = np.exp(total(team.space, logarithms) / max(team.space.allreduce(len(logarithms)), 1))
+    typical = np.exp(total(group.space, logarithms) / max(group.space.allreduce(len(logarithms)), 1))
     return np.where(gains > 0, gains.clip(typical / _CONTRAST, typical * _CONTRAST), 1.0)
 
 
@@ -110,19 +116,19 @@ def mean_system(system: KKTSystem) -> KKTSystem:
     """Return the system with the mean Jacobians, and the Gauss–Newton blocks. It is void but on the first group."""
     point = system.point
     assert isinstance(point, ScenarioPoint)
-    team, ones = point.team, [1.0] * len(point.points)
-    factors = ((1 - _EVEN_SHARE) * team.size * point.shares[team.own] + _EVEN_SHARE).tolist()
-    A, B = (_summed(team, block, (ADJOINT, side), factors) for side, block in enumerate(point.jacobian))
-    gains = _gains(team, point.jacobian.state, np.array(factors) / team.size)
+    group, ones = point.group, [1.0] * len(point.points)
+    factors = ((1 - _EVEN_SHARE) * group.size * point.risk_weights[group.own] + _EVEN_SHARE).tolist()
+    A, B = (_summed(group, block, (ADJOINT, side), factors) for side, block in enumerate(point.jacobian))
+    gains = _gains(group, point.jacobian.state, np.array(factors) / group.size)
 
     def summed(hessian: Hessian) -> Hessian:
         return Hessian(
-            _summed(team, hessian.state, (STATE, STATE), ones, gains),
-            _summed(team, hessian.mixed, (STATE, CONTROL), ones, gains),
-            _summed(team, hessian.control, (CONTROL, CONTROL), ones),
+            _summed(group, hessian.state, (STATE, STATE), ones, gains),
+            _summed(group, hessian.mixed, (STATE, CONTROL), ones, gains),
+            _summed(group, hessian.control, (CONTROL, CONTROL), ones),
         )
 
     cost, first = summed(point.hessian(None)), point.points[0]
     smooth = cost.with_cost(system.shift * first.model.control_mass) if system.shift else cost
-    free: Array = team.controls.split(1.0 * system.free)[0] > 0
+    free: Array = group.controls.split(1.0 * system.free)[0] > 0
     return KKTSystem(_MeanPoint(first, Pair(A, B), cost), smooth, summed(system.nodal), free)

@@ -13,11 +13,11 @@ from kktsolve.linalg.limits import check_ordered
 from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator
 from kktsolve.model.interface import Model
-from kktsolve.model.records import Iterate, Structure, Sweep
+from kktsolve.model.records import AdjointPass, Iterate, Structure
 from kktsolve.multigrid.levels import Level
 from kktsolve.problem.risk import CVaR
 from kktsolve.runtime.parallel import Array, dot, largest
-from kktsolve.scenarios.group import Team
+from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.point import ScenarioPoint
 from kktsolve.scenarios.stacks import stacked
 from kktsolve.scenarios.weighting import Stages, Weighting
@@ -26,37 +26,37 @@ from kktsolve.scenarios.weighting import Stages, Weighting
 class ScenarioModel(Model):
     has_scenarios = True
 
-    def __init__(self, team: Team, weights: Array, risk: CVaR | None) -> None:
-        first = self.first = team.models[0]
+    def __init__(self, group: ScenarioGroup, weights: Array, risk: CVaR | None) -> None:
+        first = self.first = group.models[0]
         super().__init__(first.prefix, first.heartbeat)
-        self.team, self.comm, self.time_comm = team, team.world, team.groups
+        self.group, self.comm, self.time_comm = group, group.world, group.groups
         risk = risk if risk is not None and risk.level > 0 else None
         self.stages, self.linear_quadratic = (
             Stages(Weighting(weights, risk, weights)),
-            team.is_linear_quadratic and not risk,
+            group.is_linear_quadratic and not risk,
         )
         self.has_kinks = risk is not None
-        self.state_size, self.slots, self.layouts = team.states.size, len(team.models) * first.slots, first.layouts
+        self.state_size, self.slots, self.layouts = group.states.size, len(group.models) * first.slots, first.layouts
         self.is_transient, self.has_lasting_field = first.is_transient, first.has_lasting_field
         self.has_coefficient, self.acts_on_derivatives = first.has_coefficient, first.acts_on_derivatives
-        own = team.controls.spread
+        own = group.controls.spread
         self.control_weights, self.sparsity = own(first.control_weights), own(first.sparsity)
-        self.lower = own(self._tightest([member.lower for member in team.models], np.maximum, MPI.MAX))
-        self.upper = own(self._tightest([member.upper for member in team.models], np.minimum, MPI.MIN))
+        self.lower = own(self._tightest([member.lower for member in group.models], np.maximum, MPI.MAX))
+        self.upper = own(self._tightest([member.upper for member in group.models], np.minimum, MPI.MIN))
         check_ordered("control_bounds", self.comm, self.lower, self.upper)
-        self.pointwise_weights = team.constraints.spread(first.pointwise_weights) / team.size
-        self.pointwise_leeway = team.constraints.spread(np.asarray(first.pointwise_leeway))
-        self.integral_lower = team.gathered([member.integral_lower for member in team.models])[team.limited]
-        self.integral_upper = team.gathered([member.integral_upper for member in team.models])[team.limited]
+        self.pointwise_weights = group.constraints.spread(first.pointwise_weights) / group.size
+        self.pointwise_leeway = group.constraints.spread(np.asarray(first.pointwise_leeway))
+        self.integral_lower = group.gathered([member.integral_lower for member in group.models])[group.limited]
+        self.integral_upper = group.gathered([member.integral_upper for member in group.models])[group.limited]
         self.integral_names = [
-            first.integral_names[index] + f" in scenario {scenario}" * (not team.is_common[index])
-            for scenario, index in zip(*team.limited, strict=True)
+            first.integral_names[index] + f" in scenario {scenario}" * (not group.is_common[index])
+            for scenario, index in zip(*group.limited, strict=True)
         ]
         self._last_control: Array | None = None
 
     def _tightest(self, sides: Sequence[Array], pick: np.ufunc, operation: MPI.Op) -> Array:
         side = pick.reduce(sides)
-        self.team.groups.Allreduce(MPI.IN_PLACE, side, operation)
+        self.group.groups.Allreduce(MPI.IN_PLACE, side, operation)
         return side
 
     @property
@@ -65,16 +65,16 @@ class ScenarioModel(Model):
 
     @cached_property
     def state_weights(self) -> Array:  # type: ignore[override]
-        return self.team.states.spread(self.first.state_weights) / self.team.size
+        return self.group.states.spread(self.first.state_weights) / self.group.size
 
     @cached_property
     def control_mass(self) -> Operator:  # type: ignore[override]
         return self.control_product("L2")
 
     def control_product(self, name: str) -> Operator:
-        team = self.team
+        group = self.group
         return stacked(
-            team.controls, team.controls, [(1 / team.size, self.first.control_product(name))] * len(team.models)
+            group.controls, group.controls, [(1 / group.size, self.first.control_product(name))] * len(group.models)
         )
 
     def control_levels(self) -> list[Level | None]:
@@ -83,53 +83,53 @@ class ScenarioModel(Model):
     @cached_property
     def level(self) -> Level:  # type: ignore[override]
         vectors = len(self.nullspace)
-        return next(member.level for member in self.team.models if len(member.nullspace) == vectors)
+        return next(member.level for member in self.group.models if len(member.nullspace) == vectors)
 
     @cached_property
     def structure(self) -> Structure:  # type: ignore[override]
-        state_sites, *by_control = vars(self.first.structure).values()
-        return Structure(self.team.states.spread(state_sites), *map(self.team.controls.spread, by_control))
+        state_basis_ids, *by_control = vars(self.first.structure).values()
+        return Structure(self.group.states.spread(state_basis_ids), *map(self.group.controls.spread, by_control))
 
     @cached_property
     def singularity(self) -> Singularity:  # type: ignore[override]
-        with self.team.working():
-            own = [member.singularity for member in self.team.models]
-        state, equation, balances = (self._side_by_side(part) for part in list(zip(*own, strict=True))[:3])
-        return Singularity(state, equation, balances, bool(self.comm.allreduce(any(each.is_skew for each in own))))
+        with self.group.working():
+            own = [member.singularity for member in self.group.models]
+        state, equation, compatibility = (self._side_by_side(part) for part in list(zip(*own, strict=True))[:3])
+        return Singularity(state, equation, compatibility, bool(self.comm.allreduce(any(each.is_skew for each in own))))
 
     def _side_by_side(self, nullspaces: Sequence[Nullspace]) -> Nullspace:
         widest = max(nullspaces, key=len)
-        sizes = self.team.groups.allgather({len(widest), *(len(each) for each in nullspaces if len(each))})
+        sizes = self.group.groups.allgather({len(widest), *(len(each) for each in nullspaces if len(each))})
         if len(set().union(*sizes)) > 1:
             raise ProblemError("The state equation must have the same null space in all scenarios that have one.")
         absent = np.zeros_like(widest.active)
         return widest.only(np.hstack([each.active if len(each) else absent for each in nullspaces]))
 
     def control_guess(self) -> Array:
-        return np.clip(self.team.controls.spread(self.first.control_guess()), self.lower, self.upper)
+        return np.clip(self.group.controls.spread(self.first.control_guess()), self.lower, self.upper)
 
     def state_guess(self, u: Array | None) -> Array:
-        team = self.team
-        shared = None if u is None else team.controls.split(u)[0]
-        with team.working():
-            parts = [member.state_guess(shared) for member in team.models]
-        return team.states.join(parts)
+        group = self.group
+        shared = None if u is None else group.controls.split(u)[0]
+        with group.working():
+            parts = [member.state_guess(shared) for member in group.models]
+        return group.states.join(parts)
 
     def at(self, y: Array, u: Array) -> ScenarioPoint:
-        return ScenarioPoint(self, self.team, self.stages.weighting, y, u, is_cheap=False)
+        return ScenarioPoint(self, self.group, self.stages.weighting, y, u, is_cheap=False)
 
     def cheaply_at(self, y: Array, u: Array) -> ScenarioPoint:
-        return ScenarioPoint(self, self.team, self.stages.weighting, y, u, is_cheap=True)
+        return ScenarioPoint(self, self.group, self.stages.weighting, y, u, is_cheap=True)
 
     def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
-        team, parts = self.team, []
+        group, parts = self.group, []
         self.solves["state"] += 1
-        pairs = zip(team.models, team.split(guess, u), strict=True)
-        with team.working():
+        pairs = zip(group.models, group.split(guess, u), strict=True)
+        with group.working():
             for number, (member, (y, shared)) in enumerate(pairs, start=1):
-                self.heartbeat("scenario", number, len(team.models))
+                self.heartbeat("scenario", number, len(group.models))
                 parts.append(member.simulate(shared, y, rtol, is_far))
-        return team.states.join(parts)
+        return group.states.join(parts)
 
     def stage_tolerance(self, rtol: float) -> float:
         return self.stages.tolerance(rtol)
@@ -144,13 +144,17 @@ class ScenarioModel(Model):
         )
         return self.stages.advance(point.scenario_objectives, change, terms + np.ptp(point.scenario_objectives), rtol)
 
-    def sweep(self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False) -> Sweep:
+    def adjoint_pass(
+        self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False
+    ) -> AdjointPass:
         raise ProblemError("memory_budget cannot be combined with scenarios.")
 
     def describe_pointwise(self, values: Array) -> str:
-        team = self.team
-        parts = team.constraints.split(values)
-        worst = int(team.gathered([largest(team.space, part, -np.inf) for part in parts]).argmax())
-        own = worst - team.own.start
-        texts = team.groups.allgather(team.models[own].describe_pointwise(parts[own]) if 0 <= own < len(parts) else "")
+        group = self.group
+        parts = group.constraints.split(values)
+        worst = int(group.gathered([largest(group.space, part, -np.inf) for part in parts]).argmax())
+        own = worst - group.own.start
+        texts = group.groups.allgather(
+            group.models[own].describe_pointwise(parts[own]) if 0 <= own < len(parts) else ""
+        )
         return f"{''.join(texts)} in scenario {worst}"

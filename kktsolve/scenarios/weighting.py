@@ -1,7 +1,7 @@
 """The objective of all scenarios, as a smooth function of those of each.
 
-CVaR has kinks. It is the largest weighted mean over a set of ``shares``, and a proximal term in these makes
-it smooth. Moving the centre of that term to the last shares removes the smoothing again, as in the method of
+CVaR has kinks. It is the largest weighted mean over a set of ``risk_weights``, and a proximal term in these makes
+it smooth. Moving the centre of that term to the last risk_weights removes the smoothing again, as in the method of
 multipliers.
 """
 
@@ -25,7 +25,7 @@ _STAGES = 40
 
 @dataclass(frozen=True)
 class Weighting:
-    """The mean with the shares ``centre``, which give way to the objectives in proportion to ``stiffness``."""
+    """The mean with the risk weights ``centre``, which give way to the objectives in proportion to ``stiffness``."""
 
     weights: Array
     risk: CVaR | None
@@ -39,28 +39,28 @@ class Weighting:
     def stated(self, objectives: Array) -> float:
         return float((self.risk.shares(objectives, self.weights) if self.risk else self.weights) @ objectives)
 
-    def shares(self, objectives: Array) -> Array:
+    def risk_weights(self, objectives: Array) -> Array:
         if not (self.stiffness and np.isfinite(objectives).all()):
             return self.centre
         weights, caps, counts = self.weights, self.caps, self.weights > 0
         wanted = self.centre + self.stiffness * weights * (objectives - self.centre @ objectives)
-        # The sum of the clipped shares is linear in their common offset between these.
+        # The sum of the clipped risk weights is linear in their common offset between these.
         offsets = np.sort(np.concatenate([(wanted - side)[counts] / weights[counts] for side in (0, caps)]))
         sums = np.array([np.clip(wanted - offset * weights, 0, caps).sum() for offset in offsets])
         return np.clip(wanted - np.interp(1.0, sums[::-1], offsets[::-1]) * weights, 0, caps)
 
     def value(self, objectives: Array) -> float:
-        shares = self.shares(objectives)
-        return float(shares @ objectives - (shares - self.centre) @ self.misfits(shares) / 2)
+        risk_weights = self.risk_weights(objectives)
+        return float(risk_weights @ objectives - (risk_weights - self.centre) @ self.misfits(risk_weights) / 2)
 
-    def misfits(self, shares: Array) -> Array:
-        """Return by how much the objectives would have to change for these shares to be those of the stated risk."""
+    def misfits(self, risk_weights: Array) -> Array:
+        """Return by how much the objectives must change for these weights to be those of the stated risk."""
         scale = self.stiffness * self.weights
-        return np.divide(shares - self.centre, scale, out=np.zeros(len(scale)), where=scale > 0)
+        return np.divide(risk_weights - self.centre, scale, out=np.zeros(len(scale)), where=scale > 0)
 
-    def gives(self, shares: Array) -> Array:
+    def gives(self, risk_weights: Array) -> Array:
         """Return how far each share follows its own objective. Together they keep their sum."""
-        return self.stiffness * self.weights * ((shares > 0) & (shares < self.caps))
+        return self.stiffness * self.weights * ((risk_weights > 0) & (risk_weights < self.caps))
 
 
 def share_changes(gives: Array, changes: Array) -> Array:
@@ -74,12 +74,12 @@ class Stages:
         self.weighting, self.count, self.first_stiffness = weighting, 0, 0.0
         self.misfit, self.scale = np.inf, 1.0
 
-    def start_from(self, shares: Any) -> None:
+    def start_from(self, risk_weights: Any) -> None:
         """Take the shares of an earlier solve as the first centre, if they can be those of this one."""
         weighting = self.weighting
-        is_alike = weighting.risk is not None and np.shape(shares) == weighting.weights.shape
-        if is_alike and (np.array(shares) <= weighting.caps * (1 + 1e-12)).all():
-            self.weighting = replace(weighting, centre=np.array(shares, float))
+        is_alike = weighting.risk is not None and np.shape(risk_weights) == weighting.weights.shape
+        if is_alike and (np.array(risk_weights) <= weighting.caps * (1 + 1e-12)).all():
+            self.weighting = replace(weighting, centre=np.array(risk_weights, float))
 
     def tolerance(self, rtol: float) -> float:
         return max(rtol, _STAGE_SHARE * min(self.misfit / self.scale, 1)) if self.weighting.risk else rtol
@@ -89,9 +89,9 @@ class Stages:
         weighting, last, was_tight = self.weighting, self.misfit, self.tolerance(rtol) <= rtol
         if weighting.risk is None:
             return False
-        shares, counted = weighting.shares(objectives), objectives[weighting.weights > 0]
+        risk_weights, counted = weighting.risk_weights(objectives), objectives[weighting.weights > 0]
         self.scale, self.count = scale or 1.0, self.count + 1
-        self.misfit = float(abs(weighting.misfits(shares)).max() if weighting.stiffness else np.ptp(counted))
+        self.misfit = float(abs(weighting.misfits(risk_weights)).max() if weighting.stiffness else np.ptp(counted))
         is_close = self.misfit <= _MISFIT_PER_RTOL * rtol * self.scale
         if was_tight and is_close and change * min(self.misfit / (last or np.inf), 1) <= rtol:
             return False
@@ -104,5 +104,5 @@ class Stages:
             stiffness = self.first_stiffness = 1 / ((1 - weighting.risk.level) * self.misfit)
         elif self.misfit > _PROGRESS * last and not is_close:
             stiffness = min(_STIFFENING * stiffness, _STIFFEST * self.first_stiffness)
-        self.weighting = replace(weighting, centre=shares, stiffness=stiffness)
+        self.weighting = replace(weighting, centre=risk_weights, stiffness=stiffness)
         return True

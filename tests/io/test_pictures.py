@@ -18,19 +18,21 @@ WORLD = fd.COMM_WORLD
 @pytest.fixture
 def drawn(folder, monkeypatch):
     """Solves a problem with pictures, and returns the result and, on rank 0, what was drawn."""
-    albums, draw_all = [], pictures.draw_all
+    drawn_data, draw_all = [], pictures.draw_all
     monkeypatch.setattr(sampling, "_POINTS", (100, 2500, 400))
-    monkeypatch.setattr(pictures, "draw_all", lambda path, album: albums.append(album) or draw_all(path, album))
+    monkeypatch.setattr(
+        pictures, "draw_all", lambda path, plot_data: drawn_data.append(plot_data) or draw_all(path, plot_data)
+    )
 
     def solve(problem, **options):
         result = kkt.solve(problem, output=folder, plot=True, **options)
-        return result, albums[0] if WORLD.rank == 0 else None
+        return result, drawn_data[0] if WORLD.rank == 0 else None
 
     return solve
 
 
-def panels_of(album):
-    sheet = pictures.Sheet(album, [*album.states, album.controls + album.others])
+def panels_of(plot_data):
+    sheet = pictures.Sheet(plot_data, [*plot_data.states, plot_data.controls + plot_data.others])
     sheet.at(0, has_streamlines=True)
     return {panel.track.title: (panel, axes) for panel, axes in sheet.axes}
 
@@ -40,21 +42,21 @@ def test_a_flow_is_drawn_by_name_with_streamlines_beside_the_one_without_control
     problem, log = stokes.build(0), io.StringIO()
     untouched = kkt.ReducedFunctional(problem)
     without = untouched(0 * untouched.guess())
-    result, album = drawn(problem, verbose=log)
+    result, plot_data = drawn(problem, verbose=log)
     assert fd.errornorm(result.control, problem.control) < 1e-13
-    if album:
+    if plot_data:
         assert f"The objective is {without:.6g} without control, and {result.objective:.6g} now." in log.getvalue()
-        panels = panels_of(album)
+        panels = panels_of(plot_data)
         assert {"pressure, optimal", "vorticity, without control", "force", "adjoint of velocity"} < set(panels)
         (before, _), (after, axes) = panels["velocity, without control"], panels["velocity, optimal"]
         assert before.colours is after.colours and axes.patches and panels["force"][1].collections
 
 
 def test_a_boundary_control_is_drawn_along_its_boundary_with_three_colours_for_its_bounds(drawn):
-    result, album = drawn(boundary_heating.build(1))
+    result, plot_data = drawn(boundary_heating.build(1))
     peak = WORLD.allreduce([result.control.dat.data_ro.max()])
-    if album:
-        (control,), panels = album.controls, panels_of(album)
+    if plot_data:
+        (control,), panels = plot_data.controls, panels_of(plot_data)
         points = control.view.points
         assert len(points) == 64 and np.isclose(abs(points - 0.5).max(axis=1), 0.5).all()
         assert [len(run) for run in control.view.chains()] == [65] and control.values.max() == max(peak)
@@ -65,13 +67,13 @@ def test_a_boundary_control_is_drawn_along_its_boundary_with_three_colours_for_i
 def test_sensors_slices_and_the_raster(drawn):
     points, mesh = [(0.3, 0.4, 0.5), (0.6, 0.6, 0.6)], fd.UnitCubeMesh(3, 3, 3)
     arguments = poisson_arguments(mesh) | {"observations": kkt.Observations(points, [1.0, 2.0])}
-    result, album = drawn(kkt.Problem(**arguments))
+    result, plot_data = drawn(kkt.Problem(**arguments))
     fitted, centre = fd.PointEvaluator(mesh, points).evaluate(result.state), value_at(result.state, (0.5, 0.5, 0.5))
-    if album:
-        assert np.sort(album.fits, axis=0) == pytest.approx(np.column_stack([[1, 2], np.sort(fitted)]))
-        (_, optimal) = album.states[0]
+    if plot_data:
+        assert np.sort(plot_data.fits, axis=0) == pytest.approx(np.column_stack([[1, 2], np.sort(fitted)]))
+        (_, optimal) = plot_data.states[0]
         middles = [optimal.view.plane(optimal.values[0], plane)[9:11, 9:11].mean() for plane in range(3)]
-        assert middles == pytest.approx([float(centre)] * 3, rel=0.15) and len(album.sensors) == 2
+        assert middles == pytest.approx([float(centre)] * 3, rel=0.15) and len(plot_data.sensors) == 2
 
 
 def test_only_the_first_rank_gets_values_and_their_number_does_not_grow_with_the_mesh():
@@ -84,26 +86,28 @@ def test_only_the_first_rank_gets_values_and_their_number_does_not_grow_with_the
 
 @pytest.mark.parametrize("has_groups", [False, True])
 def test_a_result_in_time_gets_an_animation_and_curves(drawn, folder, has_groups):
-    result, album = drawn(heat.build(0, steps=4, ensemble=ensemble_if(has_groups)))
+    result, plot_data = drawn(heat.build(0, steps=4, ensemble=ensemble_if(has_groups)))
     sizes = [fd.norm(u) for u in result.control]
-    if album:
+    if plot_data:
         with Image.open(folder / "animation.gif") as animation:
             assert animation.n_frames == 5
-        assert sum(album.curves["objective at each time"]["optimal"].values()) / 4 == pytest.approx(result.objective)
-        shown = list(album.curves["size of the control"]["‖heating‖"].values())
+        assert sum(plot_data.curves["objective at each time"]["optimal"].values()) / 4 == pytest.approx(
+            result.objective
+        )
+        shown = list(plot_data.curves["size of the control"]["‖heating‖"].values())
         assert len(shown) == 4 and shown[: len(sizes)] == pytest.approx(sizes, rel=0.1)
         assert (folder / "curves.png").exists()
 
 
 def test_scenarios_get_their_spread(drawn):
-    result, album = drawn(robust_heating.build(0, 4, ensemble=ensemble_if(True)))
+    result, plot_data = drawn(robust_heating.build(0, 4, ensemble=ensemble_if(True)))
     corner = 24 / 49, 24 / 49
     values = np.concatenate(WORLD.allgather([value_at(state, corner) for state in result.state if state is not None]))
-    if album:
-        _, mean, deviation = album.states[0]
+    if plot_data:
+        _, mean, deviation = plot_data.states[0]
         found = [track.view.plane(track.values[0], 0)[24, 24, 0] for track in (mean, deviation)]
         assert found == pytest.approx([values.mean(), values.std()], rel=1e-4)
-        assert album.scenario_objectives["optimal"] == result.scenario_objectives
+        assert plot_data.scenario_objectives["optimal"] == result.scenario_objectives
 
 
 @pytest.mark.costly

@@ -12,11 +12,11 @@ from petsc4py import PETSc
 from kktsolve.linalg.bridge import Bridge, lazily_duplicated
 from kktsolve.linalg.krylov import Krylov, factorise
 from kktsolve.linalg.operators import Diagonal, Sparse, Sum, block_matrix
-from kktsolve.linalg.spacetime.bidiagonal import Chain, Fields, Piece, StepMatrix
+from kktsolve.linalg.spacetime.bidiagonal import BlockBidiagonal, Fields, Piece, StepMatrix
 from kktsolve.linalg.spacetime.kronecker import Block, Kronecker
 from kktsolve.linalg.spacetime.layout import Layout, Partition, Segment
 from kktsolve.linalg.spacetime.sweeps import SolverPool, Substitution
-from kktsolve.linalg.supernodal_lu import packed_factors
+from kktsolve.linalg.supernodal_lu import supernodal_lu
 from kktsolve.multigrid.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.multigrid.lines import LineMatrix
 
@@ -131,20 +131,23 @@ def test_a_block_matrix_acts_as_its_blocks(seed):
 def test_sweeps_solve_with_the_steps_and_their_couplings(seed, steps, is_transposed, is_exact):
     random, fields = generator(seed), Fields(COMM, [NODES])
     own = [(spatial(random) + Diagonal(COMM, np.full(NODES, 9.0))).assembled() for _ in range(steps)]
-    onward = [spatial(random) for _ in range(steps)]
-    matrices, couplings = ([StepMatrix(fields, [Piece(0, 0, 1.0, m)]) for m in side] for side in (own, onward))
+    subdiagonal = [spatial(random) for _ in range(steps)]
+    matrices, couplings = ([StepMatrix(fields, [Piece(0, 0, 1.0, m)]) for m in side] for side in (own, subdiagonal))
     pool = SolverPool(lambda matrix: factorise(matrix.assembled(), "test_"), contraction=1e-3)
-    solvers, chain = pool.solvers(matrices, np.ones(NODES), [None] * steps), Chain(MPI.COMM_SELF, fields, couplings)
+    solvers, bidiagonal = (
+        pool.solvers(matrices, np.ones(NODES), [None] * steps),
+        BlockBidiagonal(MPI.COMM_SELF, fields, couplings),
+    )
     solvers, x = [solver._replace(is_exact=is_exact) for solver in solvers], random.random((steps, NODES))
     if is_transposed:
         load = [
-            own[k].transpose_times(x[k]) + (k + 1 < steps) * onward[k].transpose_times(x[(k + 1) % steps])
+            own[k].transpose_times(x[k]) + (k + 1 < steps) * subdiagonal[k].transpose_times(x[(k + 1) % steps])
             for k in range(steps)
         ]
-        assert Substitution(chain, solvers).solve(np.array(load), transpose=True) == pytest.approx(x)
+        assert Substitution(bidiagonal, solvers).solve(np.array(load), transpose=True) == pytest.approx(x)
     else:
-        load = [own[k] @ x[k] + (k > 0) * (onward[k - 1] @ x[k - 1]) for k in range(steps)]
-        assert Substitution(chain, solvers).solve(np.array(load)) == pytest.approx(x)
+        load = [own[k] @ x[k] + (k > 0) * (subdiagonal[k - 1] @ x[k - 1]) for k in range(steps)]
+        assert Substitution(bidiagonal, solvers).solve(np.array(load)) == pytest.approx(x)
 
 
 @given(seed=SEEDS, size=st.integers(3, 60), density=st.sampled_from([0.02, 0.2, 0.9]), is_transposed=st.booleans())
@@ -159,12 +162,12 @@ def test_packed_factors_solve_a_badly_scaled_saddle_point_problem(seed, size, de
     scales = np.repeat([1e-20, 1e25], [size, pressures])
     matrix, x = plain.scaled(scales, scales), random.uniform(1, 2, size + pressures)
     load = matrix.transpose_times(x / scales) if is_transposed else matrix @ (x / scales)
-    assert packed_factors(matrix, "test_").solve(load, transpose=is_transposed) * scales == pytest.approx(x, rel=1e-4)
+    assert supernodal_lu(matrix, "test_").solve(load, transpose=is_transposed) * scales == pytest.approx(x, rel=1e-4)
 
 
 @pytest.mark.parametrize("corner", [1 / 3, 1 / 3 + 1e-15, np.nan])
 def test_packed_factors_decline_what_they_cannot_solve(corner):
-    assert packed_factors(Sparse.from_local(COMM, sp.csr_matrix([[3.0, 1], [1, corner]])), "test_") is None
+    assert supernodal_lu(Sparse.from_local(COMM, sp.csr_matrix([[3.0, 1], [1, corner]])), "test_") is None
 
 
 def test_similar_steps_share_a_solver_and_others_do_not():

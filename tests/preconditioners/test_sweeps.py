@@ -12,14 +12,14 @@ from support import distance, poisson_arguments, run, square
 import kktsolve as kkt
 from kktsolve.kkt import choice
 from kktsolve.linalg.krylov import Krylov
-from kktsolve.linalg.supernodal_lu import PackedFactors
+from kktsolve.linalg.supernodal_lu import SupernodalLU
 from kktsolve.problems import cylinder, heat, unsteady_cavity, wake
 
 
 @pytest.fixture
 def factorised(monkeypatch):
     """A list that gets the size of each matrix that is factorised."""
-    sizes, set_up, pack = [], Krylov.set_up, PackedFactors.__init__
+    sizes, set_up, pack = [], Krylov.set_up, SupernodalLU.__init__
 
     def record(self):
         if self.defaults.get("pc_type") in ("lu", "cholesky", "telescope"):
@@ -31,7 +31,7 @@ def factorised(monkeypatch):
         pack(self, matrix, equations)
 
     monkeypatch.setattr(Krylov, "set_up", record)
-    monkeypatch.setattr(PackedFactors, "__init__", record_packed)
+    monkeypatch.setattr(SupernodalLU, "__init__", record_packed)
     return sizes
 
 
@@ -122,7 +122,7 @@ def test_sweeps_on_time_ranks_agree_with_direct(name, case, scheme):
 @pytest.mark.parametrize("name", ["sweeps", "coupled-sweeps"])
 def test_options_for_the_steps_replace_the_packed_factors(name, monkeypatch):
     packed = kkt.solve(heat.build(0, 1e-3, 6), preconditioner=name)
-    monkeypatch.delattr(PackedFactors, "__init__")
+    monkeypatch.delattr(SupernodalLU, "__init__")
     options = {f"{name.replace('-', '_')}_step_pc_factor_mat_solver_type": "mumps"}
     plain = kkt.solve(heat.build(0, 1e-3, 6), preconditioner=name, solver_parameters=options)
     assert plain.objective == pytest.approx(packed.objective, rel=1e-10)

@@ -51,8 +51,10 @@ def test_the_smoothed_risk_lies_between_the_mean_and_cvar(scenarios, level, stif
     objectives, weights = np.transpose([*scenarios, (0.3, 1.0)])
     weights /= weights.sum()
     weighting = Weighting(weights, kkt.CVaR(level), weights, stiffness)
-    shares, worst = weighting.shares(objectives), weighting.stated(objectives)
-    assert shares.sum() == pytest.approx(1) and (shares >= 0).all() and (shares <= weighting.caps).all()
+    risk_weights, worst = weighting.risk_weights(objectives), weighting.stated(objectives)
+    assert (
+        risk_weights.sum() == pytest.approx(1) and (risk_weights >= 0).all() and (risk_weights <= weighting.caps).all()
+    )
     assert worst == pytest.approx(
         min(t + weights @ (objectives - t).clip(0) / (1 - level) for t in objectives), abs=1e-9
     )

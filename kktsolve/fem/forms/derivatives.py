@@ -18,7 +18,7 @@ from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.checksums import digest
 from kktsolve.runtime.heartbeat import Heartbeat
 from kktsolve.runtime.parallel import Array
-from kktsolve.runtime.shared_cache import Commons
+from kktsolve.runtime.shared_cache import SharedCache
 
 # Entries below this share of their row's largest come from evaluating a basis function at another's node.
 _ROUNDING = 1e-10
@@ -30,7 +30,7 @@ class Assembly(NamedTuple):
     clock: Clock
     heartbeat: Heartbeat
     unknowns: Sequence[Variable]
-    commons: Commons
+    shared_cache: SharedCache
 
 
 class Derivative:
@@ -81,16 +81,16 @@ class Derivative:
         kept = self._constant_matrices
         if all(pair in kept for pair in pairs):
             return [kept[pair] for pair in pairs]
-        commons, key = self.assembly.commons, self._common_key()
+        shared_cache, key = self.assembly.shared_cache, self._common_key()
         keys = [(key, row.signature, column.signature, index) for index, (row, column) in enumerate(pairs) if key]
-        parts = [commons.find(each) for each in keys]
+        parts = [shared_cache.find(each) for each in keys]
         if not parts or None in parts:
             whole = self._matrix()
             if prune or (self.is_constant and self.compiled.has_components and not is_smoothed):
                 whole = whole.pruned(_ROUNDING * prune)
             parts = [restrict_matrix(whole, *pair) for pair in pairs]
             for each, part in zip(keys, parts, strict=False):
-                commons.add(each, part)
+                shared_cache.add(each, part)
         if self.is_constant:
             parts = [kept.setdefault(pair, part) for pair, part in zip(pairs, parts, strict=True)]
             # The next scenario will fill the same work matrix.
@@ -101,7 +101,7 @@ class Derivative:
     def _common_key(self) -> Hashable:
         """Return a value that is equal for scenarios whose matrices are, or None where that would be chance."""
         controls = self.assembly.unknowns[1:]
-        if not self.assembly.commons.is_shared or self.clock.moves_mesh or not {*self.variables} <= {*controls}:
+        if not self.assembly.shared_cache.is_shared or self.clock.moves_mesh or not {*self.variables} <= {*controls}:
             return None
         varying = {*self.clock.terminals, *self.clock.scenario, *(f for v in self.variables for f in v.functions)}
         return self.compiled, digest(map(internals.read, ordered_terminals(*(varying & self.compiled.terminals))))

@@ -13,14 +13,14 @@ from kktsolve.runtime.checksums import digest
 T = TypeVar("T")
 
 
-class Memo:
+class FormCache:
     """Holds derived forms, their assemblers, and quantities of the mesh. It never holds a value of the user's data.
 
-    It inherits from an ``earlier`` memo what it is asked for, unless the mesh has moved or the form
+    It inherits from an ``earlier`` one what it is asked for, unless the mesh has moved or the form
     compiler's settings have changed.
     """
 
-    def __init__(self, mesh: Any, earlier: Memo | None = None) -> None:
+    def __init__(self, mesh: Any, earlier: FormCache | None = None) -> None:
         self._context = (
             digest([internals.read(mesh.coordinates)]),
             repr(fd.parameters["form_compiler"]),

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from kktsolve.errors import ProblemError
 from kktsolve.fem.forms.derivatives import Assembly
-from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.sensors import Sensors
 from kktsolve.fem.forms.terms import Blocks
 from kktsolve.fem.time.schemes import Stationary
@@ -54,7 +54,7 @@ class Misfit:
 
     is_quadratic, is_piecewise = True, False
 
-    def __init__(self, assembly: Assembly, memo: Memo, observed: Observed, scheme: Stationary) -> None:
+    def __init__(self, assembly: Assembly, cache: FormCache, observed: Observed, scheme: Stationary) -> None:
         self.observations, self.quantity = observations, quantity = observed
         self.state, clock = assembly.unknowns[0], assembly.clock
         self.partition, (self.function,) = self.state.segment.partition, self.state.functions
@@ -69,12 +69,12 @@ class Misfit:
                 clock.set(point)
                 self.readings[point] = self._on_first_rank(self._sensors(Sensors(mesh, places), share != 0))
         else:
-            sensors = self._sensors(memo(("sensors", places.tobytes()), lambda: Sensors(mesh, places)), True)
+            sensors = self._sensors(cache(("sensors", places.tobytes()), lambda: Sensors(mesh, places)), True)
             clock.set_scenario()
             own, is_plain = sensors.own, terminals(quantity) == {self.function}
             for point in shares:
                 if is_plain:
-                    reading = memo(("reading", places.tobytes(), quantity), lambda: self._reading(sensors))
+                    reading = cache(("reading", places.tobytes(), quantity), lambda: self._reading(sensors))
                 elif not self.readings or clock.drives(quantity):
                     clock.set(point)
                     reading = self._reading(sensors)

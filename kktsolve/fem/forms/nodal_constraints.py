@@ -10,7 +10,7 @@ import numpy as np
 
 from kktsolve.errors import ProblemError
 from kktsolve.fem.forms.derivatives import Assembly
-from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.terms import Equation
 from kktsolve.fem.transfer.prolongation import interpolation
 from kktsolve.fem.unknowns.variables import Field, Link
@@ -49,10 +49,10 @@ class NodalConstraint:
     """
 
     def __init__(
-        self, assembly: Assembly, memo: Memo, inequality: Inequality, measures: Sequence[Any] | None, first: int
+        self, assembly: Assembly, cache: FormCache, inequality: Inequality, measures: Sequence[Any] | None, first: int
     ) -> None:
         self.inequality, space, partition = inequality, inequality.space, assembly.unknowns[0].segment.partition
-        weights = weights_of(memo, space, measures)
+        weights = weights_of(cache, space, measures)
         self.nodes = np.flatnonzero(weights.support)
         if not count(partition.space, weights.support):
             raise ProblemError(f"The constraint '{inequality.name}' holds on a part of the mesh that has no nodes.")
@@ -65,8 +65,8 @@ class NodalConstraint:
             size = abs(fd.JacobianDeterminant(mesh))
             at_start = fd.Function(spaces.broken_lattice(mesh, mesh.topological_dimension - 1)).interpolate(size)
             expression *= at_start / size
-        test, measure, lift = memo(("nodal", space), lambda: NodalIntegration.of(space))
-        function = memo(("multiplier", space), lambda: fd.Function(test.function_space()))
+        test, measure, lift = cache(("nodal", space), lambda: NodalIntegration.of(space))
+        function = cache(("multiplier", space), lambda: fd.Function(test.function_space()))
         multiplier = Field(function, [Link(self.segment, lift=lift.submatrix(None, self.nodes))])
         rows = {point: [(point, 1.0)] for point in range(first, partition.points)}
-        self.term = Equation(assembly, memo, expression * test * measure, multiplier, rows, prune=True)
+        self.term = Equation(assembly, cache, expression * test * measure, multiplier, rows, prune=True)

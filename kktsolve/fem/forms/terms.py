@@ -11,7 +11,7 @@ import ufl
 
 from kktsolve.fem.forms.compiled import CompiledForm
 from kktsolve.fem.forms.derivatives import Assembly, Derivative
-from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.quadrature import with_fixed_quadrature
 from kktsolve.fem.unknowns.variables import Field, Link, Parts, Variable
 from kktsolve.linalg.operators import Sparse
@@ -44,7 +44,12 @@ class Term:
     """A functional of the unknowns. A residual becomes one when it is tested with a ``multiplier``."""
 
     def __init__(
-        self, assembly: Assembly, memo: Memo, form: ufl.Form, points: Iterable[int], multiplier: Field | None = None
+        self,
+        assembly: Assembly,
+        cache: FormCache,
+        form: ufl.Form,
+        points: Iterable[int],
+        multiplier: Field | None = None,
     ) -> None:
         self.assembly, self.unknowns = assembly, list(assembly.unknowns)
         multipliers = [] if multiplier is None else [multiplier]
@@ -54,8 +59,8 @@ class Term:
             fixed = with_fixed_quadrature(form)
             return CompiledForm(fd.replace(fixed, tested) if tested else fixed, tensors)
 
-        tensors: dict[Any, Any] = memo("tensors", dict)
-        root = memo(("term", form, *tested.values()), compiled)
+        tensors: dict[Any, Any] = cache("tensors", dict)
+        root = cache(("term", form, *tested.values()), compiled)
         self.root = Derivative(root, assembly, [*self.unknowns, *multipliers])
         self.points = [point for point in points if point in self.unknowns[0].segment.partition.owned]
         self._own = set(self.points)
@@ -148,8 +153,8 @@ class Term:
 class Integral(Term):
     """A scalar: the weighted sum of a functional over time points."""
 
-    def __init__(self, assembly: Assembly, memo: Memo, form: ufl.Form, weights: Mapping[int, float]) -> None:
-        super().__init__(assembly, memo, form, weights)
+    def __init__(self, assembly: Assembly, cache: FormCache, form: ufl.Form, weights: Mapping[int, float]) -> None:
+        super().__init__(assembly, cache, form, weights)
         self.weights = weights
 
     def _weight(self, point: int) -> float:
@@ -203,13 +208,13 @@ class Equation(Term):
     def __init__(
         self,
         assembly: Assembly,
-        memo: Memo,
+        cache: FormCache,
         form: ufl.Form,
         multiplier: Field,
         rows: Mapping[int, Sequence[tuple[int, float]]],
         prune: bool = False,
     ) -> None:
-        super().__init__(assembly, memo, form, rows, multiplier)
+        super().__init__(assembly, cache, form, rows, multiplier)
         self.multiplier, self.rows, self.prune = multiplier, rows, prune
         self.residual = self.root.by(multiplier)
 

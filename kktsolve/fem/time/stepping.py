@@ -12,7 +12,7 @@ from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.forms.terms import Blocks
 from kktsolve.fem.unknowns.variables import Parts
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.newton import find_root, settle
+from kktsolve.linalg.newton import find_root, pseudo_transient_continuation
 from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
 from kktsolve.linalg.operators import Sparse, Sum
 from kktsolve.linalg.spacetime.time_steps import SolverCache
@@ -45,7 +45,7 @@ class Stepper:
         is_piecewise = any(switches_on(term.root.compiled.form, state.functions) for term in discrete.equations)
         self.is_linear = not (is_piecewise or any(state in derivative.variables for derivative in jacobians))
         self.is_constant = all(derivative.is_constant for derivative in jacobians)
-        self._constant_solvers = SolverCache(make_solver, discrete.assembly.commons)
+        self._constant_solvers = SolverCache(make_solver, discrete.assembly.shared_cache)
         self.last_solver: GaugedSolver | None = None
 
     def cache(self) -> SolverCache:
@@ -53,7 +53,7 @@ class Stepper:
         return (
             self._constant_solvers
             if self.is_constant
-            else SolverCache(self.make_solver, self.discrete.assembly.commons)
+            else SolverCache(self.make_solver, self.discrete.assembly.shared_cache)
         )
 
     def solver(self, slot: int, parts: Parts) -> GaugedSolver:
@@ -114,4 +114,6 @@ class Stepper:
         except SolveFailure:
             if self.is_linear or not is_far:
                 raise
-            states[slot] = find_root(residual, linearise, norm, settle(residual, with_inertia, norm, start), rtol)
+            states[slot] = find_root(
+                residual, linearise, norm, pseudo_transient_continuation(residual, with_inertia, norm, start), rtol
+            )

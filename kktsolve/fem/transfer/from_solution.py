@@ -30,7 +30,7 @@ class SolutionReader:
         self.model, self.discrete, self.transfer = (
             model,
             model.discrete,
-            model.discrete.assembly.commons("transfer", Transfer),
+            model.discrete.assembly.shared_cache("transfer", Transfer),
         )
         self._maps: dict[tuple[Trajectory, Any], Callable[[Array], Array]] = {}
 

@@ -48,18 +48,18 @@ def level_of(space: Any, free: Array, multiplier_fields: Collection[int], null_v
 
     reals = [index for index, field in enumerate(space) if spaces.is_real(field)]
     pressures = [index for index in multiplier_fields if index not in reals]
-    multipliers = np.isin(spaces.field_numbers(space), pressures)
+    is_pressure = np.isin(spaces.field_numbers(space), pressures)
     is_lagrange = all(spaces.scalar_element(sub).family() in ("Lagrange", "Q", "Real") for sub in space)
     return Level(
         mesh.comm,
         mesh.topological_dimension,
         spaces.component_numbers(space)[free],
-        multipliers[free],
+        is_pressure[free],
         null_vectors,
         None if coarse_mesh is None else coarsen,
         lower_degree if is_lagrange and max(map(spaces.degree, space)) > 1 else None,
         patches=(lambda: vertex_stars(space, free)) if has_stars else None,
-        numbers=np.isin(spaces.field_numbers(space), reals)[free],
+        real_fields=np.isin(spaces.field_numbers(space), reals)[free],
         fields=spaces.field_numbers(space)[free],
         refinements=0 if coarse_mesh is None else int(internals.hierarchy_of(mesh)[1]),
     )

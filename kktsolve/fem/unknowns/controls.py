@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from kktsolve.errors import ProblemError
-from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.quadrature import unreduced
 from kktsolve.fem.time.clock import Clock
 from kktsolve.fem.transfer.prolongation import interpolation
@@ -37,7 +37,7 @@ class Setting(NamedTuple):
     statement: Statement
     partition: Partition
     clock: Clock
-    memo: Memo
+    cache: FormCache
 
 
 class Control:
@@ -69,9 +69,9 @@ class Control:
             self.variable = self._field(setting, segment)
 
     def _field(self, setting: Setting, segment: Callable[[int], Segment]) -> Field:
-        statement, partition, clock, memo = setting
+        statement, partition, clock, cache = setting
         function, comm = self.declared[0].function, partition.space
-        diagonal, lumped, support = weights_of(memo, self.space, self.measures)
+        diagonal, lumped, support = weights_of(cache, self.space, self.measures)
         dirichlet = self._dirichlet(statement)
         seen = support
         if count(comm, ~support):
@@ -82,7 +82,7 @@ class Control:
         self.is_measured = support[kept]
         if count(comm, ~self.is_measured):
             # Coefficients next to the facets weigh about as much as those on them.
-            volumes = weights_of(memo, self.space).lumped
+            volumes = weights_of(cache, self.space).lumped
             filler = volumes * total(comm, lumped) / total(comm, volumes * support)
             diagonal, lumped = (np.where(support, values, filler) for values in (diagonal, lumped))
         self.weights, self.diagonal_share = lumped[kept], diagonal[kept] / lumped[kept]
@@ -161,7 +161,7 @@ class Control:
         for index, slot in enumerate(segment.slots if varies or clock.moves_mesh else segment.slots[:1]):
             clock.set(slot)
             if clock.moves_mesh and isinstance(self.variable, Field):
-                weights = weights_of(Memo(self.space[0].mesh()), self.space, self.measures).lumped[self.kept]
+                weights = weights_of(FormCache(self.space[0].mesh()), self.space, self.measures).lumped[self.kept]
             factors[:, index:] = (weights * self.is_measured * self._nodal(_sparsity_by_component, 0.0))[:, None]
         world = segment.partition.world
         if count(world, ~((factors >= 0) & np.isfinite(factors))):

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve.fem.forms.form_cache import Memo
+from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.quadrature import unreduced
 from kktsolve.problem import spaces
 from kktsolve.problem.meshes import measure_key
@@ -47,13 +47,13 @@ def mass_form(space: Any, measures: Sequence[Any], density: Any = 1) -> ufl.Form
     return unreduced(sum(terms))
 
 
-def weights_of(memo: Memo, space: Any, measures: Sequence[Any] | None = None) -> Weights:
+def weights_of(cache: FormCache, space: Any, measures: Sequence[Any] | None = None) -> Weights:
     """Return the weights of a space under some measures, or in the whole domain."""
     measures = measures or [fd.dx(domain=space[0].mesh())]
 
     def of_field(field: Any) -> Weights:
         if not spaces.is_real(field):
-            return weights_of(memo, field.collapse(), measures)
+            return weights_of(cache, field.collapse(), measures)
         size = np.full(internals.node_count(field), sum(map(spaces.size_of, measures)))
         return Weights(size, size, size > 0)
 
@@ -63,9 +63,11 @@ def weights_of(memo: Memo, space: Any, measures: Sequence[Any] | None = None) ->
         diagonal = internals.read(fd.assemble(mass_form(space, measures), diagonal=True))
         lumped = diagonal * _scales(space, measures, diagonal) if _has_constants(space) else diagonal
         is_on_facets = any(dz.integral_type() != "cell" for dz in measures)
-        return Weights(diagonal, lumped, lumped > (_ROUNDING * weights_of(memo, space).diagonal if is_on_facets else 0))
+        return Weights(
+            diagonal, lumped, lumped > (_ROUNDING * weights_of(cache, space).diagonal if is_on_facets else 0)
+        )
 
-    return memo(("weights", space, *map(measure_key, measures)), compute)
+    return cache(("weights", space, *map(measure_key, measures)), compute)
 
 
 def _scales(space: Any, measures: Sequence[Any], diagonal: Array) -> Array:

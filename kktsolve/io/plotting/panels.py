@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 
-from kktsolve.io.plotting.plot_data import Album, Track
+from kktsolve.io.plotting.plot_data import PlotData, Track
 from kktsolve.io.plotting.sampling import PLANES, Nodes, Raster
 from kktsolve.runtime.parallel import Array
 
@@ -74,26 +74,26 @@ def _bar_width(axes: Any) -> float:
     return 0.018 if is_wide else 0.04
 
 
-def draw(axes: Any, album: Album, panel: Panel, moment: int, has_streamlines: bool) -> bool:
-    """Draw a panel at one of the album's moments, and return whether it uses its colours."""
+def draw(axes: Any, plot_data: PlotData, panel: Panel, moment: int, has_streamlines: bool) -> bool:
+    """Draw a panel at one of the moments, and return whether it uses its colours."""
     track, view = panel.track, panel.track.view
     frame = moment if track.varies else 0
     axes.set_title(track.title, fontsize="medium")
     axes.tick_params(labelsize="small")
     axes.locator_params(nbins=6)
     if isinstance(view, Nodes):
-        _along_boundary(axes, album, panel, view, frame)
+        _along_boundary(axes, plot_data, panel, view, frame)
     elif view.dimension == 1:
-        return _on_a_line(axes, album, panel, view)
+        return _on_a_line(axes, plot_data, panel, view)
     else:
-        _on_a_plane(axes, album, panel, view, frame, has_streamlines)
+        _on_a_plane(axes, plot_data, panel, view, frame, has_streamlines)
     return True
 
 
-def _on_a_line(axes: Any, album: Album, panel: Panel, view: Raster) -> bool:
+def _on_a_line(axes: Any, plot_data: PlotData, panel: Panel, view: Raster) -> bool:
     track, ((x,),) = panel.track, view.ticks
-    if track.varies and len(album.times) > 1:
-        axes.pcolormesh(x, album.times, shown(track), norm=panel.colours.norm, cmap=panel.colours.cmap)
+    if track.varies and len(plot_data.times) > 1:
+        axes.pcolormesh(x, plot_data.times, shown(track), norm=panel.colours.norm, cmap=panel.colours.cmap)
         axes.set(xlabel="x", ylabel="t")
         return True
     axes.plot(x, shown(track)[0] if track.kind == "active" else track.values[0])
@@ -104,7 +104,7 @@ def _on_a_line(axes: Any, album: Album, panel: Panel, view: Raster) -> bool:
     elif track.kind == "state" and track.values.shape[-1] == 1:
         low, high = panel.colours.norm.vmin, panel.colours.norm.vmax
         axes.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
-        axes.plot(album.sensors.ravel(), np.full(album.sensors.size, low), "k|")
+        axes.plot(plot_data.sensors.ravel(), np.full(plot_data.sensors.size, low), "k|")
     return False
 
 
@@ -114,7 +114,7 @@ def _image(axes: Any, view: Raster, plane: int, values: Array, **style: Any) -> 
     axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
 
 
-def _on_a_plane(axes: Any, album: Album, panel: Panel, view: Raster, frame: int, has_streamlines: bool) -> None:
+def _on_a_plane(axes: Any, plot_data: PlotData, panel: Panel, view: Raster, frame: int, has_streamlines: bool) -> None:
     track, plane, (x, y) = panel.track, panel.plane, view.ticks[panel.plane]
     smoothing = "nearest" if track.kind == "active" else "bilinear"
     values = shown(replace(track, values=track.values[frame : frame + 1]))[0]
@@ -138,10 +138,10 @@ def _on_a_plane(axes: Any, album: Album, panel: Panel, view: Raster, frame: int,
                 1.3 * stride * (x[1] - x[0]),
                 "white",
             )
-    if track.kind in ("state", "control") and album.sensors.shape[1:] == (view.dimension,):
-        size = 14 if len(album.sensors) < 100 else 6
+    if track.kind in ("state", "control") and plot_data.sensors.shape[1:] == (view.dimension,):
+        size = 14 if len(plot_data.sensors) < 100 else 6
         axes.scatter(
-            *album.sensors[:, [across, up]].T,
+            *plot_data.sensors[:, [across, up]].T,
             size,
             "white",
             edgecolors="black",
@@ -173,16 +173,16 @@ def _arrows(axes: Any, places: Array, vectors: Array, panel: Panel, longest: flo
         axes.quiver(*places[seen].T, *clipped.T, color=colour, clip_on=False, zorder=4, **style)
 
 
-def _along_boundary(axes: Any, album: Album, panel: Panel, view: Nodes, frame: int) -> None:
+def _along_boundary(axes: Any, plot_data: PlotData, panel: Panel, view: Nodes, frame: int) -> None:
     track, points, style = panel.track, view.points, {"norm": panel.colours.norm, "cmap": panel.colours.cmap}
     values = shown(track)[frame]
     if panel.is_spatial:
         axes.scatter(*points.T, c=values, s=max(4, 12_000 / len(points) ** 1.1), depthshade=False, **style)
         axes.set(xlabel="x", ylabel="y", zlabel="z")
         return
-    if album.domain is not None:
-        inside = np.where(album.domain.sensors.is_found, 0.06, np.nan)
-        _image(axes, album.domain, 0, inside, cmap="Greys", vmin=0, vmax=1)
+    if plot_data.domain is not None:
+        inside = np.where(plot_data.domain.sensors.is_found, 0.06, np.nan)
+        _image(axes, plot_data.domain, 0, inside, cmap="Greys", vmin=0, vmax=1)
     for run in view.chains():
         segments, means = (
             np.stack([points[run[:-1]], points[run[1:]]], axis=1),

@@ -16,7 +16,7 @@ from PIL import Image
 
 from kktsolve.io.plotting import panels
 from kktsolve.io.plotting.panels import Panel
-from kktsolve.io.plotting.plot_data import Album, Track
+from kktsolve.io.plotting.plot_data import PlotData, Track
 from kktsolve.io.plotting.plots import Drawing, lines, save_panels
 from kktsolve.io.plotting.sampling import Raster
 
@@ -25,15 +25,17 @@ _MOMENT = 0.75
 _MILLISECONDS_PER_FRAME = 120
 
 
-def draw_all(folder: Path, album: Album) -> None:
-    tracks = [*album.states, album.controls + album.others]
-    moment = round(_MOMENT * (len(album.times) - 1))
+def draw_all(folder: Path, plot_data: PlotData) -> None:
+    tracks = [*plot_data.states, plot_data.controls + plot_data.others]
+    moment = round(_MOMENT * (len(plot_data.times) - 1))
     if any(tracks):
-        still = Sheet(album, tracks, moment if album.has_frames else None).at(moment, has_streamlines=True)
+        still = Sheet(plot_data, tracks, moment if plot_data.has_frames else None).at(moment, has_streamlines=True)
         still.savefig(folder / "fields.png", dpi=110, bbox_inches="tight")
-    if album.has_frames:
-        _animate(folder / "animation.gif", Sheet(album, [*album.states, [t for t in album.controls if t.varies]]))
-    if drawings := dict(_curves(album)):
+    if plot_data.has_frames:
+        _animate(
+            folder / "animation.gif", Sheet(plot_data, [*plot_data.states, [t for t in plot_data.controls if t.varies]])
+        )
+    if drawings := dict(_curves(plot_data)):
         save_panels(folder / "curves.png", drawings)
 
 
@@ -43,13 +45,15 @@ class Sheet:
     The colours suit all moments, or ``only`` one.
     """
 
-    def __init__(self, album: Album, rows: Sequence[Sequence[Track]], only: int | None = None) -> None:
-        self.album, scales = album, defaultdict(list)
+    def __init__(self, plot_data: PlotData, rows: Sequence[Sequence[Track]], only: int | None = None) -> None:
+        self.plot_data, scales = plot_data, defaultdict(list)
         for track in (track for row in rows for track in row):
             is_cut = only is not None and track.varies
             scales[track.scale].append(replace(track, values=track.values[only, None]) if is_cut else track)
         colours = {scale: panels.colours_of(tracks) for scale, tracks in scales.items()}
-        dimension, ratio = (album.domain.dimension, _height_per_width(album.domain)) if album.domain else (2, 0.8)
+        dimension, ratio = (
+            (plot_data.domain.dimension, _height_per_width(plot_data.domain)) if plot_data.domain else (2, 0.8)
+        )
         width, widest = (6.4 if ratio < 0.45 else 3.9), max(map(len, rows[:-1]), default=2)
         # Two pairs of a square domain fit side by side.
         is_one_block = dimension < 3 and ratio >= 0.45 and widest == 2 and sum(map(len, rows)) > 4
@@ -72,16 +76,16 @@ class Sheet:
         self.is_drawn = False
 
     def at(self, moment: int, has_streamlines: bool) -> Figure:
-        album = self.album
+        plot_data = self.plot_data
         for panel, axes in self.axes:
             for artist in (*axes.images, *axes.collections, *axes.patches):
                 artist.remove()
-            if panels.draw(axes, album, panel, moment, has_streamlines) and not self.is_drawn:
+            if panels.draw(axes, plot_data, panel, moment, has_streamlines) and not self.is_drawn:
                 panels.add_colour_bar(self.figure, panel, axes)
             for artist in (*axes.collections, *axes.patches):
                 artist.set_in_layout(False)
-        if album.has_frames:
-            self.figure.suptitle(f"t = {album.times[moment]:.3g}")
+        if plot_data.has_frames:
+            self.figure.suptitle(f"t = {plot_data.times[moment]:.3g}")
         self.is_drawn = True
         return self.figure
 
@@ -97,7 +101,7 @@ def _height_per_width(raster: Raster) -> float:
 def _animate(path: Path, sheet: Sheet) -> None:
     canvas, frames = FigureCanvasAgg(sheet.figure), []
     sheet.figure.set_dpi(80)
-    for moment in range(len(sheet.album.times)):
+    for moment in range(len(sheet.plot_data.times)):
         sheet.at(moment, has_streamlines=False)
         canvas.draw()
         # The panels must not move from frame to frame.
@@ -106,30 +110,33 @@ def _animate(path: Path, sheet: Sheet) -> None:
     frames[0].save(path, save_all=True, append_images=frames[1:], duration=_MILLISECONDS_PER_FRAME, loop=0)
 
 
-def _curves(album: Album) -> Iterator[tuple[str, Drawing]]:
-    for title, curves in album.curves.items():
+def _curves(plot_data: PlotData) -> Iterator[tuple[str, Drawing]]:
+    for title, curves in plot_data.curves.items():
         series = {label: (list(curve), list(curve.values())) for label, curve in curves.items()}
         yield title if len(series) > 1 else next(iter(series)).replace("optimal", title), lines(series, xlabel="t")
 
     def numbers(axes: Any) -> None:
-        axes.bar_label(axes.barh(list(album.numbers), list(album.numbers.values())), fmt="%.4g", padding=2)
+        axes.bar_label(axes.barh(list(plot_data.numbers), list(plot_data.numbers.values())), fmt="%.4g", padding=2)
         axes.invert_yaxis()
         axes.margins(x=0.25)
 
     def fits(axes: Any) -> None:
-        axes.axline((album.fits[0, 0],) * 2, slope=1, color="grey", linewidth=1)
-        axes.scatter(*album.fits.T, 12, zorder=2)
+        axes.axline((plot_data.fits[0, 0],) * 2, slope=1, color="grey", linewidth=1)
+        axes.scatter(*plot_data.fits.T, 12, zorder=2)
         axes.set(xlabel="measured", ylabel="fitted")
 
     def scenarios(axes: Any) -> None:
-        order = np.argsort(album.scenario_objectives["optimal"])
-        for label, values in album.scenario_objectives.items():
+        order = np.argsort(plot_data.scenario_objectives["optimal"])
+        for label, values in plot_data.scenario_objectives.items():
             axes.plot(np.array(values)[order], "o", markersize=4, label=label)
-        is_positive = all(min(values) > 0 for values in album.scenario_objectives.values())
+        is_positive = all(min(values) > 0 for values in plot_data.scenario_objectives.values())
         axes.set(xlabel="scenarios, from the best to the worst", yscale="log" if is_positive else "linear")
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.legend(fontsize="small")
 
-    extras: dict[str, tuple[Any, Drawing]] = {"numbers": (album.numbers, numbers), "measurements": (album.fits, fits)}
-    extras["objective of each scenario"] = album.scenario_objectives, scenarios
+    extras: dict[str, tuple[Any, Drawing]] = {
+        "numbers": (plot_data.numbers, numbers),
+        "measurements": (plot_data.fits, fits),
+    }
+    extras["objective of each scenario"] = plot_data.scenario_objectives, scenarios
     yield from ((title, drawing) for title, (data, drawing) in extras.items() if len(data))

@@ -44,7 +44,7 @@ class Track:
 
 
 @dataclass
-class Album:
+class PlotData:
     """``states`` has rows of tracks that belong side by side. ``curves`` are by panel, and then by label."""
 
     times: Array
@@ -89,15 +89,15 @@ class Collector:
         points = np.unique(np.linspace(0, len(times) - 1, min(shown, len(times))).round().astype(int))
         self.points = points if self.is_whole else points[-1:]
         is_flat = mesh.topological_dimension == mesh.geometric_dimension
-        self.album = Album(times[self.points], self._raster(mesh) if is_flat else None)
+        self.plot_data = PlotData(times[self.points], self._raster(mesh) if is_flat else None)
         self.weights = instance.scenarios.weights if isinstance(instance, ScenarioInstance) else np.ones(1)
 
-    def collect(self) -> Album:
-        album, result = self.album, self.result
+    def collect(self) -> PlotData:
+        plot_data, result = self.plot_data, self.result
         base = comparison.baseline(self.model) if self.is_whole else None
         states = {"optimal": result.state}
         if base is not None:
-            album.baseline = base.words, base.objective
+            plot_data.baseline = base.words, base.objective
             states = {base.words: self.instance.solution(base.iterate).state, **states}
         self._add_states(states)
         self._add_controls()
@@ -106,8 +106,8 @@ class Collector:
             self._add_curves({**({base.words: base.iterate} if base else {}), "optimal": self.instance.iterate(result)})
         if self.model.has_scenarios:
             before = {base.words: base.scenario_objectives.tolist()} if base else {}
-            album.scenario_objectives = {**before, "optimal": result.scenario_objectives}
-        return album
+            plot_data.scenario_objectives = {**before, "optimal": result.scenario_objectives}
+        return plot_data
 
     def _raster(self, mesh: Any) -> Raster:
         if mesh not in self._rasters:
@@ -170,7 +170,7 @@ class Collector:
                 row.append(
                     Track(f"standard deviation of {name}", view, deviation, f"{name} spread", varies=row[0].varies)
                 )
-            self.album.states.append(row)
+            self.plot_data.states.append(row)
 
     def _add_number(self, name: str, series: list[Any], pick: Callable[[fd.Function], Any]) -> None:
         for scenario, each in ((index, each) for index, each in enumerate(series) if each is not None):
@@ -178,9 +178,9 @@ class Collector:
             if isinstance(each, Trajectory):
                 own = {time: float(pick(whole)) for time, whole in zip(each.times, each, strict=True)}
                 parts = self.discrete.partition.time.allgather(own)
-                self.album.curves.setdefault(name, {})[label] = {t: v for part in parts for t, v in part.items()}
+                self.plot_data.curves.setdefault(name, {})[label] = {t: v for part in parts for t, v in part.items()}
             else:
-                self.album.numbers[label] = float(pick(each))
+                self.plot_data.numbers[label] = float(pick(each))
 
     def _tracks(self, names: Sequence[str], series: Any, marks: Array | None, kind: str) -> Iterator[Track]:
         first = next(each for each in as_list(series) if each is not None)
@@ -207,15 +207,17 @@ class Collector:
                 names = field_names(entry.function, role + f" {number}" * (len(declared) > 1))
                 if spaces.is_real(entry.function) and not isinstance(series, Trajectory):
                     values = internals.read(series)
-                    self.album.numbers |= {names[0] + f"[{i}]" * (len(values) > 1): v for i, v in enumerate(values)}
+                    self.plot_data.numbers |= {names[0] + f"[{i}]" * (len(values) > 1): v for i, v in enumerate(values)}
                 control = next(each for each in self.discrete.controls if entry in each.declared)
                 is_on_facets = control.has_own_basis and all(dz.integral_type() != "cell" for dz in control.measures)
                 marks = control.kept if is_on_facets and len(self.extent) > 1 else None
-                self.album.controls += self._tracks(names, series, marks, "control")
+                self.plot_data.controls += self._tracks(names, series, marks, "control")
                 is_bounded = any(side is not None for sides in entry.sides for side in sides)
                 if is_bounded and role in self.result.active_sets:
                     sets = as_list(self.result.active_sets[role])[number]
-                    self.album.others += self._tracks([f"bounds of {name}" for name in names], sets, marks, "active")
+                    self.plot_data.others += self._tracks(
+                        [f"bounds of {name}" for name in names], sets, marks, "active"
+                    )
 
     def _add_others(self) -> None:
         result, names = self.result, field_names(self.statement.state, "state")
@@ -224,37 +226,39 @@ class Collector:
             if self.model.has_scenarios:
                 titles = [f"{title}, in any scenario" for title in titles]
             tracks = list(self._tracks(titles, result.active_sets[name], None, "active"))
-            self.album.others += [track for track in tracks if np.nan_to_num(track.values).any()] or tracks[:1]
+            self.plot_data.others += [track for track in tracks if np.nan_to_num(track.values).any()] or tracks[:1]
         if self.is_whole:
             title = "mean " * self.model.has_scenarios + f"adjoint of {names[0]}"
-            self.album.others += self._tracks([title], result.adjoint, None, "adjoint")
+            self.plot_data.others += self._tracks([title], result.adjoint, None, "adjoint")
 
     def _members(self, x: Iterate) -> list[tuple[float, FormInstance, Iterate]]:
         instance = self.instance
         if isinstance(instance, FormInstance):
             return [(1.0, instance, x)]
-        return list(zip(self.weights[instance.team.own], instance.members, instance.iterates(x), strict=True))
+        return list(zip(self.weights[instance.group.own], instance.members, instance.iterates(x), strict=True))
 
     def _over_scenarios(self, own: list[Any]) -> list[Any]:
         return [each for part in self.groups.allgather(own) for each in part] if self.model.has_scenarios else own
 
     def _add_curves(self, iterates: dict[str, Iterate]) -> None:
-        album, members = self.album, self._members(iterates["optimal"])
-        album.fits = np.vstack(self._over_scenarios([comparison.fits(member, x) for _, member, x in members]))
+        plot_data, members = self.plot_data, self._members(iterates["optimal"])
+        plot_data.fits = np.vstack(self._over_scenarios([comparison.fits(member, x) for _, member, x in members]))
         if points := [each.points for each in as_list(self.instance.arguments.observations)]:
-            album.sensors = np.unique(np.vstack(points), axis=0)
+            plot_data.sensors = np.unique(np.vstack(points), axis=0)
         if not self.model.is_transient:
             return
         for words, x in iterates.items():
             own = [(weight, comparison.running_objective(member, z)) for weight, member, z in self._members(x)]
             curves = self._over_scenarios(own)
             if mean := {time: sum(weight * curve[time] for weight, curve in curves) for time in curves[0][1]}:
-                panel = album.curves.setdefault("objective at each time", {})
+                panel = plot_data.curves.setdefault("objective at each time", {})
                 panel[words] = mean
                 if words == "optimal" and len(curves) > 1:
                     for label, pick in (("best scenario", min), ("worst scenario", max)):
                         panel[label] = {time: pick(curve[time] for _, curve in curves) for time in mean}
         for name, curve in comparison.control_sizes(members[0][1], members[0][2].u).items():
             label = re.sub(r"function_\d+", "control", name).replace("_", " ")
-            panel = album.curves.setdefault("size of the control" if "‖" in name else "controls that are numbers", {})
+            panel = plot_data.curves.setdefault(
+                "size of the control" if "‖" in name else "controls that are numbers", {}
+            )
             panel[label + f" {len(panel)}" * (label in panel)] = curve

@@ -84,15 +84,15 @@ class StepMatrix:
 
 
 @dataclass
-class Chain:
-    """``onward[k]`` takes step k to the equations of the step after. The ranks of ``time`` hold consecutive steps."""
+class BlockBidiagonal:
+    """``subdiagonal[k]`` takes step k to the equations of the next. The ranks of ``time`` hold consecutive steps."""
 
     time: Comm
     fields: Fields
-    onward: list[StepMatrix]
+    subdiagonal: list[StepMatrix]
 
     def zeros(self) -> Array:
-        return np.zeros((len(self.onward), self.fields.size))
+        return np.zeros((len(self.subdiagonal), self.fields.size))
 
     def receive(self, offset: int, rows: int = 1) -> Array:
         """Return what the time rank at an ``offset`` sends, or zeros if there is no such rank."""

@@ -50,17 +50,17 @@ class CirculantSolver:
     @staticmethod
     def _coupling(steps: TimeSteps, slot: int) -> Sparse:
         """Return the matrix that couples a slot to the one before, or this rank's nearest such matrix."""
-        columns = [column for column, terms in steps.onward.items() if terms]
+        columns = [column for column, terms in steps.subdiagonal.items() if terms]
         nearest = min(columns, key=lambda column: abs(column + 1 - slot), default=None)
-        return Sum([(0.0, steps.own[slot][0][1])] if nearest is None else steps.onward[nearest]).assembled()
+        return Sum([(0.0, steps.own[slot][0][1])] if nearest is None else steps.subdiagonal[nearest]).assembled()
 
     def _trade(self, values: Array, split: Array, axis: int) -> Array:
         """Hand each time rank its range of ``axis``, and join what arrives along the other axis."""
         return np.concatenate(self.time.alltoall(np.split(values, split[1:-1], axis)), axis=1 - axis)
 
-    def solve(self, load: Array, rtol: float = 0.0, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, rtol: float = 0.0, transpose: bool = False) -> Array:
         scale = 1 / self.scale if transpose else self.scale
-        histories = self._trade(load.reshape(self.size, self.own_steps), self.node_starts, 0)
+        histories = self._trade(rhs.reshape(self.size, self.own_steps), self.node_starts, 0)
         spectrum = self._trade(scipy.fft.rfft(histories * scale), self.frequency_starts, 1)
         for column, solver in zip(spectrum.T, self.solvers, strict=True):
             real, imaginary = np.split(solver.solve(np.concatenate([column.real, column.imag]), transpose=transpose), 2)

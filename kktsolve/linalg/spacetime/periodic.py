@@ -61,7 +61,7 @@ class PeriodicSolver:
         signs = (1.0, -1.0) if may_alternate and steps % 2 == 0 else (1.0,)
         self.patterns = [_Pattern(sign ** np.array(segment.slots), gauge(cache(along(sign)))) for sign in signs]
 
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         operator, rtol = self.operator, max(rtol, _LEAST_RTOL)
         times = operator.transpose_times if transpose else operator.__matmul__
 
@@ -73,5 +73,5 @@ class PeriodicSolver:
                 change += np.outer(solver.solve(self.time.allreduce(rest @ signs), rtol / 10, transpose), signs)
             return x + change.ravel() + self.sweeps.solve(rest.ravel() - times(change.ravel()), rtol / 10, transpose)
 
-        shell = shell_matrix(operator.comm, len(load), lambda x: approximate(times(x)))
-        return Krylov(operator.comm, shell, self.prefix, _GMRES, is_lazy=True).set_up().solve(approximate(load), rtol)
+        shell = shell_matrix(operator.comm, len(rhs), lambda x: approximate(times(x)))
+        return Krylov(operator.comm, shell, self.prefix, _GMRES, is_lazy=True).set_up().solve(approximate(rhs), rtol)

@@ -1,4 +1,4 @@
-"""Sweeps over the steps of a ``Chain``, with solvers that similar steps share.
+"""Sweeps over the steps of a ``BlockBidiagonal``, with solvers that similar steps share.
 
 A shared solver only corrects the solution of the step before, as a linearly implicit scheme does. Its
 error is then proportional to the change from step to step, and does not pile up along the sweep.
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.spacetime.bidiagonal import Chain, StepMatrix
+from kktsolve.linalg.spacetime.bidiagonal import BlockBidiagonal, StepMatrix
 from kktsolve.runtime.parallel import Array, weighted_norm
 
 # What an iterative step solver must achieve. It is well below the error of a shared one.
@@ -26,11 +26,11 @@ class StepSolver(NamedTuple):
     solver: LinearSolver
     is_exact: bool
 
-    def solve(self, load: Array, guess: Array) -> Array:
-        """Overwrites ``load``."""
+    def solve(self, rhs: Array, guess: Array) -> Array:
+        """Overwrites ``rhs``."""
         if self.is_exact:
-            return self.solver.solve(load, _STEP_RTOL)
-        return guess + self.solver.solve(self.matrix.subtract_times(guess, load), _STEP_RTOL)
+            return self.solver.solve(rhs, _STEP_RTOL)
+        return guess + self.solver.solve(self.matrix.subtract_times(guess, rhs), _STEP_RTOL)
 
 
 class SolverPool:
@@ -89,52 +89,54 @@ class SolverPool:
 
 
 class Substitution:
-    """Solves with the block lower triangle of a chain, or with its transpose.
+    """Solves with a block lower bidiagonal matrix, or with its transpose.
 
     A step corrects the solution of the one before, so their two matrices act on one vector, and the mass cancels.
     """
 
-    def __init__(self, chain: Chain, solvers: Sequence[StepSolver]) -> None:
-        self.chain, self.solvers = chain, solvers
-        behind = [StepMatrix(chain.fields, ()), *chain.onward]
+    def __init__(self, bidiagonal: BlockBidiagonal, solvers: Sequence[StepSolver]) -> None:
+        self.bidiagonal, self.solvers = bidiagonal, solvers
+        behind = [StepMatrix(bidiagonal.fields, ()), *bidiagonal.subdiagonal]
         self.forward, self.backward = (
             [
                 coupling if step.is_exact else coupling + step.matrix
                 for step, coupling in zip(solvers, couplings, strict=False)
             ]
-            for couplings in (behind, chain.onward)
+            for couplings in (behind, bidiagonal.subdiagonal)
         )
 
-    def solve(self, load: Array, transpose: bool = False, rtol: float = _STEP_RTOL) -> Array:
-        """Return the solution in place of ``load``."""
-        chain, steps = self.chain, range(len(load))
+    def solve(self, rhs: Array, transpose: bool = False, rtol: float = _STEP_RTOL) -> Array:
+        """Return the solution in place of ``rhs``."""
+        bidiagonal, steps = self.bidiagonal, range(len(rhs))
         if transpose:
-            (last,) = chain.receive(1)
+            (last,) = bidiagonal.receive(1)
         else:
-            push, last = chain.receive(-1, 2)
-            load[:1] += push
+            push, last = bidiagonal.receive(-1, 2)
+            rhs[:1] += push
         for step in reversed(steps) if transpose else steps:
             _, solver, is_exact = self.solvers[step]
-            (self.backward if transpose else self.forward)[step].subtract_times(last, load[step], transpose)
-            load[step] = last = solver.solve(load[step], rtol, transpose) + (0 if is_exact else last)
+            (self.backward if transpose else self.forward)[step].subtract_times(last, rhs[step], transpose)
+            rhs[step] = last = solver.solve(rhs[step], rtol, transpose) + (0 if is_exact else last)
         if transpose:
-            chain.send(-1, last)
-        elif chain.time.size > 1:
-            chain.send(1, chain.onward[-1].subtract_times(last, np.zeros(len(last))) if steps else push, last)
-        return load
+            bidiagonal.send(-1, last)
+        elif bidiagonal.time.size > 1:
+            bidiagonal.send(
+                1, bidiagonal.subdiagonal[-1].subtract_times(last, np.zeros(len(last))) if steps else push, last
+            )
+        return rhs
 
 
-def symmetric_sweep(chain: Chain, solvers: Sequence[StepSolver], load: Array) -> Array:
-    """Return the result of block Gauss–Seidel, backwards and then forwards. Overwrites ``load``."""
-    x, (later,) = np.empty_like(load), chain.receive(1)
+def symmetric_sweep(bidiagonal: BlockBidiagonal, solvers: Sequence[StepSolver], rhs: Array) -> Array:
+    """Return the result of block Gauss–Seidel, backwards and then forwards. Overwrites ``rhs``."""
+    x, (later,) = np.empty_like(rhs), bidiagonal.receive(1)
     for step in reversed(range(len(x))):
-        chain.onward[step].subtract_times(later, load[step], transpose=True)
-        x[step] = later = solvers[step].solve(load[step].copy(), later)
-    chain.send(-1, later)
-    push, change = chain.receive(-1, 2)
+        bidiagonal.subdiagonal[step].subtract_times(later, rhs[step], transpose=True)
+        x[step] = later = solvers[step].solve(rhs[step].copy(), later)
+    bidiagonal.send(-1, later)
+    push, change = bidiagonal.receive(-1, 2)
     for step in range(len(x)):
-        better = solvers[step].solve(load[step] + push, x[step] + change)
+        better = solvers[step].solve(rhs[step] + push, x[step] + change)
         change, x[step] = better - x[step], better
-        push = chain.onward[step].subtract_times(better, np.zeros(len(push)))
-    chain.send(1, push, change)
+        push = bidiagonal.subdiagonal[step].subtract_times(better, np.zeros(len(push)))
+    bidiagonal.send(1, push, change)
     return x

@@ -9,11 +9,11 @@ import numpy as np
 
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
-from kktsolve.linalg.spacetime.bidiagonal import Chain, Fields, Piece, StepMatrix
+from kktsolve.linalg.spacetime.bidiagonal import BlockBidiagonal, Fields, Piece, StepMatrix
 from kktsolve.linalg.spacetime.kronecker import Kronecker
 from kktsolve.linalg.spacetime.sweeps import StepSolver, Substitution
 from kktsolve.runtime.parallel import Array
-from kktsolve.runtime.shared_cache import Commons
+from kktsolve.runtime.shared_cache import SharedCache
 
 Terms = list[tuple[float, Sparse]]
 
@@ -21,8 +21,8 @@ Terms = list[tuple[float, Sparse]]
 class SolverCache:
     """Hands out one solver for each distinct combination of spatial matrices."""
 
-    def __init__(self, make: Callable[[Sparse], LinearSolver], commons: Commons | None = None) -> None:
-        self.make, self.commons = make, commons or Commons()
+    def __init__(self, make: Callable[[Sparse], LinearSolver], shared_cache: SharedCache | None = None) -> None:
+        self.make, self.shared_cache = make, shared_cache or SharedCache()
         self.solvers: dict[Hashable, LinearSolver] = {}
 
     def __call__(self, terms: list[tuple[float, Sparse]], diagonal: Array | None = None) -> LinearSolver:
@@ -34,12 +34,12 @@ class SolverCache:
             key += (tuple(comm.allgather(hash(diagonal.astype(np.float32).tobytes()))),)
             parts.append((1.0, Diagonal(comm, diagonal)))
         if key not in self.solvers:
-            self.solvers[key] = self.commons(("solver", key), lambda: self.make(Sum(parts).assembled()))
+            self.solvers[key] = self.shared_cache(("solver", key), lambda: self.make(Sum(parts).assembled()))
         return self.solvers[key]
 
 
 class TimeSteps:
-    """A block lower triangular space-time operator: by slot, its ``own`` block and the one ``onward`` to the next.
+    """A block lower triangular space-time operator: by slot, its ``own`` block and its ``subdiagonal`` one.
 
     Terms that are not stored step by step contribute their diagonal, and entries above the block
     diagonal are left out; a state equation has those only where a period closes.
@@ -47,7 +47,7 @@ class TimeSteps:
 
     def __init__(self, operator: Operator) -> None:
         self.own: dict[int, Terms] = defaultdict(list)
-        self.onward: dict[int, Terms] = defaultdict(list)
+        self.subdiagonal: dict[int, Terms] = defaultdict(list)
         self.extra: Array | None = None
         for factor, term in summands(operator):
             if not isinstance(term, Kronecker):
@@ -57,14 +57,16 @@ class TimeSteps:
             for block in term.blocks:
                 for row, column, weight in block.entries:
                     if column in (row, row - 1):
-                        (self.own if row == column else self.onward)[column].append((factor * weight, block.matrix))
+                        (self.own if row == column else self.subdiagonal)[column].append(
+                            (factor * weight, block.matrix)
+                        )
         self.fields = Fields(self.segment.partition.space, [self.segment.size])
 
     def matrices(self, terms: dict[int, Terms]) -> list[StepMatrix]:
         return [StepMatrix(self.fields, (Piece(0, 0, *term) for term in terms[k])) for k in self.segment.slots]
 
-    def chain(self) -> Chain:
-        return Chain(self.segment.partition.time, self.fields, self.matrices(self.onward))
+    def bidiagonal(self) -> BlockBidiagonal:
+        return BlockBidiagonal(self.segment.partition.time, self.fields, self.matrices(self.subdiagonal))
 
     def by_step(self, x: Array) -> Array:
         """Return a copy of a vector, with a row for each slot."""
@@ -76,14 +78,14 @@ class SweepSolver:
 
     def __init__(self, operator: Operator, cache: SolverCache) -> None:
         self.steps = steps = TimeSteps(operator)
-        slots, self.chain = steps.segment.slots, steps.chain()
+        slots, self.bidiagonal = steps.segment.slots, steps.bidiagonal()
         extras = [None] * len(slots) if steps.extra is None else steps.by_step(steps.extra)
         parts = zip(slots, steps.matrices(steps.own), extras, strict=True)
         self.solvers = [StepSolver(matrix, cache(steps.own[k], extra), True) for k, matrix, extra in parts]
-        self.substitution = Substitution(self.chain, self.solvers)
+        self.substitution = Substitution(self.bidiagonal, self.solvers)
 
-    def solve(self, load: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
-        return self.substitution.solve(self.steps.by_step(load), transpose, rtol).T.ravel()
+    def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
+        return self.substitution.solve(self.steps.by_step(rhs), transpose, rtol).T.ravel()
 
 
 def stepwise_solver(operator: Operator, cache: SolverCache) -> LinearSolver:

@@ -28,12 +28,12 @@ class Infeasible(ConvergenceError):
         self.finding = finding
 
 
-def meets_balances(point: Point, tolerance: float, least_terms: float = 0.0) -> bool:
+def is_compatible(point: Point, tolerance: float, least_terms: float = 0.0) -> bool:
     """Return whether the state equation is compatible, to a share of the size of its terms."""
-    model, balances = point.model, point.model.singularity.balances
-    if not len(balances):
+    model, compatibility = point.model, point.model.singularity.compatibility
+    if not len(compatibility):
         return True
-    defect = model.residual_norm(balances.as_load(balances.of_load(point.residual)))
+    defect = model.residual_norm(compatibility.as_dual(compatibility.of_dual(point.residual)))
     terms = sum(model.residual_norm(block @ x) for block, x in zip(point.jacobian, (point.y, point.u), strict=True))
     return defect <= tolerance * max(terms, least_terms)
 
@@ -47,7 +47,7 @@ def meets_constraints(point: Point, ignored: Array | bool = False) -> bool:
     by_state, by_control = point.pointwise_jacobian
     if largest(comm, point.pointwise) > _MET * largest(comm, abs(by_state @ point.y) + abs(by_control @ point.u)):
         return False
-    if not meets_balances(point, _MET):
+    if not is_compatible(point, _MET):
         return False
     values = point.integrals
     excess = np.maximum(values - model.integral_upper, model.integral_lower - values)

@@ -16,7 +16,7 @@ from kktsolve.model.claims import Claim
 from kktsolve.model.interface import Model
 from kktsolve.model.records import FinalIterate, Iterate
 from kktsolve.optimisers.common.outcomes import Infeasible, RunawayWatch, is_feasible
-from kktsolve.optimisers.common.saddles import way_down
+from kktsolve.optimisers.common.saddles import escape_saddle
 from kktsolve.runtime.parallel import largest
 
 # A quantity that has fallen to the first share of its largest size counts as zero, and is measured against the second.
@@ -72,7 +72,9 @@ class Run:
         driver, self._runaway = getattr(import_module(f"kktsolve.optimisers.{module}"), function), RunawayWatch(model)
         try:
             self._through_stages(driver, model)
-            while not isinstance(self.iterate, FinalIterate) and (lower := way_down(model, self.iterate, self.rtol)):
+            while not isinstance(self.iterate, FinalIterate) and (
+                lower := escape_saddle(model, self.iterate, self.rtol)
+            ):
                 self.start = lower
                 self._through_stages(driver, model)
         except Infeasible as verdict:

@@ -176,15 +176,15 @@ class ActiveSets(Inequalities):
         integral = Response(
             (self.sides != 0) * centre + slope * np.where(self.sides, problem.integrals(z) - limits, 0), slope
         )
-        l1_slope = model.sparsity * self.sign
+        l1_gradient = model.sparsity * self.sign
         while_changing = WHILE_BOUNDS_SWING if model.has_bounds and self.projection is None else WHILE_SETS_CHANGE
         rtol = None if self.is_settled and len(self.path.stages) == self.stages_seen else while_changing
         self.stages_seen = len(self.path.stages)
-        z = problem.newton(z, l1_slope, Response(stiffness * problem.pointwise(z), stiffness), integral, rtol)
+        z = problem.newton(z, l1_gradient, Response(stiffness * problem.pointwise(z), stiffness), integral, rtol)
         if not model.has_bounds:
             return z
         self.slope = problem.control_residual(z)
-        return replace(z, bound=np.where(self.fixed, -self.slope, l1_slope))
+        return replace(z, bound=np.where(self.fixed, -self.slope, l1_gradient))
 
     def _update(self, problem: Subproblem, z: Iterate) -> int:
         """Choose the sets that ``z`` calls for, and return the number of changes."""

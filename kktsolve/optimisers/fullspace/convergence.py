@@ -7,7 +7,7 @@ from enum import Enum, auto
 import numpy as np
 
 from kktsolve.kkt.system import Triple
-from kktsolve.optimisers.common.outcomes import meets_balances
+from kktsolve.optimisers.common.outcomes import is_compatible
 from kktsolve.optimisers.common.penalty import PenaltyPath
 from kktsolve.optimisers.common.run import STAND_IN
 from kktsolve.optimisers.fullspace.integrals import IntegralWatch
@@ -52,14 +52,14 @@ class Convergence:
 
     def _is_compatible(self, step: Step) -> bool:
         point, model = step.point, step.point.model
-        if not len(model.singularity.balances):
+        if not len(model.singularity.compatibility):
             return True
         # Where state and control vanish, the load that the objective would call for gives the scale.
         observation, _ = step.problem.system.sizes
         wanted = (
             model.residual_norm(point.jacobian.state @ (point.derivative.state / model.state_weights)) / observation
         )
-        return meets_balances(point, max(self.rtol, _LEAST_TOLERANCE), STAND_IN * wanted)
+        return is_compatible(point, max(self.rtol, _LEAST_TOLERANCE), STAND_IN * wanted)
 
     def error(self, step: Step, largest_state: float, largest_control: float) -> float:
         """Return the error that the last step shows. If rounding drives it, the control may be all noise."""

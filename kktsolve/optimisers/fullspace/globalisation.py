@@ -10,7 +10,7 @@ from kktsolve.errors import ConvergenceError, SolveFailure, SolverWarning
 from kktsolve.kkt.solver import Circumstances, KKTSolver
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import Iterate
-from kktsolve.optimisers.common.outcomes import meets_balances
+from kktsolve.optimisers.common.outcomes import is_compatible
 from kktsolve.optimisers.common.penalty import PenaltyPath
 from kktsolve.optimisers.fullspace.forcing import Forcing
 from kktsolve.optimisers.fullspace.inequalities import Headway, Inequalities, Rejection
@@ -189,9 +189,9 @@ class Globalisation:
 
     def unmet(self) -> list[str]:
         """Say what the iterate lacks, apart from a small step."""
-        point, balances, unmet = self.point, self.model.singularity.balances, []
-        if not meets_balances(point, self.forcing.rtol):
-            defect = largest(self.model.comm, abs(balances.of_load(point.residual)))
+        point, compatibility, unmet = self.point, self.model.singularity.compatibility, []
+        if not is_compatible(point, self.forcing.rtol):
+            defect = largest(self.model.comm, abs(compatibility.of_dual(point.residual)))
             unmet.append(f"the state equation misses its compatibility condition by {defect:.3g}")
         if not self.regularisation.is_negligible:
             unmet.append(f"steps still need a regularisation of {self.regularisation.shift:.2g}")

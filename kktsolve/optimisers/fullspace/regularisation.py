@@ -55,7 +55,7 @@ def reduced_curvature(point: Point) -> float:
 def _design_metric(point: Point, x: Iterate) -> Diagonal:
     """Weigh each control by its sensitivity, as moving asymptotes do, since the curvature varies with that."""
     comm, weights = point.model.comm, point.model.control_weights
-    slope = abs(point.control_slope(replace(x, integral=0 * x.integral)))
+    slope = abs(point.control_gradient(replace(x, integral=0 * x.integral)))
     mean = total(comm, slope) / total(comm, weights)
     return Diagonal(comm, _EVEN_SHARE * weights + slope / mean if mean else weights)
 

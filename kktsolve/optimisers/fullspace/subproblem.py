@@ -104,7 +104,7 @@ class Subproblem:
 
     def control_residual(self, z: Iterate) -> Array:
         """Return the control's part of ``residual``, for a fraction of its cost."""
-        return self.hessian.add_control_part(z.y - self.point.y, z.u - self.point.u, self.point.control_slope(z))
+        return self.hessian.add_control_part(z.y - self.point.y, z.u - self.point.u, self.point.control_gradient(z))
 
     def linearise(self, free: Array, bound_slope: Array, pointwise_slope: Array) -> None:
         """Set up the KKT system for the given free controls and stiffness of the inequalities."""

@@ -37,7 +37,7 @@ _LEAST_SLOPE = 1e-5
 def evaluator_for(model: Model, start: Iterate | None, budget: float | None, checkpointing: str) -> Any:
     if model.time_ranks > 1:
         raise ProblemError("Reduced methods step through time on one rank. Use method='sqp' with time ranks.")
-    if model.time_comm.size > 1 and len(model.singularity.balances):
+    if model.time_comm.size > 1 and len(model.singularity.compatibility):
         raise ProblemError("Where a control can make the equation incompatible, an ensemble needs method='sqp'.")
     if budget is not None:
         return WindowedEvaluator(model, budget, checkpointing)
@@ -55,7 +55,7 @@ class Descent:
         self.product = InnerProduct(model, options["inner_product"])
         self.path = PenaltyPath(model, options["violation_tolerance"], options["gamma"], run.path)
         self.figures: dict[str, Any] = {}
-        self.least_curvature, self.first_slope, self.largest_norm, self.optimism = np.inf, 0.0, 0.0, 1.0
+        self.least_curvature, self.first_gradient_size, self.largest_norm, self.optimism = np.inf, 0.0, 0.0, 1.0
         self.multipliers: Multipliers | None = None
 
     def direction(self) -> Array:
@@ -142,7 +142,7 @@ class Descent:
 
     def confirmed(self) -> tuple[Array, float]:
         """Return a Newton step, and the norm of the error."""
-        if not self.slope_norm:
+        if not self.gradient_size:
             return np.zeros(len(self.here.u)), 0.0
         least, enough = min(self.least_curvature, self.curvature), self.run.rtol * self._scale()
         return newton_step(self.model, self.face, self.hessian(), self.here.cost_hessian, self.product, least, enough)
@@ -166,20 +166,20 @@ class Descent:
 
     def _arrive(self, evaluation: Any) -> None:
         self.here, self.face = evaluation, Face(self.model, evaluation.u, evaluation.derivative)
-        bound = np.where(self.face.open, self.face.l1_slope, -evaluation.derivative)
+        bound = np.where(self.face.open, self.face.l1_gradient, -evaluation.derivative)
         self.run.iterate = replace(evaluation.iterate, bound=bound)
         self.run.objective = evaluation.objective + self.model.l1_cost(evaluation.u)
-        self.slope_norm = self.model.control_norm(self.face.slope / self.model.control_weights)
-        self.first_slope = self.first_slope or self.slope_norm
+        self.gradient_size = self.model.control_norm(self.face.gradient / self.model.control_weights)
+        self.first_gradient_size = self.first_gradient_size or self.gradient_size
         self.largest_norm = max(self.largest_norm, self.model.control_norm(evaluation.u))
         if (self.multipliers or self.model.has_pointwise) and meets_constraints(evaluation.point):
             self.run.last_within_limits = self.run.iterate
 
     def _measure_curvature(self) -> None:
         """Find the curvature along the gradient, which scales the first step of every method."""
-        gradient = -self.product.riesz(self.face.slope, self.face.open)
+        gradient = -self.product.riesz(self.face.gradient, self.face.open)
         self.curvature = 1.0
-        if self.slope_norm:
+        if self.gradient_size:
             change = self.here.hessian_times(gradient, gauss_newton=True)
             if not self._observe(gradient, change):
                 self.curvature = self.product.square(gradient) ** 0.5
@@ -193,24 +193,29 @@ class Descent:
 
     def error(self) -> float:
         """Estimate the relative error cheaply: the gradient over the least curvature that j seems to have."""
-        if not self.slope_norm:
+        if not self.gradient_size:
             return self.state_error()
         curvature = min(self.cost or np.inf, self.least_curvature)
         product = curvature * self.model.control_norm(self.here.u) if np.isfinite(curvature) else 0.0
-        return max(self.optimism * self.slope_norm / max(product, _LEAST_SLOPE * self.first_slope), self.state_error())
+        return max(
+            self.optimism * self.gradient_size / max(product, _LEAST_SLOPE * self.first_gradient_size),
+            self.state_error(),
+        )
 
     def split(self) -> tuple[Array, Array]:
         return self.face.split(self.curvature * self.product.diagonal)
 
     def gradient_norm(self) -> float:
-        return dot(self.comm, self.face.slope, self.product.riesz(self.face.slope, self.face.open)) ** 0.5
+        return dot(self.comm, self.face.gradient, self.product.riesz(self.face.gradient, self.face.open)) ** 0.5
 
     def _step(self, error: float, direction: Array | None = None) -> bool:
         """Take one step, along the method's own direction unless one is given. Return False if none is possible."""
         run, before = self.run, self.here
         run.check_budget(error, self._unmet)
         # Errors in the values must stay far below their decrease, which is the square of the gradient.
-        self.evaluate.rtol = float(np.clip(1e-3 * (self.slope_norm / (self.first_slope or 1.0)) ** 2, 1e-13, 1e-10))
+        self.evaluate.rtol = float(
+            np.clip(1e-3 * (self.gradient_size / (self.first_gradient_size or 1.0)) ** 2, 1e-13, 1e-10)
+        )
         while (found := self.search(self.direction() if direction is None else direction)) is None:
             if direction is not None or not self.forget():
                 return False
@@ -257,16 +262,16 @@ class Descent:
     def gain(self, trial: Any) -> float:
         """Return the change of j, from its slopes where the values differ only by noise."""
         here, step = self.here, trial.u - self.here.u
-        change = trial.value - here.value + dot(self.comm, self.face.l1_slope, step)
+        change = trial.value - here.value + dot(self.comm, self.face.l1_gradient, step)
         if abs(change) > NOISE * abs(here.value) or not np.isfinite(change):
             return change
-        return dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_slope, step)
+        return dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_gradient, step)
 
     def search(self, direction: Array) -> tuple[float, Any] | None:
         """Halve a step until its projection satisfies Armijo's rule."""
         for length in 0.5 ** np.arange(_HALVINGS):
             u = self.face.project(self.here.u + length * direction)
-            predicted = dot(self.comm, self.face.slope, u - self.here.u)
+            predicted = dot(self.comm, self.face.gradient, u - self.here.u)
             trial = self.try_control(u) if predicted < 0 else None
             if trial is not None and self.gain(trial) <= ARMIJO * predicted:
                 return float(length), trial

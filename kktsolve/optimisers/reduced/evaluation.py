@@ -15,7 +15,7 @@ from kktsolve.optimisers.reduced.side_constraints import SideConstraints
 from kktsolve.runtime.parallel import Array, dot, largest, offsets
 
 TIGHT = 1e-12
-# A load that is solved for to the first tolerance leaves more than the second only if there is no solution.
+# A right-hand side that is solved for to the first tolerance leaves more than the second only if there is no solution.
 _PROBE_RTOL, _SOLVED = 1e-8, 1e-2
 
 
@@ -60,9 +60,9 @@ class Evaluation:
     def require_regular(self) -> None:
         """Raise ``ConvergenceError`` if the state equation is singular, which rounding can hide from its solver."""
         model, point = self.model, self.point
-        load = model.nullspace.compatible(model.state_weights * np.random.default_rng(0).random(len(point.y)))
-        rest = load - point.jacobian.state.transpose_times(point.state_solver.solve(load, _PROBE_RTOL, True))
-        if not model.residual_norm(model.nullspace.compatible(rest)) <= _SOLVED * model.residual_norm(load):
+        rhs = model.nullspace.compatible(model.state_weights * np.random.default_rng(0).random(len(point.y)))
+        rest = rhs - point.jacobian.state.transpose_times(point.state_solver.solve(rhs, _PROBE_RTOL, True))
+        if not model.residual_norm(model.nullspace.compatible(rest)) <= _SOLVED * model.residual_norm(rhs):
             raise ConvergenceError(
                 "The linearised state equation is singular, so the control does not determine the state. "
                 "Pass its nullspace, fix the constant by a Real field, or use method='sqp'."

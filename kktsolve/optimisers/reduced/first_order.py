@@ -26,7 +26,7 @@ class Gradient(Descent):
 
     def direction(self) -> Array:
         free, to_edge = self.split()
-        return to_edge - self.product.riesz(self.face.slope, free) / self.curvature
+        return to_edge - self.product.riesz(self.face.gradient, free) / self.curvature
 
 
 class ConjugateGradient(Gradient):
@@ -41,7 +41,7 @@ class ConjugateGradient(Gradient):
 
     def direction(self) -> Array:
         free, to_edge = self.split()
-        slope = self.face.slope * free
+        slope = self.face.gradient * free
         gradient = self.product.riesz(slope, free)
         direction, self.used_memory = -gradient, False
         if self.previous is not None and not count(self.comm, free != self.previous[0]):
@@ -58,14 +58,14 @@ class ConjugateGradient(Gradient):
 
     def _secant_length(self, direction: Array) -> float:
         """Return where the slope along a direction vanishes, from the slope at one trial point."""
-        slope = dot(self.comm, self.face.slope, direction)
+        slope = dot(self.comm, self.face.gradient, direction)
         if not slope:
             return 0.0
         length = -slope / (self.curvature * self.product.square(direction))
         step = self.face.project(self.here.u + length * direction) - self.here.u
         trial = self.try_control(self.here.u + step)
         second = 0.0 if trial is None else dot(self.comm, trial.derivative - self.here.derivative, step)
-        descent = -dot(self.comm, self.face.slope, step)
+        descent = -dot(self.comm, self.face.gradient, step)
         return length * min(descent / second, 1e3) if second > 0 and descent > 0 else length
 
 
@@ -86,7 +86,7 @@ class LBFGS(Descent):
 
     def direction(self) -> Array:
         free, to_edge = self.split()
-        dual, used = self.face.slope * free, []
+        dual, used = self.face.gradient * free, []
         for step, change in ((step * free, change * free) for step, change in reversed(self.pairs)):
             second, along = self.comm.allreduce(np.array([change @ step, dual @ step]))
             if second > 0:

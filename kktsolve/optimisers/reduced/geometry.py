@@ -55,13 +55,13 @@ class Face:
         upward = derivative + weight * np.where(u >= 0, 1, -1)
         downward = derivative + weight * np.where(u > 0, 1, -1)
         rises, falls = (upward < 0) & (u < model.upper), (downward > 0) & (u > model.lower)
-        self.slope = np.where(rises, upward, np.where(falls, downward, 0.0))
+        self.gradient = np.where(rises, upward, np.where(falls, downward, 0.0))
         is_corner = (u <= model.lower) | (u >= model.upper) | ((u == 0) & (weight > 0))
         self.open = rises | falls | ~is_corner
         self.sign = np.where(u == 0, rises * 1.0 - falls, np.sign(u))
         self.floor = np.where((weight > 0) & (self.sign >= 0), np.maximum(model.lower, 0), model.lower)
         self.ceiling = np.where((weight > 0) & (self.sign <= 0), np.minimum(model.upper, 0), model.upper)
-        self.l1_slope = weight * self.sign
+        self.l1_gradient = weight * self.sign
 
     def project(self, u: Array) -> Array:
         return np.where(self.open, np.clip(u, self.floor, self.ceiling), self.u)
@@ -71,6 +71,6 @@ class Face:
 
         This is the primal-dual prediction of the active set, with ``curvature`` as its parameter c.
         """
-        stepped = self.u - self.slope / curvature
+        stepped = self.u - self.gradient / curvature
         free = self.open & (stepped >= self.floor) & (stepped <= self.ceiling)
         return free, np.where(free, 0.0, self.project(stepped) - self.u)

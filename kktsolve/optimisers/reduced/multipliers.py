@@ -28,7 +28,7 @@ class Multipliers:
         side = SideConstraints(model, np.zeros(size), np.ones(size))
         self.reach, stiffness = np.ones(size), np.ones(size)
         integrals = len(model.integral_lower)
-        # Each integral is measured alone, and the balances of all steps together.
+        # Each integral is measured alone, and the compatibility of all steps together.
         groups = [*np.eye(integrals, size, dtype=bool), *([np.arange(size) >= integrals] * (size > integrals))]
         for group in groups:
             self.reach[group], stiffness[group] = self._scales(here, side, group)

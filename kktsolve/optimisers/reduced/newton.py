@@ -46,7 +46,7 @@ class Newton(Descent):
     def direction(self) -> Array:
         self.times = self.hessian(self.is_gauss_newton)
         free, to_edge = self.split()
-        slope = self.face.slope * free
+        slope = self.face.gradient * free
         # Controls that move to a bound shift the others' optimum, but only near a solution can that be trusted.
         if 0 < self.model.control_norm(to_edge) < 1e-2 * self.model.control_norm(self.here.u):
             slope = slope + free * self.times(to_edge)
@@ -54,7 +54,7 @@ class Newton(Descent):
         if self.met_negative_curvature and not (self.has_region or self.is_gauss_newton):
             # CG may have stopped long before it found a useful step.
             self.times = lambda du: self.here.hessian_times(du, gauss_newton=True)
-            step = self._conjugate_gradients(self.face.slope * free, free)
+            step = self._conjugate_gradients(self.face.gradient * free, free)
         self.proposed = to_edge + step
         return self.proposed
 
@@ -92,7 +92,7 @@ class Newton(Descent):
         for _ in range(_SHRINKINGS):
             size = self.product.square(direction) ** 0.5
             step = self.face.project(self.here.u + min(self.radius / size, 1) * direction) - self.here.u
-            predicted = dot(self.comm, self.face.slope + self.times(step) / 2, step)
+            predicted = dot(self.comm, self.face.gradient + self.times(step) / 2, step)
             trial = self.try_control(self.here.u + step) if predicted < 0 else None
             ratio = -1.0 if trial is None else self.gain(trial) / predicted
             if ratio > 0.1:

@@ -107,14 +107,14 @@ class ReducedSQP(LBFGS):
                 here.rtol,
                 here.side,
             )
-            predicted = dot(self.comm, self.face.slope, step) - length * self.weight * infeasibility
+            predicted = dot(self.comm, self.face.gradient, step) - length * self.weight * infeasibility
             change = self._merit(trial) - start
             if abs(change) <= NOISE * abs(start):
                 is_repair = model.state_norm(normal) > model.state_norm(tangent)
                 change = (
                     predicted
                     if is_repair
-                    else dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_slope, step)
+                    else dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_gradient, step)
                 )
             if not change <= ARMIJO * predicted < 0:
                 continue

@@ -13,7 +13,7 @@ from kktsolve.runtime.parallel import Array
 
 @dataclass(frozen=True)
 class SideConstraints:
-    """The constraints are the integrals, followed by the balances. Each has a multiplier estimate and a stiffness."""
+    """The integrals, and then the compatibility conditions. Each has a multiplier estimate and a stiffness."""
 
     model: Model
     estimates: Array
@@ -21,7 +21,7 @@ class SideConstraints:
 
     @staticmethod
     def count(model: Model) -> int:
-        return len(model.integral_lower) + model.singularity.balances.active.size
+        return len(model.integral_lower) + model.singularity.compatibility.active.size
 
     @classmethod
     def ignored(cls, model: Model) -> SideConstraints:
@@ -31,15 +31,15 @@ class SideConstraints:
         return len(self.estimates)
 
     def values(self, point: Point) -> Array:
-        balances = self.model.singularity.balances
-        return np.append(point.integrals, balances.of_load(point.residual) if len(balances) else ())
+        compatibility = self.model.singularity.compatibility
+        return np.append(point.integrals, compatibility.of_dual(point.residual) if len(compatibility) else ())
 
     def changes(self, point: Point, dy: Array, du: Array) -> Array:
-        (by_state, by_control), balances = point.integral_jacobian, self.model.singularity.balances
+        (by_state, by_control), compatibility = point.integral_jacobian, self.model.singularity.compatibility
         integrals = self.model.comm.allreduce(by_state @ dy + by_control @ du)
-        if not len(balances):
+        if not len(compatibility):
             return integrals
-        return np.append(integrals, balances.of_load(point.jacobian.state @ dy + point.jacobian.control @ du))
+        return np.append(integrals, compatibility.of_dual(point.jacobian.state @ dy + point.jacobian.control @ du))
 
     def multipliers(self, point: Point) -> Array:
         if not len(self):
@@ -60,14 +60,14 @@ class SideConstraints:
         return self.stiffness * (is_equation | (multipliers != 0))
 
     def placed(self, x: Iterate, multipliers: Array) -> Iterate:
-        """Return ``x`` with these multipliers. Those of the balances are part of the adjoint."""
+        """Return ``x`` with these multipliers. Those of compatibility conditions are part of the adjoint."""
         if not len(self):
             return x
         integral, rest = np.split(multipliers, [len(self.model.integral_lower)])
-        balances = self.model.singularity.balances
-        adjoint = balances.as_state(rest.reshape(balances.active.shape)) if len(balances) else x.adjoint
+        compatibility = self.model.singularity.compatibility
+        adjoint = compatibility.as_state(rest.reshape(compatibility.active.shape)) if len(compatibility) else x.adjoint
         return replace(x, integral=integral, adjoint=adjoint)
 
     def of_iterate(self, x: Iterate) -> Array:
-        balances = self.model.singularity.balances
-        return np.append(x.integral, balances.of_state(x.adjoint) if len(balances) else ())
+        compatibility = self.model.singularity.compatibility
+        return np.append(x.integral, compatibility.of_state(x.adjoint) if len(compatibility) else ())

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from kktsolve.model.interface import Model
-from kktsolve.model.records import FinalIterate, Sweep
+from kktsolve.model.records import AdjointPass, FinalIterate
 from kktsolve.optimisers.reduced.evaluation import TIGHT
 from kktsolve.optimisers.reduced.schedules import Schedule, within_budget
 from kktsolve.runtime.parallel import Array
 
 
-def follow(schedule: Schedule, sweep: Sweep) -> tuple[int, int]:
+def follow(schedule: Schedule, sweep: AdjointPass) -> tuple[int, int]:
     """Carry out a schedule. Return the most states that were in memory, and the forward steps taken."""
     memory: dict[int, Any] = {}
     point, state, most, steps = 0, sweep.forward(0, None), 0, 0
@@ -42,7 +42,7 @@ class WindowedEvaluation:
 
     def __init__(self, evaluator: WindowedEvaluator, u: Array) -> None:
         self.evaluator, self.model, self.u, self.rtol = evaluator, evaluator.model, u, evaluator.rtol
-        sweep, state, share = self.model.sweep(u, self.rtol), None, 0.0
+        sweep, state, share = self.model.adjoint_pass(u, self.rtol), None, 0.0
         self.steps = sweep.steps
         for point in range(sweep.steps + 1):
             state = sweep.forward(point, state)
@@ -52,7 +52,7 @@ class WindowedEvaluation:
         assert state is not None
         self.iterate = FinalIterate(state.y, u, *(np.zeros(size) for size in (0, 0, 0, len(u))))
 
-    def _differentiate(self, sweep: Sweep, vectors_per_state: int) -> Array:
+    def _differentiate(self, sweep: AdjointPass, vectors_per_state: int) -> Array:
         evaluator, model = self.evaluator, self.model
         states = int(evaluator.budget // (8 * vectors_per_state * model.level.global_size))
         _, steps = follow(within_budget(evaluator.kind, sweep.steps, states), sweep)
@@ -62,10 +62,10 @@ class WindowedEvaluation:
 
     @cached_property
     def derivative(self) -> Array:
-        return self._differentiate(self.model.sweep(self.u, self.rtol), 1)
+        return self._differentiate(self.model.adjoint_pass(self.u, self.rtol), 1)
 
     def hessian_times(self, du: Array, gauss_newton: bool = False) -> Array:
-        return self._differentiate(self.model.sweep(self.u, self.rtol, du, gauss_newton), 2)
+        return self._differentiate(self.model.adjoint_pass(self.u, self.rtol, du, gauss_newton), 2)
 
 
 class WindowedEvaluator:

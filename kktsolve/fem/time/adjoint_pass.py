@@ -12,7 +12,7 @@ from kktsolve.fem.forms.terms import Blocks
 from kktsolve.fem.time.stepping import Stepper
 from kktsolve.linalg.spacetime.kronecker import Block
 from kktsolve.linalg.spacetime.layout import Segment
-from kktsolve.model.records import StepState, Sweep
+from kktsolve.model.records import AdjointPass, StepState
 from kktsolve.runtime.parallel import Array
 
 
@@ -34,7 +34,7 @@ def _add_transposed(blocks: Iterable[Block], source: dict[Segment, Any], into: d
                 into[block.column][column] += weight * block.matrix.transpose_times(source[block.row][row])
 
 
-class FormSweep(Sweep):
+class FormAdjointPass(AdjointPass):
     def __init__(self, stepper: Stepper, u: Array, rtol: float, direction: Array | None, gauss_newton: bool) -> None:
         self.stepper, self.discrete, self.rtol, self.gauss_newton = stepper, stepper.discrete, rtol, gauss_newton
         layout = self.discrete.control_layout
