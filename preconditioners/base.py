@@ -36,9 +36,9 @@ class KKTPreconditioner:
         """Return the reason why this preconditioner cannot work for a system, if there is one."""
         if system.needs_definite_preconditioner and not self.is_definite:
             return "MINRES needs a positive definite preconditioner. Use 'schur', or ksp_type fgmres."
-        if system.model.time_ranks > 1 and not self.works_with_time_ranks:
+        if system.model.traits.has_time_ranks and not self.works_with_time_ranks:
             return "the time steps are shared between ranks, which needs 'paradiag', 'sweeps' or 'coupled-sweeps'."
-        if system.model.has_scenarios and not self.works_with_scenarios:
+        if system.model.traits.has_scenarios and not self.works_with_scenarios:
             return "the problem has scenarios. Use 'scenarios', 'reduced' or 'direct'."
         return None
 

@@ -41,5 +41,8 @@ class DirectPC(CyclePreconditioner):
 
     def build(self, system: KKTSystem) -> Factors:
         model = system.model
-        is_planar = model.has_matrices and model.level.dimension + model.is_transient + model.has_scenarios < 3
+        is_planar = (
+            model.traits.has_matrices
+            and model.level.dimension + model.traits.is_transient + model.traits.has_scenarios < 3
+        )
         return Factors(factorise(system.matrix(), self.prefix, symmetric=True, is_planar=is_planar))

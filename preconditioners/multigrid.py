@@ -98,9 +98,9 @@ class MultigridPC(CyclePreconditioner):
 
     def refusal(self, system: KKTSystem) -> str | None:
         level = system.model.level
-        if system.model.has_scenarios and (system.model.is_transient or system.model.time_comm.size > 1):
+        if system.model.traits.has_scenarios and (system.model.traits.is_transient or system.model.time_comm.size > 1):
             return "scenarios in time, or in an ensemble, need 'scenarios'."
-        if level.is_saddle and level.coarsen is None and system.model.is_transient:
+        if level.is_saddle and level.coarsen is None and system.model.traits.is_transient:
             return "an unsteady flow needs a MeshHierarchy and Lagrange elements. Use 'sweeps'."
         if not level.can_coarsen:
             return (
@@ -132,21 +132,21 @@ class MultigridPC(CyclePreconditioner):
         matrices, smoothed, As, smoothers = self._on_levels(condensed, coarsening, balance)
         strength = dominance(system.A, condensed.C, system.H) if count(system.comm, uneven) else np.inf
         del condensed
-        if not (model.has_bounds or model.has_pointwise):
+        if not (model.traits.has_bounds or model.traits.has_pointwise):
             # No other system with these matrices will follow, and the factors that come next need the memory.
             coarsening.forget()
-            self.forget("smoothers", "characters", *(["coupling"] if model.linear_quadratic else []))
+            self.forget("smoothers", "characters", *(["coupling"] if model.traits.is_linear_quadratic else []))
         solver = cycle(coarsening.levels, matrices, As, self.prefix, {"ksp_type": "preonly"}, smoothers, smoothed)
         fields = CondensedCycle(solver, balance, G, G_state, B, system.N, R, system.free, cost_solver, model.nullspace)
         interface = InterfaceCorrection(system, uneven, f"{self.prefix}interface_", self.is_strong)
         solve = partial(interface.around, fields.solve) if interface.factors else fields.solve
         if count(system.comm, marked):
             return MultigridCycle(Border(system, marked, solve).solve, fields, None)
-        can_follow = model.has_bounds and not interface.factors
+        can_follow = model.traits.has_bounds and not interface.factors
         return MultigridCycle(solve, fields, _Built(_blocks(system), system.free, strength) if can_follow else None)
 
     def _keeps_control(self, system: KKTSystem) -> bool:
-        if system.model.has_scenarios:
+        if system.model.traits.has_scenarios:
             return True
         if PETSc.Options(self.prefix).hasName("three_fields"):
             return PETSc.Options(self.prefix).getBool("three_fields")
@@ -231,7 +231,7 @@ class MultigridPC(CyclePreconditioner):
         has_lines = (
             is_transient
             and skew < _LINE_SKEWNESS
-            and not (self.system.model.is_periodic or couples_distant_steps(self.system))
+            and not (self.system.model.traits.is_periodic or couples_distant_steps(self.system))
         )
         return _Character(has_lines and all(map(smooths_well, steps)), int(skew > _FILL_SKEWNESS))
 
@@ -243,9 +243,9 @@ class MultigridPC(CyclePreconditioner):
     def _levels(self) -> Sequence[Level]:
         model = self.system.model
         size = PETSc.Options(self.prefix).getInt(
-            "coarse_size", _STRONG_COARSE_SIZE if self.is_strong and not model.is_transient else _COARSE_SIZE
+            "coarse_size", _STRONG_COARSE_SIZE if self.is_strong and not model.traits.is_transient else _COARSE_SIZE
         )
-        if model.level.is_saddle and model.is_transient:
+        if model.level.is_saddle and model.traits.is_transient:
             return list(model.level.descend(2 * model.slots, size))
         return levels_for(
             model.level,

@@ -53,7 +53,7 @@ class ScenariosPC(CyclePreconditioner):
     _mean: KKTSolver | None = None
 
     def refusal(self, system: KKTSystem) -> str | None:
-        return super().refusal(system) if system.model.has_scenarios else "the problem has no scenarios."
+        return super().refusal(system) if system.model.traits.has_scenarios else "the problem has no scenarios."
 
     def build(self, system: KKTSystem) -> Cycle:
         assert isinstance(system.point, ScenarioPoint)

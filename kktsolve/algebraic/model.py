@@ -171,7 +171,7 @@ class AlgebraicModel(Model):
         self.pointwise_weights = np.append(own_weights, abs(self.bound_rows) @ self.state_weights)
         point.check_finite()
         operators = (*point.jacobian, *point.hessian(None))
-        self.has_matrices = not any(isinstance(operator, MatrixFree) for operator in operators)
+        self.traits = self._traits(has_matrices=not any(isinstance(operator, MatrixFree) for operator in operators))
 
     def control_guess(self) -> Array:
         return np.clip(self.guess[1], self.lower, self.upper)

@@ -109,7 +109,7 @@ class AlgebraicInstance(Instance):
     def solution(self, x: Iterate) -> Solution:
         model = self.model
         solution = Solution(state=x.y.copy(), control=x.u.copy(), adjoint=x.adjoint.copy())
-        if model.has_bounds:
+        if model.traits.has_bounds:
             solution.multipliers["control"] = x.bound / model.control_weights
             solution.active_sets["control"] = np.sign(x.bound) * ((x.u <= model.lower) | (x.u >= model.upper))
         own, of_bounds = np.split(x.pointwise, [model.constraint_count])

@@ -119,7 +119,7 @@ class _Checker:
                 dot(comm, jacobian.transpose_times(x.adjoint), direction),
             )
             yield Check(f"transpose of c_{letter}", self._gap(*pairings))
-            if model.has_pointwise:
+            if model.traits.has_pointwise:
                 change = point.pointwise_jacobian[index] @ direction
                 yield self.taylor(f"constraint Jacobian g_{letter}", along(lambda p: p.pointwise), change)
             if len(x.integral):
@@ -167,7 +167,7 @@ class _Checker:
         for name, checks in (("solve with c_y", self.solves), ("state solver", self.reduced)):
             try:
                 # What follows builds on what came before, and would only repeat its faults.
-                report += checks() if report.passed and self.model.time_ranks == 1 else []
+                report += checks() if report.passed and not self.model.traits.has_time_ranks else []
             except SolveFailure:
                 report.append(Check(name, np.inf))
         return report

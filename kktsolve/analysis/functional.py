@@ -56,11 +56,11 @@ class ReducedFunctional:
         with problem._working():
             self._problem, self._instance = problem, problem._instance()
             self._model = model = self._instance.model
-            if model.has_pointwise and gamma is None:
+            if model.traits.has_pointwise and gamma is None:
                 raise ProblemError("The problem has pointwise constraints, so its reduced functional needs a gamma.")
             if len(model.integral_lower):
                 raise ProblemError("A reduced functional has no place for integral constraints. Use solve.")
-            if model.has_kinks:
+            if model.traits.has_kinks:
                 raise ProblemError("A reduced functional is smooth, and CVaR is not. Use solve.")
             if len(model.singularity.compatibility):
                 message = (
@@ -151,7 +151,7 @@ class ReducedFunctional:
         }
         return (
             {**arguments, "bounds": np.column_stack([whole(model.lower), whole(model.upper)])}
-            if model.has_bounds
+            if model.traits.has_bounds
             else arguments
         )
 
@@ -160,7 +160,7 @@ class ReducedFunctional:
         self._refuse_l1()
         model, comm = self._model, self._model.comm
         tao = PETSc.TAO().create(comm)
-        tao.setType(tao_type or ("bntr" if model.has_bounds else "nls"))
+        tao.setType(tao_type or ("bntr" if model.traits.has_bounds else "nls"))
         tao.setSolution(as_vec(comm, self.guess()).copy())
         centre = self.guess()
 
@@ -176,7 +176,7 @@ class ReducedFunctional:
         tao.setHessian(move_hessian, shell_matrix(comm, len(centre), lambda step: self.hessian_product(centre, step)))
         if tao.getKSP():
             tao.getKSP().pc.setType("none")
-        if model.has_bounds:
+        if model.traits.has_bounds:
             tao.setVariableBounds(
                 [as_vec(comm, np.clip(side, -1e300, 1e300)).copy() for side in (model.lower, model.upper)]
             )

@@ -42,6 +42,6 @@ def require_room(build: Callable[[int], BaseProblem], refine: int, method: str, 
             solver = (preconditioner or suitable(model)) if METHODS[method].is_full_space else memory.STORED_STATES
             if solver == "direct" and preconditioner is None:
                 # On a larger mesh the default is another.
-                solver = "sweeps" if model.is_transient else "multigrid"
+                solver = "sweeps" if model.traits.is_transient else "multigrid"
             sizes = memory.Sizes(model.unknowns * in_space * in_time, model.level.global_size * in_space)
             memory.require(model, solver, sizes, _DOUBT)

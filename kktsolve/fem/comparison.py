@@ -28,7 +28,7 @@ class Baseline(NamedTuple):
 def baseline(model: Model) -> Baseline | None:
     """A coefficient has no natural zero, so its first guess stands in. Return None if there is no such state."""
     u, words = model.control_guess(), "at the first guess"
-    if not (model.has_coefficient or count(model.comm, (model.lower > 0) | (model.upper < 0))):
+    if not (model.traits.has_coefficient or count(model.comm, (model.lower > 0) | (model.upper < 0))):
         u, words = np.zeros(len(u)), "without control"
     try:
         point = model.at(model.simulate(u, model.state_guess(None), _RTOL, is_far=True), u)

@@ -30,6 +30,7 @@ from kktsolve.linalg.spacetime.periodic import PeriodicSolver
 from kktsolve.linalg.spacetime.time_steps import stepwise_solver
 from kktsolve.model.interface import Model
 from kktsolve.model.records import AdjointPass, Structure
+from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.problem import spaces
@@ -48,8 +49,6 @@ class FormModel(Model):
         self.state_size = discrete.states.size
         self.slots, self.time_comm = len(discrete.state.segment.slots), discrete.partition.time
         self.layouts = discrete.states, discrete.control_layout, discrete.adjoints
-        self.is_transient, self.is_periodic = discrete.partition.points > 1, discrete.partition.is_periodic
-        self.has_lasting_field = any(map(discrete.is_lasting_field, discrete.controls))
         self.control_weights = np.concatenate([control.in_time(control.weights) for control in discrete.controls])
         self.pointwise_weights = np.concatenate(
             [np.zeros(0), *(np.outer(c.weights, self._in_time(c.segment.slots)).ravel() for c in discrete.constraints)]
@@ -84,7 +83,7 @@ class FormModel(Model):
         y = self.nullspace.normalised(
             discrete.states.spread({discrete.state.segment: self._first_state[discrete.free]})
         )
-        if u is not None and not (is_stationary or self.linear_quadratic):
+        if u is not None and not (is_stationary or self.traits.is_linear_quadratic):
             # A trajectory that is constant in time is a poor place to linearise.
             with suppress(SolveFailure):
                 return self.simulate(u, y, 1e-4)
@@ -108,7 +107,19 @@ class FormModel(Model):
         return from_blocks(layout, layout, [block for block in blocks if block.entries])
 
     @cached_property
-    def linear_quadratic(self) -> bool:  # type: ignore[override]
+    def traits(self) -> Traits:  # type: ignore[override]
+        discrete = self.discrete
+        return self._traits(
+            is_linear_quadratic=self._is_linear_quadratic(),
+            is_transient=discrete.partition.points > 1,
+            is_periodic=discrete.partition.is_periodic,
+            has_time_ranks=self.time_comm.size > 1,
+            has_lasting_field=any(map(discrete.is_lasting_field, discrete.controls)),
+            has_coefficient=self._has_coefficient(),
+            acts_on_derivatives=self._acts_on_derivatives(),
+        )
+
+    def _is_linear_quadratic(self) -> bool:
         discrete = self.discrete
         constraints = [
             *discrete.equations,
@@ -117,8 +128,7 @@ class FormModel(Model):
         ]
         return all(cost.is_quadratic for cost in discrete.costs) and all(each.is_linear for each in constraints)
 
-    @cached_property
-    def has_coefficient(self) -> bool:  # type: ignore[override]
+    def _has_coefficient(self) -> bool:
         state, *controls = self.discrete.unknowns
         return any(
             set(jacobian.variables) & set(controls)
@@ -126,8 +136,7 @@ class FormModel(Model):
             for _, jacobian in term.residual.by_each([state])
         )
 
-    @cached_property
-    def acts_on_derivatives(self) -> bool:  # type: ignore[override]
+    def _acts_on_derivatives(self) -> bool:
         discrete = self.discrete
         fields = [variable for variable in discrete.unknowns[1:] if isinstance(variable, Field)]
         slopes = [slope.compiled.form for term in discrete.equations for _, slope in term.root.by_each(fields)]
@@ -145,7 +154,7 @@ class FormModel(Model):
 
     @property
     def _first_state(self) -> Array:
-        return self.discrete.initial if self.is_transient else self.guess[0]
+        return self.discrete.initial if self.traits.is_transient else self.guess[0]
 
     @cached_property
     def level(self) -> Level:  # type: ignore[override]
@@ -165,7 +174,7 @@ class FormModel(Model):
         state = self.discrete.state
         jacobians = [each for term in self.discrete.equations for _, each in term.residual.by_each([state])]
         differs = any(each.uses_scenario or state in each.variables for each in jacobians)
-        is_one_of_many = differs and bool(self.discrete.clock.scenario) and not self.is_transient
+        is_one_of_many = differs and bool(self.discrete.clock.scenario) and not self.traits.is_transient
 
         def solver(matrix: Sparse) -> LinearSolver:
             # In parallel, the factors and matrices of earlier Newton steps stay until all ranks free them together.
@@ -178,7 +187,7 @@ class FormModel(Model):
     def solver_for(self, operator: Operator) -> LinearSolver:
         cache = self.stepper.cache()
         sweeps = GaugedSolver(stepwise_solver(operator, cache), self.nullspace)
-        if not self.is_periodic:
+        if not self.traits.is_periodic:
             return sweeps
         gauge = partial(GaugedSolver, nullspace=self.nullspace.at(0))
         is_trapezoidal = isinstance(self.discrete.scheme, CrankNicolson)
@@ -199,12 +208,12 @@ class FormModel(Model):
     def _is_polynomial(self) -> bool:
         discrete = self.discrete
         terms = [*discrete.equations, *discrete.costs, *(constraint.term for constraint in discrete.constraints)]
-        return self.linear_quadratic and not any(term.is_piecewise for term in terms)
+        return self.traits.is_linear_quadratic and not any(term.is_piecewise for term in terms)
 
     def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
         self.solves["state"] += 1
         collect_garbage(self.level.comm)
-        if not self.is_periodic:
+        if not self.traits.is_periodic:
             return self._step_through(u, guess, rtol, is_far and self.discrete.partition.points == 1)
         is_linear = self.stepper.is_linear
         # One period takes a guess that may be constant in time to where Newton's method can start.
@@ -249,7 +258,7 @@ class FormModel(Model):
             raise ProblemError("memory_budget cannot be combined with constraints other than bounds, or observations.")
         statement = self.discrete.statement
         if (
-            self.is_periodic
+            self.traits.is_periodic
             or of_kind(Rate, *statement.costs)
             or any(isinstance(f, Composite) for f in statement.functionals)
         ):
@@ -268,6 +277,6 @@ class FormModel(Model):
             what = f"the constraint '{inequality.name}'"
             if inequality.name == "state":
                 what = f"the {'upper' if inequality.sign > 0 else 'lower'} state bound"
-            when = f", t = {discrete.scheme.times[slot]:.6g}" * self.is_transient
+            when = f", t = {discrete.scheme.times[slot]:.6g}" * self.traits.is_transient
             text = f"{what} (component {inequality.component}){place}{when}" if is_mine else text
         return str(first_found(self.comm, text))

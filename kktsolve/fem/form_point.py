@@ -141,7 +141,7 @@ class FormPoint(Point):
         model, discrete, blocks = self.model, self.discrete, Blocks()
         for cost in discrete.costs:
             cost.add_hessian(self.parts, blocks)
-        if multipliers is not None and not model.linear_quadratic:
+        if multipliers is not None and not model.traits.is_linear_quadratic:
             parts = self.parts | discrete.adjoints.unpack(multipliers.adjoint)
             parts |= discrete.constraint_layout.unpack(multipliers.pointwise)
             for term in (*discrete.equations, *(constraint.term for constraint in discrete.constraints)):

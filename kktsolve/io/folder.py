@@ -120,7 +120,7 @@ class OutputFolder:
 
     def _write(self, writer: Callable[[Path, Solution], Any], path: Path, solution: Solution) -> Any:
         model = self.instance.model
-        return on_first_group(model.time_comm, solution, model.time_ranks > 1, lambda whole: writer(path, whole))
+        return on_first_group(model.time_comm, solution, model.traits.has_time_ranks, lambda whole: writer(path, whole))
 
     def _write_checkpoint(self, solution: Solution, progress: dict[str, Any]) -> dict[str, Any]:
         """Write the fields under a new name, and only then the manifest that points to them."""

@@ -143,7 +143,7 @@ class Choice:
             costs[str(self.stronger())] = _STRONG_SOLVE * (_HOPELESS_FACTOR if left > _PATIENCE[self.name] else 1)
         last_resort = _stronger(model, "strong-multigrid", self.is_default)
         # Sweeps may stall in their turn, so they come only after the strong cycle.
-        if (last_resort == "direct" and not model.has_scenarios) or (last_resort and not costs):
+        if (last_resort == "direct" and not model.traits.has_scenarios) or (last_resort and not costs):
             costs[last_resort] = _factorisation_cost(model, last_resort)
         self.successor = min(costs, key=costs.__getitem__)
         own = left * (1 if self.name == "multigrid" else _STRONG_ITERATION)
@@ -196,25 +196,25 @@ def _factorisation_cost(model: Model, name: str) -> float:
 
 def suitable(model: Model) -> str:
     """Return the name of the preconditioner that suits a problem best."""
-    if not model.has_matrices:
+    if not model.traits.has_matrices:
         return "reduced"
     level = model.level
-    if model.has_scenarios:
+    if model.traits.has_scenarios:
         return _for_scenarios(model)
-    if model.is_transient:
+    if model.traits.is_transient:
         return _in_time(model)
     if level.dimension == 1 or not level.can_coarsen:
         return "direct"
     # Linear elements are too poor a coarse level for a stiff penalty on a flow.
     is_unrefined_flow = level.is_saddle and level.coarsen is None
-    if is_unrefined_flow and (_is_tiny(model) or (model.has_pointwise and memory.fits(model, "direct"))):
+    if is_unrefined_flow and (_is_tiny(model) or (model.traits.has_pointwise and memory.fits(model, "direct"))):
         return "direct"
     # The coarse meshes of a fast flow say little about it, and few controls leave few large eigenvalues.
     is_reducible = (
         level.is_saddle
         and level.patches is None
         and is_factorised(level)
-        and not model.has_pointwise
+        and not model.traits.has_pointwise
         and _has_few_controls(model)
     )
     return "reduced" if is_reducible else "multigrid"
@@ -224,20 +224,21 @@ def _for_scenarios(model: Model) -> str:
     if not _has_fields(model) and model.comm.allreduce(len(model.lower)) <= BORDER_LIMIT:
         return "reduced"
     # The mean says little about a stiff penalty that holds in some scenarios, or about a coefficient's effect in each.
-    is_varied = model.has_pointwise or model.has_coefficient
-    if is_varied and not model.is_transient and model.time_comm.size == 1:
+    is_varied = model.traits.has_pointwise or model.traits.has_coefficient
+    if is_varied and not model.traits.is_transient and model.time_comm.size == 1:
         return "multigrid" if model.level.can_coarsen and model.level.dimension > 1 else "direct"
     return "scenarios"
 
 
 def _in_time(model: Model) -> str:
-    level, is_alone = model.level, model.time_ranks == 1
-    is_coupled = model.has_pointwise or (_is_on_boundary(model) and not _tries_plain_sweeps(model))
+    level, is_alone = model.level, not model.traits.has_time_ranks
+    is_coupled = model.traits.has_pointwise or (_is_on_boundary(model) and not _tries_plain_sweeps(model))
     sweeps = "coupled-sweeps" if is_coupled else "sweeps"
     if not is_alone:
         return (
             "paradiag"
-            if model.linear_quadratic and not (model.has_pointwise or level.is_saddle or level.has_real_fields)
+            if model.traits.is_linear_quadratic
+            and not (model.traits.has_pointwise or level.is_saddle or level.has_real_fields)
             else sweeps
         )
     if not _has_fields(model):
@@ -245,7 +246,7 @@ def _in_time(model: Model) -> str:
     # With one dimension in space, the factors are those of a 2D problem. Waves leave no other choice.
     if level.dimension == 1 or (not level.can_coarsen and _is_tiny(model)):
         return "direct" if memory.fits(model, "direct") else "schur"
-    if level.has_real_fields or (model.has_lasting_field and model.slots > _DENSE_STEPS):
+    if level.has_real_fields or (model.traits.has_lasting_field and model.slots > _DENSE_STEPS):
         return sweeps
     if level.is_saddle and (level.coarsen is None or 2 * model.slots * level.coarsest_size > _TINY):
         return sweeps
@@ -262,7 +263,7 @@ def _is_on_boundary(model: Model) -> bool:
 
 def _tries_plain_sweeps(model: Model) -> bool:
     """Return whether coupled steps would need new factors so often that many more plain iterations cost less."""
-    is_nonlinear_flow = model.level.is_saddle and not model.linear_quadratic
+    is_nonlinear_flow = model.level.is_saddle and not model.traits.is_linear_quadratic
     return is_nonlinear_flow and not _has_static_controls(model) and _is_on_boundary(model)
 
 
@@ -282,7 +283,7 @@ def _has_few_controls(model: Model) -> bool:
 
 
 def _has_static_controls(model: Model) -> bool:
-    return model.is_transient and all(segment.static for segment in model.layouts[1].segments)
+    return model.traits.is_transient and all(segment.static for segment in model.layouts[1].segments)
 
 
 def _is_tiny(model: Model) -> bool:
@@ -291,15 +292,15 @@ def _is_tiny(model: Model) -> bool:
 
 def _stronger(model: Model, name: str, may_factorise: bool) -> str | None:
     """Return what to try after ``name``. Only if it ``may_factorise`` can that be a direct solver for KKT matrices."""
-    stronger = _STRONGER.get(name) if model.has_matrices else None
-    if name == "paradiag" and model.has_pointwise:
+    stronger = _STRONGER.get(name) if model.traits.has_matrices else None
+    if name == "paradiag" and model.traits.has_pointwise:
         # No circulant matrix follows a stiff penalty that switches on and off in time.
         return "coupled-sweeps" if memory.fits(model, "coupled-sweeps") else None
-    if model.has_scenarios:
+    if model.traits.has_scenarios:
         stronger = "scenarios" if name == "multigrid" else stronger
-    elif stronger == "direct" and model.is_transient and name != "coupled-sweeps" and not _is_tiny(model):
+    elif stronger == "direct" and model.traits.is_transient and name != "coupled-sweeps" and not _is_tiny(model):
         stronger = "coupled-sweeps"
-    if stronger == "direct" and model.time_ranks > 1:
+    if stronger == "direct" and model.traits.has_time_ranks:
         return None
     if stronger in ("direct", "coupled-sweeps") and not (may_factorise and memory.fits(model, stronger)):
         return None

@@ -131,7 +131,7 @@ class KKTSystem:
     @property
     def _state_diagonal(self) -> Array:
         """The size of the diagonal of A. Without a matrix, the image of a rough vector stands in."""
-        if self.model.has_matrices:
+        if self.model.traits.has_matrices:
             return abs(self.A.diagonal())
         return abs(self.A @ self._signs(len(self.point.y)))
 

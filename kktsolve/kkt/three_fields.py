@@ -44,7 +44,9 @@ def needs_three_fields(system: KKTSystem) -> bool:
     model = system.model
     if model.level.patches is not None:
         return False
-    return has_smooth_cost(system) or (model.acts_on_derivatives and not (model.level.is_saddle or model.is_transient))
+    return has_smooth_cost(system) or (
+        model.traits.acts_on_derivatives and not (model.level.is_saddle or model.traits.is_transient)
+    )
 
 
 def has_smooth_cost(system: KKTSystem) -> bool:
@@ -166,7 +168,7 @@ class _Smoother(NamedTuple):
     @classmethod
     def of(cls, whole: Blocks, level: Level, model: Model, depth: int, fill: int) -> _Smoother:
         local, slots = whole.for_smoother(level), model.slots
-        has_lines = (model.is_transient or model.has_scenarios) and not level.is_saddle
+        has_lines = (model.traits.is_transient or model.traits.has_scenarios) and not level.is_saddle
         gain, hosts = 0.0 if has_lines else local.gain(slots), _hosts(local, slots)
         factorised = local.matrix(gain > _WEAK_COUPLING)
         matrix = factorised if local is whole else whole.matrix(False)
@@ -177,14 +179,14 @@ class _Smoother(NamedTuple):
             "pc_type": "asm",
             "sub_pc_type": "ilu",
             # Fill would join every scenario to every other.
-            "sub_pc_factor_levels": 0 if model.has_scenarios else fill + (gain > 1),
+            "sub_pc_factor_levels": 0 if model.traits.has_scenarios else fill + (gain > 1),
         }
         if has_lines:
             states = np.arange(*local.A.mat.getOwnershipRange())
             factorised = factorised.within(np.concatenate([states, hosts, states]) // slots)
             options = {**_LINE_SMOOTHER, "ksp_max_it": _LINE_STEPS * (1 + fill)}
         # A control that all scenarios share comes after all of them.
-        hosts -= model.has_scenarios * (hosts % slots)
+        hosts -= model.traits.has_scenarios * (hosts % slots)
         return cls(matrix, factorised, _order(factorised, hosts, np.repeat(level.pressures, slots), slots), options)
 
     def install(self, ksp: PETSc.KSP) -> None:

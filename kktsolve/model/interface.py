@@ -26,6 +26,7 @@ from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator, Zero
 from kktsolve.linalg.spacetime.layout import Layout
 from kktsolve.model.records import AdjointPass, Hessian, Iterate, Pair, Structure
+from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
 from kktsolve.runtime.heartbeat import Heartbeat
 from kktsolve.runtime.parallel import Array, Comm, count, weighted_norm
@@ -117,7 +118,7 @@ class Point(ABC):
     @property
     def is_design(self) -> bool:
         """Whether a coefficient is chosen for the sake of a compliance or an energy, and not to fit something."""
-        return self.model.has_matrices and self.model.has_coefficient and not self.has_misfit
+        return self.model.traits.has_matrices and self.model.traits.has_coefficient and not self.has_misfit
 
     def check_finite(self) -> None:
         """Raise ``ProblemError`` if the problem cannot be evaluated here, at the first guess."""
@@ -145,7 +146,7 @@ class Point(ABC):
         signs = np.random.default_rng(model.comm.rank).choice([-1.0, 1.0], len(ones))
         effect = max(model.residual_norm(coupling @ probe) for probe in (ones, signs))
         norm = model.control_norm(ones) * model.residual_norm(self.jacobian.state @ self.y) / effect if effect else 0.0
-        if not model.has_matrices:
+        if not model.traits.has_matrices:
             return norm
         cost, pull = self.hessian(None).control.diagonal(), coupling.absolute().transpose_times(abs(adjoint))
         return max(norm, model.control_norm(np.divide(pull, cost, out=np.zeros(len(cost)), where=free & (cost > 0))))
@@ -180,15 +181,9 @@ class Model(ABC):
     """A discrete optimal control problem.
 
     The ``weights`` are diagonal inner products that approximate the function-space ones whatever the
-    mesh; ``control_mass`` is the exact one of the control. ``sparsity`` holds the β_i. A model is
-    ``linear_quadratic`` if its Hessian and Jacobians do not depend on the iterate. On this rank, the
-    state holds ``slots`` time slots for each unknown of ``level``, time running fastest; the ranks of
-    ``time_comm`` hold other slots.
-
-    A model that ``is_transient`` has the ``layouts`` of state, control and adjoint; it ``has_lasting_field`` if a
-    control that is a field and constant in time acts at every step. It ``has_coefficient`` if a control
-    multiplies the state in the equation, and it ``acts_on_derivatives`` if one multiplies those of the test function.
-    One that ``has_scenarios`` has slots for each, and the ``layouts`` of one. If J ``has_kinks``, there are stages.
+    mesh; ``control_mass`` is the exact one of the control. ``sparsity`` holds the β_i. On this rank, the
+    state holds ``slots`` time slots or scenarios for each unknown of ``level``, time running fastest; the ranks of
+    ``time_comm`` hold other slots. ``layouts`` are those of state, control and adjoint, in one scenario.
     """
 
     comm: Comm
@@ -205,10 +200,7 @@ class Model(ABC):
     layouts: tuple[Layout, Layout, Layout]
     slots = 1
     time_comm: Comm = MPI.COMM_SELF
-    linear_quadratic = False
-    has_matrices = True
-    is_transient = is_periodic = has_scenarios = has_kinks = False
-    has_lasting_field = has_coefficient = acts_on_derivatives = False
+    traits: Traits
 
     def __init__(self, prefix: str, heartbeat: Heartbeat) -> None:
         self.solves: Counter[str] = Counter()
@@ -293,24 +285,17 @@ class Model(ABC):
     def nullspace(self) -> Nullspace:
         return self.singularity.state
 
-    @property
-    def time_ranks(self) -> int:
-        return self.time_comm.size
-
-    @property
-    def has_bounds(self) -> bool:
-        """Whether the control meets bounds or an L1 term."""
-        return count(self.comm, np.isfinite(self.lower) | np.isfinite(self.upper) | (self.sparsity > 0)) > 0
-
-    @property
-    def is_layout(self) -> bool:
-        """Whether material is placed: a bounded field is a coefficient, under an integral constraint."""
-        is_bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.structure.global_controls
-        return self.has_coefficient and len(self.integral_lower) > 0 and count(self.comm, is_bounded) > 0
-
-    @property
-    def has_pointwise(self) -> bool:
-        return self.comm.allreduce(len(self.pointwise_weights)) > 0
+    def _traits(self, **known: bool) -> Traits:
+        """Return the traits, given those that the arrays do not show."""
+        is_bounded, is_field = np.isfinite(self.lower) | np.isfinite(self.upper), ~self.structure.global_controls
+        return Traits(
+            has_bounds=count(self.comm, is_bounded | (self.sparsity > 0)) > 0,
+            has_pointwise=self.comm.allreduce(len(self.pointwise_weights)) > 0,
+            has_integrals=len(self.integral_lower) > 0,
+            has_fields=count(self.comm, is_field) > 0,
+            has_bounded_field=count(self.comm, is_field & is_bounded) > 0,
+            **known,
+        )
 
     @property
     def unknowns(self) -> int:

@@ -49,8 +49,8 @@ def needed_bytes(model: Model, solver: str, sizes: Sizes | None = None) -> float
         return table[level.is_saddle][level.dimension - 1]
 
     if "multigrid" in solver:
-        has_lines = model.is_transient and solver == "multigrid" and not level.is_saddle
-        has_three_fields = model.has_coefficient or model.has_scenarios
+        has_lines = model.traits.is_transient and solver == "multigrid" and not level.is_saddle
+        has_three_fields = model.traits.has_coefficient or model.traits.has_scenarios
         return (
             unknowns
             * (_LINE_MULTIGRID * level.dimension / 2 if has_lines else figure(_MULTIGRID))
@@ -61,12 +61,14 @@ def needed_bytes(model: Model, solver: str, sizes: Sizes | None = None) -> float
         return unknowns * figure(_SWEEPS) * (1 + (solver != "sweeps"))
     if solver == "direct":
         # Nested dissection fills in n log n entries in two dimensions, and n^(2 - 2/d) in more.
-        dimension, nodes = level.dimension + model.is_transient, max(unknowns / 3, 2)
+        dimension, nodes = level.dimension + model.traits.is_transient, max(unknowns / 3, 2)
         return unknowns * (2500 if dimension < 3 else 300 * nodes ** (1 - 2 / dimension)) * (1 + 2 * level.is_saddle)
-    keeps_every_solver = solver in (STORED_STATES, "reduced", "scenarios") and not model.linear_quadratic
-    solved = unknowns / 3 if keeps_every_solver and not (model.has_scenarios and not level.is_saddle) else in_space
+    keeps_every_solver = solver in (STORED_STATES, "reduced", "scenarios") and not model.traits.is_linear_quadratic
+    solved = (
+        unknowns / 3 if keeps_every_solver and not (model.traits.has_scenarios and not level.is_saddle) else in_space
+    )
     vectors = _TRAJECTORIES if solver == STORED_STATES else _KRYLOV_VECTORS
-    factor = _FOR_SCENARIOS[model.has_kinks] if model.has_scenarios else 1
+    factor = _FOR_SCENARIOS[model.traits.has_kinks] if model.traits.has_scenarios else 1
     return unknowns * vectors * factor + solved * figure(_STATE_SOLVER)
 
 
@@ -95,11 +97,15 @@ def require(model: Model, solver: str, sizes: Sizes | None = None, doubt: float 
 
 
 def _advice(model: Model, sizes: Sizes, available: float) -> str:
-    smaller = "a coarser mesh" + ", fewer time steps" * model.is_transient + ", fewer scenarios" * model.has_scenarios
+    smaller = (
+        "a coarser mesh"
+        + ", fewer time steps" * model.traits.is_transient
+        + ", fewer scenarios" * model.traits.has_scenarios
+    )
     ways = [f"Use {smaller} or more nodes."]
-    if not model.has_scenarios and (low := needed_bytes(model, "schur", sizes)) <= available:
+    if not model.traits.has_scenarios and (low := needed_bytes(model, "schur", sizes)) <= available:
         ways.append(f"The low-memory preconditioner='schur' or 'presb' needs about {_gigabytes(low)}.")
-    if model.is_transient and not model.has_scenarios:
+    if model.traits.is_transient and not model.traits.has_scenarios:
         ways.append("With a memory budget, method='lbfgs' or 'newton' stores only some states, but every control.")
     return " ".join(ways)
 

@@ -36,10 +36,10 @@ def _pays(instance: Instance, run: Run, least_size: int) -> bool:
     model, nested = instance.model, run.options["nested"]
     if nested is not None or not METHODS[run.method].is_full_space:
         return bool(nested)
-    is_hard = model.has_bounds or model.has_pointwise
-    if not model.linear_quadratic:
+    is_hard = model.traits.has_bounds or model.traits.has_pointwise
+    if not model.traits.is_linear_quadratic:
         is_hard = 3 * model.level.global_size > _NESTED_FROM_IN_SPACE
-    is_layout = model.is_layout
+    is_layout = model.traits.is_layout
     # A control that is not uniform holds knowledge that a coarser mesh would lose.
     least_size = min(least_size, _DESIGN_NESTED_FROM) if is_layout else least_size
     return (
@@ -52,7 +52,7 @@ def _pays(instance: Instance, run: Run, least_size: int) -> bool:
 def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_size: int = _NESTED_FROM) -> None:
     """If that pays, solve the coarser problem roughly, and start ``run`` from its iterate and its penalty parameter."""
     model = instance.model
-    if model.has_matrices and METHODS[run.method].is_full_space:
+    if model.traits.has_matrices and METHODS[run.method].is_full_space:
         # Coarse solves would be wasted on a problem that cannot fit.
         memory.require(model, first_choice(model, run.preconditioner, model.prefix))
     if not _pays(instance, run, least_size):
@@ -62,7 +62,7 @@ def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_si
     if (coarse := instance.coarsened(f"{model.prefix}coarse_")) is None:
         return
     rough = {
-        "rtol": max(run.rtol, _COARSE_RTOL if model.linear_quadratic else _COARSE_NONLINEAR_RTOL),
+        "rtol": max(run.rtol, _COARSE_RTOL if model.traits.is_linear_quadratic else _COARSE_NONLINEAR_RTOL),
         "violation_tolerance": max(run.options["violation_tolerance"], _COARSE_RTOL),
         "max_iterations": None,
     }
@@ -72,7 +72,7 @@ def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_si
         below = Run(run.method, checked_options(run.method, {**run.options, **rough}), listeners=[progress])
         try:
             start_from_coarser_mesh(
-                coarse, below, verbose, _NESTED_AGAIN_FROM if model.linear_quadratic else _NESTED_FROM
+                coarse, below, verbose, _NESTED_AGAIN_FROM if model.traits.is_linear_quadratic else _NESTED_FROM
             )
             progress.begin(run.method)
             below.optimise(coarse.model)

@@ -30,7 +30,6 @@ class ScenarioGroup:
         self.states = Stack(world, groups, len(models), first.state_size, first.slots)
         self.constraints = Stack(world, groups, len(models), len(first.pointwise_weights))
         self.controls = SharedStack(world, groups, len(models), len(first.control_weights))
-        self.is_linear_quadratic = first.linear_quadratic
         pairs = [(s, index) for index, common in enumerate(is_common) for s in range(1 if common else self.size)]
         scenarios, indices = np.array(pairs, int).reshape(-1, 2).T
         self.limited, self.is_common = (scenarios, indices), is_common

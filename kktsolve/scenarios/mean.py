@@ -52,7 +52,7 @@ class _MeanPoint(Point):
 
 
 def _matrices(model: Model, term: Operator, rows: Layout, columns: Layout) -> Iterator[tuple[_Place, float, Sparse]]:
-    if not (model.is_transient or isinstance(term, Kronecker)):
+    if not (model.traits.is_transient or isinstance(term, Kronecker)):
         yield from ((None, factor, part.assembled()) for factor, part in summands(term) if not part.is_zero)
         return
     for block in blocks_of(term, rows):

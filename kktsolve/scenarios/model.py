@@ -14,6 +14,7 @@ from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator
 from kktsolve.model.interface import Model
 from kktsolve.model.records import AdjointPass, Iterate, Structure
+from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
 from kktsolve.problem.risk import CVaR
 from kktsolve.runtime.parallel import Array, dot, largest
@@ -24,21 +25,13 @@ from kktsolve.scenarios.weighting import Stages, Weighting
 
 
 class ScenarioModel(Model):
-    has_scenarios = True
-
     def __init__(self, group: ScenarioGroup, weights: Array, risk: CVaR | None) -> None:
         first = self.first = group.models[0]
         super().__init__(first.prefix, first.heartbeat)
         self.group, self.comm, self.time_comm = group, group.world, group.groups
         risk = risk if risk is not None and risk.level > 0 else None
-        self.stages, self.linear_quadratic = (
-            Stages(Weighting(weights, risk, weights)),
-            group.is_linear_quadratic and not risk,
-        )
-        self.has_kinks = risk is not None
+        self.stages = Stages(Weighting(weights, risk, weights))
         self.state_size, self.slots, self.layouts = group.states.size, len(group.models) * first.slots, first.layouts
-        self.is_transient, self.has_lasting_field = first.is_transient, first.has_lasting_field
-        self.has_coefficient, self.acts_on_derivatives = first.has_coefficient, first.acts_on_derivatives
         own = group.controls.spread
         self.control_weights, self.sparsity = own(first.control_weights), own(first.sparsity)
         self.lower = own(self._tightest([member.lower for member in group.models], np.maximum, MPI.MAX))
@@ -59,9 +52,18 @@ class ScenarioModel(Model):
         self.group.groups.Allreduce(MPI.IN_PLACE, side, operation)
         return side
 
-    @property
-    def time_ranks(self) -> int:
-        return 1
+    @cached_property
+    def traits(self) -> Traits:  # type: ignore[override]
+        own, has_kinks = self.first.traits, self.stages.weighting.risk is not None
+        return self._traits(
+            is_linear_quadratic=own.is_linear_quadratic and not has_kinks,
+            is_transient=own.is_transient,
+            has_scenarios=True,
+            has_kinks=has_kinks,
+            has_lasting_field=own.has_lasting_field,
+            has_coefficient=own.has_coefficient,
+            acts_on_derivatives=own.acts_on_derivatives,
+        )
 
     @cached_property
     def state_weights(self) -> Array:  # type: ignore[override]
@@ -135,7 +137,7 @@ class ScenarioModel(Model):
         return self.stages.tolerance(rtol)
 
     def next_stage(self, x: Iterate, rtol: float) -> bool:
-        if not self.has_kinks:
+        if not self.traits.has_kinks:
             return False
         point, last, self._last_control = self.cheaply_at(x.y, x.u), self._last_control, x.u
         change = np.inf if last is None else self.control_norm(x.u - last) / (self.control_norm(x.u) or 1.0)

@@ -117,7 +117,7 @@ class ScenarioPoint(Point):
             columns = enumerate((group.states, group.controls))
             return Pair(*(stacked(rows, stack, [(factor, pair[i]) for pair in pairs]) for i, stack in columns))
 
-        return group.constant(name, build) if self.model.linear_quadratic else build()
+        return group.constant(name, build) if self.model.traits.is_linear_quadratic else build()
 
     @cached_property
     def jacobian(self) -> Pair:
@@ -157,11 +157,11 @@ class ScenarioPoint(Point):
             pairs = zip(self.risk_weights[self.group.own], self.points, strict=True)
             return self._stacked([(float(share), point.hessian(None)) for share, point in pairs])
 
-        return self.group.constant("hessian", build) if self.model.linear_quadratic else build()
+        return self.group.constant("hessian", build) if self.model.traits.is_linear_quadratic else build()
 
     def hessian(self, multipliers: Iterate | None) -> Hessian:
         group = self.group
-        if multipliers is None or group.is_linear_quadratic:
+        if multipliers is None or group.models[0].traits.is_linear_quadratic:
             return self._cost_hessian
         risk_weights = np.maximum(self.risk_weights[group.own], _LEAST_SHARE)
         triples = zip(risk_weights, self.points, group.split_iterate(multipliers, risk_weights), strict=True)

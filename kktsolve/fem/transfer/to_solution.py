@@ -84,7 +84,7 @@ class SolutionWriter:
                 active_sets.append(self._unknowns(variable, index, signs, f"{name}_active_set"))
             pick = slice(None) if statement.is_listed[role] else 0
             setattr(solution, role, values[pick])
-            if model.has_bounds:
+            if model.traits.has_bounds:
                 solution.multipliers[role], solution.active_sets[role] = multipliers[pick], active_sets[pick]
         self._add_constraints(solution, x)
         return solution
@@ -142,7 +142,7 @@ class SolutionWriter:
             return make(coefficients(0))
         slots = points.slots if isinstance(points, Segment) else points
         stepwise = stepwise or not isinstance(scheme, CrankNicolson)
-        if self.model.is_periodic and slots.start == 1 and not stepwise:
+        if self.model.traits.is_periodic and slots.start == 1 and not stepwise:
             slots = range(slots.stop)
         return Trajectory(
             scheme.times[slots.start : slots.stop], [coefficients(scheme.home(k)) for k in slots], make, stepwise

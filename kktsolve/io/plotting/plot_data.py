@@ -104,7 +104,7 @@ class Collector:
         self._add_others()
         if self.is_whole:
             self._add_curves({**({base.words: base.iterate} if base else {}), "optimal": self.instance.iterate(result)})
-        if self.model.has_scenarios:
+        if self.model.traits.has_scenarios:
             before = {base.words: base.scenario_objectives.tolist()} if base else {}
             plot_data.scenario_objectives = {**before, "optimal": result.scenario_objectives}
         return plot_data
@@ -162,11 +162,11 @@ class Collector:
                 self._add_number(name, as_list(self.result.state), pick)
             if (view := self._view(space)) is None:
                 continue
-            row, title = [], f"mean {name}" if self.model.has_scenarios else name
+            row, title = [], f"mean {name}" if self.model.traits.has_scenarios else name
             for words, series in states.items():
                 mean, deviation = self._moments(series, lambda whole, view=view, pick=pick: view(pick(whole)))  # type: ignore[misc]
-                row.append(Track(f"{title}, {words}", view, mean, name, "state", self.model.is_transient))
-            if self.model.has_scenarios:
+                row.append(Track(f"{title}, {words}", view, mean, name, "state", self.model.traits.is_transient))
+            if self.model.traits.has_scenarios:
                 row.append(
                     Track(f"standard deviation of {name}", view, deviation, f"{name} spread", varies=row[0].varies)
                 )
@@ -223,12 +223,12 @@ class Collector:
         result, names = self.result, field_names(self.statement.state, "state")
         for name in dict.fromkeys(inequality.name for inequality in self.statement.inequalities):
             titles = [f"bounds of {each}" for each in names] if name == "state" else [f"constraint {name}"]
-            if self.model.has_scenarios:
+            if self.model.traits.has_scenarios:
                 titles = [f"{title}, in any scenario" for title in titles]
             tracks = list(self._tracks(titles, result.active_sets[name], None, "active"))
             self.plot_data.others += [track for track in tracks if np.nan_to_num(track.values).any()] or tracks[:1]
         if self.is_whole:
-            title = "mean " * self.model.has_scenarios + f"adjoint of {names[0]}"
+            title = "mean " * self.model.traits.has_scenarios + f"adjoint of {names[0]}"
             self.plot_data.others += self._tracks([title], result.adjoint, None, "adjoint")
 
     def _members(self, x: Iterate) -> list[tuple[float, FormInstance, Iterate]]:
@@ -238,14 +238,16 @@ class Collector:
         return list(zip(self.weights[instance.group.own], instance.members, instance.iterates(x), strict=True))
 
     def _over_scenarios(self, own: list[Any]) -> list[Any]:
-        return [each for part in self.groups.allgather(own) for each in part] if self.model.has_scenarios else own
+        return (
+            [each for part in self.groups.allgather(own) for each in part] if self.model.traits.has_scenarios else own
+        )
 
     def _add_curves(self, iterates: dict[str, Iterate]) -> None:
         plot_data, members = self.plot_data, self._members(iterates["optimal"])
         plot_data.fits = np.vstack(self._over_scenarios([comparison.fits(member, x) for _, member, x in members]))
         if points := [each.points for each in as_list(self.instance.arguments.observations)]:
             plot_data.sensors = np.unique(np.vstack(points), axis=0)
-        if not self.model.is_transient:
+        if not self.model.traits.is_transient:
             return
         for words, x in iterates.items():
             own = [(weight, comparison.running_objective(member, z)) for weight, member, z in self._members(x)]

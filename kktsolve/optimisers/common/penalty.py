@@ -25,7 +25,7 @@ class PenaltyPath:
 
     def __init__(self, model: Model, tolerance: float, fixed: float | None, stages: list[dict[str, float]]) -> None:
         self.model, self.tolerance, self.stages = model, tolerance, stages
-        self.is_fixed = fixed is not None or not model.has_pointwise
+        self.is_fixed = fixed is not None or not model.traits.has_pointwise
         self.gamma = self.natural = fixed or 1.0
         self.largest_scale = 0.0
 
@@ -44,7 +44,7 @@ class PenaltyPath:
             curvature = total(comm, abs(block.diagonal())) / total(comm, weights) or 1.0
             state_curvature = state_curvature or curvature
             compliance += largest(comm, jacobian.absolute() @ np.ones(len(weights))) ** 2 / curvature
-        if not model.linear_quadratic:
+        if not model.traits.is_linear_quadratic:
             # A nonlinear constraint may be flat at the first guess, and a low start costs little.
             compliance = max(compliance, 1 / state_curvature)
         self.natural = 10.0 ** np.floor(-np.log10(compliance or 1.0) + 1e-6)
@@ -67,7 +67,7 @@ class PenaltyPath:
         return worst / (self.tolerance * max(scale, _VANISHING * self.largest_scale) or 1.0)
 
     def record(self, point: Point) -> None:
-        if self.model.has_pointwise:
+        if self.model.traits.has_pointwise:
             self.stages.append({"gamma": self.gamma, "violation": self.violation(point), "objective": point.objective})
 
     def advance(self, point: Point, was_easy: bool) -> None:

@@ -20,7 +20,7 @@ _FINAL_DESIGN_RTOL = 1e-3
 
 def escape_saddle(model: Model, x: Iterate, rtol: float) -> Iterate | None:
     """Return a lower point if ``x`` is a saddle point of a design, or of an objective that is concave in an unknown."""
-    if not model.has_matrices or model.has_pointwise or len(model.singularity.compatibility):
+    if not model.traits.has_matrices or model.traits.has_pointwise or len(model.singularity.compatibility):
         return None
     point, free = model.cheaply_at(x.y, x.u), (x.u > model.lower) & (x.u < model.upper) & (model.sparsity == 0)
     own = point.hessian(None)

@@ -55,9 +55,9 @@ class ActiveSets(Inequalities):
         self.is_single_loop = self.single_step = is_single_loop
         self.stiffened = np.zeros(len(model.lower), bool)
         self.cycles = self.proximal_steps = self.stages_seen = 0
-        self.expects_trouble = model.has_bounds
+        self.expects_trouble = model.traits.has_bounds
         self._cost: Projection | None = None
-        self.has_inequalities = model.has_bounds or model.has_pointwise or len(model.integral_lower) > 0
+        self.has_inequalities = model.traits.has_bounds or model.traits.has_pointwise or len(model.integral_lower) > 0
 
     def start(self, x: Iterate) -> None:
         model = self.model
@@ -81,13 +81,13 @@ class ActiveSets(Inequalities):
             self.single_step = self.is_single_loop and outcome.length == 1 and not (is_slow or self.cycles)
 
     def has_solved(self, step_size: float) -> bool:
-        return step_size < _SOLVED_STEP or (self.model.linear_quadratic and not self.single_step)
+        return step_size < _SOLVED_STEP or (self.model.traits.is_linear_quadratic and not self.single_step)
 
     @property
     def defeat(self) -> str | None:
         if self.cycles >= _CYCLES_ALLOWED:
             return "The active sets cycle despite continuation"
-        if self.proximal_steps > _PROXIMAL_STEPS_ALLOWED and self.model.has_bounds:
+        if self.proximal_steps > _PROXIMAL_STEPS_ALLOWED and self.model.traits.has_bounds:
             return "The control costs nothing and is not bang-bang"
         return None
 
@@ -98,7 +98,9 @@ class ActiveSets(Inequalities):
         """Iterate until the sets repeat, or if ``rough`` until the solution changes little."""
         model, forcing = self.model, problem.forcing
         z, fewest, waited = x, np.inf, 0
-        roughness = _ROUGHNESS if self.path.excess(problem.point) < _FAR_FROM_FEASIBLE or model.has_bounds else 1.0
+        roughness = (
+            _ROUGHNESS if self.path.excess(problem.point) < _FAR_FROM_FEASIBLE or model.traits.has_bounds else 1.0
+        )
         self.projection = self._projection(problem)
         if self.is_unchecked and self.projection is not None:
             self._project(x.u, problem.control_residual(x))
@@ -135,7 +137,7 @@ class ActiveSets(Inequalities):
 
     def _projection(self, problem: Subproblem) -> Projection | None:
         # Under a stiff penalty the adjoint answers strongly to any change of the control.
-        if self.model.has_pointwise or not (self.model.has_bounds and self.model.has_matrices):
+        if self.model.traits.has_pointwise or not (self.model.traits.has_bounds and self.model.traits.has_matrices):
             return None
         if self._cost is None or summands(self._cost.cost) != summands(problem.hessian.control):
             self._cost = Projection(self.model, problem.hessian.control)
@@ -177,11 +179,13 @@ class ActiveSets(Inequalities):
             (self.sides != 0) * centre + slope * np.where(self.sides, problem.integrals(z) - limits, 0), slope
         )
         l1_gradient = model.sparsity * self.sign
-        while_changing = WHILE_BOUNDS_SWING if model.has_bounds and self.projection is None else WHILE_SETS_CHANGE
+        while_changing = (
+            WHILE_BOUNDS_SWING if model.traits.has_bounds and self.projection is None else WHILE_SETS_CHANGE
+        )
         rtol = None if self.is_settled and len(self.path.stages) == self.stages_seen else while_changing
         self.stages_seen = len(self.path.stages)
         z = problem.newton(z, l1_gradient, Response(stiffness * problem.pointwise(z), stiffness), integral, rtol)
-        if not model.has_bounds:
+        if not model.traits.has_bounds:
             return z
         self.slope = problem.control_residual(z)
         return replace(z, bound=np.where(self.fixed, -self.slope, l1_gradient))
@@ -194,7 +198,7 @@ class ActiveSets(Inequalities):
         return changes + self._update_integrals(problem.integrals(z), z) + self._update_controls(z)
 
     def _update_controls(self, z: Iterate) -> int:
-        if not self.model.has_bounds:
+        if not self.model.traits.has_bounds:
             return 0
         lower, upper, weight = self.model.lower, self.model.upper, self.model.sparsity
         upward, downward = np.where(self.value >= 0, 1, -1), np.where(self.value > 0, 1, -1)

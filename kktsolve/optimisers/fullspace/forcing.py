@@ -57,5 +57,5 @@ class Forcing:
         error = 1.0 if self.step_per_residual is None else min(self.step_per_residual * residual, 1.0)
         sufficient = MARGIN * self.rtol / max(error, 1e-300)
         quadratic = min(LOOSEST, error) if most_iterations > _DEAR else min(FIRST_NONLINEAR, MARGIN * error)
-        wanted = sufficient if self.model.linear_quadratic else max(sufficient, quadratic)
+        wanted = sufficient if self.model.traits.is_linear_quadratic else max(sufficient, quadratic)
         return float(np.clip(wanted, _TIGHTEST, LOOSEST))

@@ -62,7 +62,7 @@ class Globalisation:
         self.model, self.solver, self.path, self.integrals = model, solver, path, integrals
         self.forcing, self.line_search = Forcing(model, rtol), LineSearch(model)
         self.restoration = Restoration(model, x)
-        if model.has_coefficient and (solved := with_solved_state(model, x)) is not None:
+        if model.traits.has_coefficient and (solved := with_solved_state(model, x)) is not None:
             # A coefficient acts through the state, so only a state that belongs to it shows its effect.
             x, self.line_search.keeps_feasible = solved, True
         self.x, self.point = x, model.cheaply_at(x.y, x.u)
@@ -77,7 +77,7 @@ class Globalisation:
     def find_step(self) -> Step:
         failures, model, last = 0, self.model, self.last_size
         self.solver.release()
-        is_near = not self.was_shifted and (model.linear_quadratic or (last is not None and last < _NEAR))
+        is_near = not self.was_shifted and (model.traits.is_linear_quadratic or (last is not None and last < _NEAR))
         attempts, most_failures = 0, _LINEAR_FAILURES + _DESIGN_FAILURES * self.regularisation.is_design
         while True:
             attempts += 1
@@ -113,7 +113,7 @@ class Globalisation:
 
     def _attempt(self, problem: Subproblem, may_be_singular: bool) -> Step | Rejection:
         regularisation, x = self.regularisation, self.x
-        is_rough = not (self.model.linear_quadratic and regularisation.is_negligible)
+        is_rough = not (self.model.traits.is_linear_quadratic and regularisation.is_negligible)
         proposal = self.inequalities.propose(problem, x, is_rough or self.path.excess(self.point) > 1)
         if proposal.cycling:
             return Rejection.CYCLING
@@ -126,7 +126,7 @@ class Globalisation:
         if size > self.forcing.rtol and not problem.is_convex_along(proposal.target):
             return Rejection.NOT_CONVEX
         shortest = _SHORTEST_WITH_CURVATURE if regularisation.could_drop_curvature else _SHORTEST
-        shortest = _SHORTEST_ACROSS_KINKS if self.model.has_kinks else shortest
+        shortest = _SHORTEST_ACROSS_KINKS if self.model.traits.has_kinks else shortest
         trusted = replace(proposal, reach=min(proposal.reach, regularisation.curvature.reach(size)))
         found = self.line_search.search(problem, x, trusted, size, shortest)
         if found is None:
@@ -149,7 +149,7 @@ class Globalisation:
             return False
         self.integrals.observe(self.point, self.x, step.size)
         is_stuck = min(steps_since_smallest, self.restoration.steps_since_failure) >= _PATIENCE
-        is_wandering = is_stuck and step.size > _NEAR and not self.model.has_pointwise
+        is_wandering = is_stuck and step.size > _NEAR and not self.model.traits.has_pointwise
         if is_wandering and self._restore_feasibility():
             return False
         if step.length >= _GOOD_LENGTH * (1 if regularisation.is_design else step.proposal.reach):
@@ -178,7 +178,7 @@ class Globalisation:
     def _restore_feasibility(self) -> bool:
         """Solve the state equation from now on, if a start is found."""
         search = self.line_search
-        if search.keeps_feasible or self.model.linear_quadratic or not self.restoration.steps_since_failure:
+        if search.keeps_feasible or self.model.traits.is_linear_quadratic or not self.restoration.steps_since_failure:
             return False
         search.filter.clear()
         if (x := self.restoration.attempt(self.x)) is None:

@@ -35,7 +35,7 @@ class IntegralWatch:
         self.model, self.tolerance = model, max(_EXCESS_PER_RTOL * rtol, _LEAST_EXCESS)
         self.response: Array | None = None
         self.shift = 0.0
-        self.fraction = _FIRST_SHARE if model.has_bounds or not model.linear_quadratic else _LAST_SHARE
+        self.fraction = _FIRST_SHARE if model.traits.has_bounds or not model.traits.is_linear_quadratic else _LAST_SHARE
         self.records: list[tuple[Array, Array]] = []
 
     def compliance(self, measure_response: Callable[[], Array], shift: float) -> Array:
@@ -56,7 +56,7 @@ class IntegralWatch:
         """Note an accepted step. Raise ``ConvergenceError`` if a constraint has long come no closer."""
         if not len(x.integral):
             return
-        if step_size > _FAR and not self.model.linear_quadratic:
+        if step_size > _FAR and not self.model.traits.is_linear_quadratic:
             self.response = None
         self.fraction = max(self.fraction / _HARDENING, _LAST_SHARE)
         self.records.append((self.excess(point), abs(x.integral)))

@@ -59,7 +59,7 @@ class LineSearch:
             return model.cheaply_at(moved.y, moved.u)
 
         length = proposal.reach
-        if model.linear_quadratic or size < _ALWAYS_ACCEPTED:
+        if model.traits.is_linear_quadratic or size < _ALWAYS_ACCEPTED:
             return length, trial_at(length)
 
         infeasibility, start = model.residual_norm(point.residual), self._lagrangian(point, z)
@@ -89,7 +89,7 @@ class LineSearch:
                     and remainder <= straying
                     and new_infeasibility <= (1 - _FEASIBILITY_GAIN * length) * infeasibility
                 ):
-                    if not descends and not (model.has_pointwise or len(z.integral) or proposal.reach < 1):
+                    if not descends and not (model.traits.has_pointwise or len(z.integral) or proposal.reach < 1):
                         self.filter.append((infeasibility, point.whole_objective))
                     return length, trial
                 repairs = (

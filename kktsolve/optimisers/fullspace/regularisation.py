@@ -79,14 +79,14 @@ class Regularisation:
     def hessian(self, point: Point, x: Iterate) -> Hessian:
         model = self.model
         has_multipliers = count(model.comm, x.adjoint) > 0
-        has_curvature = has_multipliers and not model.linear_quadratic
+        has_curvature = has_multipliers and not model.traits.is_linear_quadratic
         self.could_drop_curvature = has_curvature and self.curvature.share > 0 and not self.is_design
         kept = x if has_curvature and self.is_design else None
         hessian = point.hessian(self.curvature.multipliers(x) if self.could_drop_curvature else kept)
         costs = hessian.control.diagonal() / model.control_weights
         self.cost = -largest(model.comm, -costs[costs > 0], -np.inf) if count(model.comm, costs > 0) else 0.0
         self.is_degenerate = self.is_design or count(model.comm, self.stiffened & (costs == 0)) > 0
-        if not self.floor and model.has_matrices and self._has_costless(point, costs):
+        if not self.floor and model.traits.has_matrices and self._has_costless(point, costs):
             self._measure(point)
             self.floor, self.shift = _SMALLEST * self.scale, max(self.shift, _FIRST * self.scale)
         if not self.shift:

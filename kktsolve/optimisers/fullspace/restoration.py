@@ -36,6 +36,6 @@ class Restoration:
         if not solved:
             self.steps_since_failure = 0
             return None
-        if model.has_pointwise or len(model.integral_lower):
+        if model.traits.has_pointwise or len(model.integral_lower):
             return solved[0]
         return min(solved, key=lambda found: model.at(found.y, found.u).whole_objective)

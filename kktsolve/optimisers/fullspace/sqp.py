@@ -58,7 +58,7 @@ def minimise(model: Model, run: Run, treatment: Treatment) -> None:
             counts = run.linear_iterations[solves_before:]
             run.preconditioner, run.gamma = solver.choice.name, path.gamma
             run.report(search.x, **_figures(search, step), linear_iterations=counts)
-            if (model.has_pointwise or len(model.integral_lower)) and meets_constraints(search.point):
+            if (model.traits.has_pointwise or len(model.integral_lower)) and meets_constraints(search.point):
                 run.last_within_limits = search.x
             is_solved = search.review(step, status is Status.STATIONARY, convergence.steps_since_smallest)
             if is_solved and path.excess(search.point) > 1:
@@ -83,7 +83,7 @@ def _figures(search: Globalisation, step: Step) -> dict[str, Any]:
         "step_length": step.length,
         "active": count(model.comm, (point.u <= model.lower) | (point.u >= model.upper)),
         "shift": search.regularisation.shift,
-        **({"gamma": path.gamma, "violation": path.violation(point)} if model.has_pointwise else {}),
+        **({"gamma": path.gamma, "violation": path.violation(point)} if model.traits.has_pointwise else {}),
     }
 
 
@@ -102,11 +102,13 @@ def _active_sets(
 def _is_degenerate(point: Point) -> bool:
     """Return whether other constraints, and not its cost, hold a bounded control. Active sets then cycle."""
     model = point.model
-    if not (model.has_bounds and model.has_matrices) or (model.linear_quadratic and not model.has_pointwise):
+    if not (model.traits.has_bounds and model.traits.has_matrices) or (
+        model.traits.is_linear_quadratic and not model.traits.has_pointwise
+    ):
         return False
     is_bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
     is_field = is_bounded & ~model.structure.global_controls
-    if model.is_layout:
+    if model.traits.is_layout:
         return True
     return count(model.comm, point.acting(is_field & (point.hessian(None).control.diagonal() == 0))) > 0
 

@@ -72,7 +72,7 @@ class Subproblem:
         self.model, self.comm, self.circumstances = point.model, point.model.comm, circumstances
         self.residual_norms: list[float] = []
         # A number may matter only through these.
-        self.is_involved = bool(hessian.dense or self.model.has_pointwise or len(self.model.integral_lower))
+        self.is_involved = bool(hessian.dense or self.model.traits.has_pointwise or len(self.model.integral_lower))
         self.idle, self.constrained_directions = self._idle_controls(), 0
 
     def _idle_controls(self) -> Array:
@@ -164,7 +164,7 @@ class Subproblem:
         if while_sets_change is None:
             return needed
         # The first solve for a new linearisation carries Newton's fast convergence, whatever the sets do.
-        if len(self.residual_norms) == 1 and not self.model.linear_quadratic:
+        if len(self.residual_norms) == 1 and not self.model.traits.is_linear_quadratic:
             return min(while_sets_change, max(needed, WHILE_BOUNDS_SWING))
         return while_sets_change
 

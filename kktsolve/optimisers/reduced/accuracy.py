@@ -38,7 +38,9 @@ def newton_step(
         precondition = MassSolver(cost, free, floor, scaled_spectrum(cost), _COST_ERROR, f"{model.prefix}cost_").solve
     else:
         precondition = lambda rhs: product.riesz(rhs, free) / least_curvature  # noqa: E731
-    reduction = _BLIND_REDUCTION if not is_bounded else 1.0 if model.linear_quadratic else _NONLINEAR_REDUCTION
+    reduction = (
+        _BLIND_REDUCTION if not is_bounded else 1.0 if model.traits.is_linear_quadratic else _NONLINEAR_REDUCTION
+    )
     step, residual = np.zeros(len(free)), -face.gradient
     direction = rest = precondition(residual)
     first = square = dot(comm, residual, rest)

@@ -35,13 +35,13 @@ _LEAST_SLOPE = 1e-5
 
 
 def evaluator_for(model: Model, start: Iterate | None, budget: float | None, checkpointing: str) -> Any:
-    if model.time_ranks > 1:
+    if model.traits.has_time_ranks:
         raise ProblemError("Reduced methods step through time on one rank. Use method='sqp' with time ranks.")
     if model.time_comm.size > 1 and len(model.singularity.compatibility):
         raise ProblemError("Where a control can make the equation incompatible, an ensemble needs method='sqp'.")
     if budget is not None:
         return WindowedEvaluator(model, budget, checkpointing)
-    if model.has_matrices:
+    if model.traits.has_matrices:
         memory.require(model, memory.STORED_STATES)
     return Evaluator(model, None if isinstance(start, FinalIterate) else start)
 
@@ -81,7 +81,7 @@ class Descent:
         self.here = self.first_evaluation(model.control_guess() if run.start is None else run.start.u)
         if isinstance(self.here, Evaluation):
             self.here.point.check_finite()
-        if model.has_pointwise:
+        if model.traits.has_pointwise:
             path.start(self.here.point, run.gamma)
             self._take_penalties()
         if SideConstraints.count(model):
@@ -92,13 +92,13 @@ class Descent:
         self._measure_curvature()
         while self._advance():
             pass
-        if model.has_pointwise:
+        if model.traits.has_pointwise:
             path.record(self.here.point)
 
     def _advance(self) -> bool:
         """Take a step, or move on to the next penalties. Return False at the optimum."""
         run, path, multipliers = self.run, self.path, self.multipliers
-        is_violated = self.model.has_pointwise and path.excess(self.here.point) > 1
+        is_violated = self.model.traits.has_pointwise and path.excess(self.here.point) > 1
         distance = 0.0 if multipliers is None else self._relative(multipliers.distances(self.here).max())
         target = max(run.rtol, _PATH_RTOL * is_violated, _MULTIPLIER_SHARE * min(distance, 1))
         error = self.error()
@@ -158,7 +158,7 @@ class Descent:
 
     def _take_penalties(self) -> None:
         evaluate = self.evaluate
-        if self.model.has_pointwise:
+        if self.model.traits.has_pointwise:
             evaluate.gamma = self.run.gamma = self.path.gamma
         if self.multipliers is not None:
             evaluate.side = self.multipliers.side
@@ -172,7 +172,7 @@ class Descent:
         self.gradient_size = self.model.control_norm(self.face.gradient / self.model.control_weights)
         self.first_gradient_size = self.first_gradient_size or self.gradient_size
         self.largest_norm = max(self.largest_norm, self.model.control_norm(evaluation.u))
-        if (self.multipliers or self.model.has_pointwise) and meets_constraints(evaluation.point):
+        if (self.multipliers or self.model.traits.has_pointwise) and meets_constraints(evaluation.point):
             self.run.last_within_limits = self.run.iterate
 
     def _measure_curvature(self) -> None:
@@ -227,7 +227,7 @@ class Descent:
             self.learn(after.u - before.u, after.derivative - before.derivative)
         penalty = (
             {"gamma": self.path.gamma, "violation": self.path.violation(after.point)}
-            if self.model.has_pointwise
+            if self.model.traits.has_pointwise
             else {}
         )
         run.report(
@@ -244,7 +244,7 @@ class Descent:
 
     def _unmet(self) -> list[str]:
         here, multipliers = self.here, self.multipliers
-        unmet = self.path.unmet(here.point) if self.model.has_pointwise else []
+        unmet = self.path.unmet(here.point) if self.model.traits.has_pointwise else []
         is_off = multipliers is not None and self._relative(multipliers.distances(here).max()) > self.run.rtol
         return [*unmet, multipliers.describe(here)] if multipliers is not None and is_off else unmet
 

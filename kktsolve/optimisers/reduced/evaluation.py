@@ -88,7 +88,7 @@ class Evaluation:
 
     @cached_property
     def cost_hessian(self) -> Operator | None:
-        return self.point.hessian(None).control if self.model.has_matrices else None
+        return self.point.hessian(None).control if self.model.traits.has_matrices else None
 
     @cached_property
     def cost(self) -> float:
@@ -143,7 +143,7 @@ class Evaluator:
     def __call__(self, u: Array) -> Evaluation:
         model = self.model
         # The state passes from one time rank to the next, but tangent and adjoint solves do not.
-        if model.time_ranks > 1:
+        if model.traits.has_time_ranks:
             raise ProblemError("Time stepping needs all time steps on one rank. Use method='sqp' with time ranks.")
         guess = model.state_guess(None) if self.guess is None else self.guess
         self.guess = model.simulate(u, guess, self.rtol, is_far=self.is_first)

@@ -17,7 +17,7 @@ class Gradient(Descent):
     """Projected gradients. The first trial step is Barzilai and Borwein's."""
 
     def __init__(self, model: Model, run: Run) -> None:
-        if model.has_pointwise and run.options["gamma"] is None:
+        if model.traits.has_pointwise and run.options["gamma"] is None:
             raise ProblemError(
                 "The penalty path of a state constraint is too stiff for this method. "
                 "Fix a moderate gamma, or use 'newton' or 'sqp'."

@@ -79,7 +79,7 @@ class ReducedSQP(LBFGS):
 
     def _stays_solvable(self, trial: Point, tangent: Array, length: float) -> bool:
         model = self.model
-        if model.linear_quadratic:
+        if model.traits.is_linear_quadratic:
             return True
         try:
             correction = model.state_norm(self.here.point.solve(trial.residual, _ROUGH))
@@ -95,7 +95,7 @@ class ReducedSQP(LBFGS):
         infeasibility = self._infeasibility(here.point)
         if infeasibility:
             # This weight makes the gain in feasibility outweigh what the normal step costs.
-            curvature = self._state_curvature + self.evaluate.gamma * model.has_pointwise
+            curvature = self._state_curvature + self.evaluate.gamma * model.traits.has_pointwise
             self.weight = max(self.weight, 10 * curvature * model.state_norm(normal) ** 2 / infeasibility)
         start = self._merit(here)
         for length in 0.5 ** np.arange(_HALVINGS):
