@@ -35,13 +35,14 @@ class Method:
         return self.driver.startswith("fullspace")
 
 
-_COMMON = {"gamma": None, "violation_tolerance": 1e-6, "nested": None, "verify": True}
+_COMMON = {"gamma": None, "violation_tolerance": 1e-6, "nested": None, "verify": True, "design": None}
+_FULL_SPACE = {"globalisation": None, "hessian": None}
 _REDUCED = {"inner_product": "L2", "memory_budget": None, "checkpointing": "windowing"}
 
 METHODS = {
-    "sqp": Method("fullspace.sqp:sqp", 100),
-    "semismooth-newton": Method("fullspace.sqp:semismooth_newton", 200),
-    "interior-point": Method("fullspace.sqp:interior_point", 200),
+    "sqp": Method("fullspace.presets:sqp", 100, {**_FULL_SPACE, "inequalities": None}),
+    "semismooth-newton": Method("fullspace.presets:semismooth_newton", 200, {**_FULL_SPACE, "inequalities": None}),
+    "interior-point": Method("fullspace.presets:interior_point", 200, _FULL_SPACE),
     "reduced-sqp": Method("reduced.reduced_sqp:reduced_sqp", 5000, {"inner_product": "L2", "history_size": 30}),
     "gradient": Method("reduced.first_order:gradient", 20000, _REDUCED),
     "ncg": Method("reduced.first_order:ncg", 5000, {**_REDUCED, "beta": "PR+"}),
@@ -53,12 +54,18 @@ METHODS = {
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "nested": (None, True, False),
+    "design": (None, True, False),
     "verify": (True, False),
     "inner_product": ("L2", "H1", "euclidean"),
     "checkpointing": ("windowing", "binomial"),
     "beta": ("FR", "PR", "PR+"),
     "globalisation": ("line-search", "trust-region"),
     "hessian": ("exact", "gauss-newton"),
+}
+_FULL_SPACE_CHOICES = _CHOICES | {
+    "globalisation": ("funnel", "feasible"),
+    "hessian": ("adaptive", "exact", "gauss-newton"),
+    "inequalities": ("active-sets", "barriers"),
 }
 _COUNTS = ("max_iterations", "history_size")
 
@@ -73,20 +80,20 @@ def checked_options(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
         if name not in options:
             raise unknown_choice(f"option of the method '{method}'", name, options)
         if value is not None:
-            _check_value(name, value)
+            _check_value(name, value, _FULL_SPACE_CHOICES if entry.is_full_space else _CHOICES)
             options[name] = value
     if options["preconditioner"] is not None and not entry.is_full_space:
         raise ProblemError(f"The method '{method}' solves no KKT system, so it takes no preconditioner.")
     return options
 
 
-def _check_value(name: str, value: Any) -> None:
+def _check_value(name: str, value: Any, choices: Mapping[str, tuple[Any, ...]]) -> None:
     if name == "preconditioner":
         if value not in PRECONDITIONERS:
             raise unknown_choice(name, value, PRECONDITIONERS)
-    elif name in _CHOICES:
-        if value not in _CHOICES[name]:
-            raise unknown_choice(name, value, map(str, _CHOICES[name]))
+    elif name in choices:
+        if value not in choices[name]:
+            raise unknown_choice(name, value, map(str, choices[name]))
     elif name in _COUNTS:
         if not isinstance(value, Integral) or int(value) < (name != "max_iterations"):
             raise ProblemError(f"{name} must be a positive whole number, not {value!r}.")

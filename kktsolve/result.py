@@ -34,6 +34,8 @@ class Result(Solution):
     constraint, and ``path`` lists the penalty parameters that led there. ``coarse_solves`` has the
     sizes and Krylov counts of the coarser meshes in a nested iteration. ``verification`` says by how
     much the result misses the objective, the equation, each condition and each limit, as plain Firedrake sees it.
+    ``scales`` has the scale of the objective and of each field, equation, control and constraint, in the user's units.
+    ``options`` includes those that were guessed from the problem, such as ``design``.
     """
 
     objective: float
@@ -53,6 +55,7 @@ class Result(Solution):
     options: dict[str, Any] = field(repr=False)
     verification: dict[str, float] = field(default_factory=dict, repr=False)
     scenario_objectives: list[float] = field(default_factory=list, repr=False)
+    scales: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """Return the fields that JSON can hold."""

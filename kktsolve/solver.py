@@ -50,8 +50,29 @@ class _Optimum(NamedTuple):
 class Solver:
     """Solves one problem again and again, as its Constants and Functions change.
 
-    Nothing is recompiled, and each solve starts from the last one's optimum, multipliers and active
-    sets. The arguments are those of ``solve``.
+    Nothing is recompiled, and each solve starts from the last one's optimum, multipliers and active sets.
+
+    Parameters
+    ----------
+    problem, method, rtol, max_iterations, preconditioner
+        As for ``solve``.
+    solver_parameters, options_prefix, callback, verbose, options
+        As for ``solve``. Its other arguments go to ``Solver.solve``.
+
+    Examples
+    --------
+    >>> V = FunctionSpace(UnitSquareMesh(4, 4), "P", 1)
+    >>> y, u, v = Function(V), Function(V), TestFunction(V)
+    >>> alpha = Constant(1.0)
+    >>> solver = kkt.Solver(kkt.Problem(
+    ...     objective=((y - 1) ** 2 + alpha * u**2) * dx, equation=(inner(grad(y), grad(v)) + (y - u) * v) * dx,
+    ...     state=y, control=u,
+    ... ))
+    >>> for value in (1, 0.25):
+    ...     _ = alpha.assign(value)
+    ...     print(round(solver.solve().objective, 6))
+    0.5
+    0.2
     """
 
     def __init__(
@@ -146,7 +167,7 @@ class Solver:
     def _result(
         self, instance: Instance, run: Run, failure: Exception | None, started: float
     ) -> tuple[Result, Exception | None]:
-        model, options = instance.model, {**self._options, "solver_parameters": self._parameters}
+        model, options = instance.model, {**self._options, **run.chosen, "solver_parameters": self._parameters}
         options["max_iterations"] = options["max_iterations"] or run.max_iterations
         run.measure(model)
         solution, findings = instance.solution(run.iterate), {}
@@ -156,6 +177,7 @@ class Solver:
             failure = failure_of(findings)
         result = Result(
             **vars(solution),
+            scales=run.named_scales,
             verification=figures_of(findings),
             objective=run.objective,
             converged=failure is None,
@@ -228,14 +250,48 @@ def solve(
 ) -> Result:
     """Solve a problem, leave the optimum in its state and control, and return a ``Result``.
 
-    ``rtol`` bounds the relative error that the method estimates. ``preconditioner=None`` picks one
-    that suits the problem. ``solver_parameters`` are PETSc options, under ``options_prefix``.
-    ``callback`` gets each entry of the history, and stops the run by returning True. ``verbose``
-    prints a line for each iteration, to a stream if it is one. ``guess`` is an earlier result to start
-    from. ``output`` is a folder for checkpoints and results, with pictures if ``plot``; an earlier run
-    there is replaced if ``overwrite``, and continued if ``resume``. Other ``options`` depend on the method.
+    Parameters
+    ----------
+    problem
+        A ``Problem``, ``TransientProblem`` or ``AlgebraicProblem``.
+    method
+        ``"sqp"``, ``"semismooth-newton"`` or ``"interior-point"`` in the full space, or one of the reduced methods
+        ``"newton"``, ``"lbfgs"``, ``"reduced-sqp"``, ``"ncg"`` and ``"gradient"``.
+    rtol
+        The relative error to reach, as the method estimates it for each field and control.
+    max_iterations
+        By default 100 for ``"sqp"``, and more for other methods, designs and CVaR.
+    preconditioner
+        The name of one for the KKT systems; by default one that suits the problem.
+    solver_parameters, options_prefix
+        PETSc options, and the prefix under which they are read.
+    callback
+        A function that gets each entry of the history, and stops the run by returning True.
+    verbose
+        True, or a stream, for a line for each iteration.
+    guess
+        An earlier result to start from, on any mesh and time grid.
+    output, plot
+        A folder for checkpoints and results, and whether to draw pictures there.
+    overwrite, resume
+        Replace an earlier run in that folder, or continue it.
+    options
+        ``gamma``, ``violation_tolerance``, ``nested``, ``verify``, ``design``, and those of the method; see
+        ``docs/reference.md``.
 
-    Raises ``ProblemError`` for a badly posed problem, and ``ConvergenceError`` if the method fails.
+    Raises
+    ------
+    ProblemError
+        If the problem is badly posed.
+    ConvergenceError
+        If the method fails. It carries the last iterate.
+
+    Examples
+    --------
+    >>> from kktsolve.problems import poisson
+    >>> result = kkt.solve(poisson.build(0), rtol=1e-6)
+    >>> result.converged, result.preconditioner
+    (True, 'multigrid')
     """
     solver = Solver(
         problem,

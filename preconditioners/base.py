@@ -9,24 +9,47 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import SolveFailure
+from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.kkt.compatibility import CompatibilityBorder
+from kktsolve.kkt.defaults import Facts
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import summands
+from kktsolve.model.interface import Model
+from kktsolve.model.memory import Sizes, with_state_solvers
 
 T = TypeVar("T")
 
 
 class KKTPreconditioner:
-    """A subclass sets ``name`` and writes ``update`` and ``solve``, which see the unscaled ``system``.
+    """A subclass sets ``name`` and writes ``update`` and ``solve``, which see ``system`` in the user's units.
 
-    Its options start with the solver's prefix, followed by ``name`` and an underscore.
+    Its options start with the solver's prefix, followed by ``name`` and an underscore. It may also declare:
+
+    - that it ``is_definite``, which MINRES needs, ``works_with_time_ranks`` or ``works_with_scenarios``;
+    - any other ``refusal``;
+    - its ``needed_bytes``, and that it ``factorises`` KKT matrices;
+    - its ``krylov_defaults``, and the ``successors`` that take over if it stalls.
     """
 
     name: str
-    is_definite = False
+    is_definite = factorises = False
     works_with_time_ranks = works_with_scenarios = False
     system: KKTSystem
+
+    @classmethod
+    def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
+        """Estimate the peak memory of a solve, over all ranks."""
+        return with_state_solvers(model, sizes)
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        return KrylovDefaults()
+
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        """Return the names of the preconditioners that may take over, the next stronger one first."""
+        return []
 
     def __init__(self) -> None:
         self.failure: str | None = None
@@ -112,6 +135,12 @@ class KKTPreconditioner:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"{str(self.__doc__).splitlines()[0]}\n")
+
+
+def last_resort(model: Model) -> list[str]:
+    """Return the factorisation that a problem can afford: of each time step, unless it is tiny."""
+    by_step = model.traits.is_transient and not (model.traits.has_scenarios or Facts(model).is_tiny)
+    return ["coupled-sweeps" if by_step else "direct"]
 
 
 class Cycle(Protocol):

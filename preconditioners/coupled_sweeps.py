@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.kkt.stepwise import ADJOINT, STATE, StepSystem
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import LinearSolver, factorise
@@ -16,6 +17,7 @@ from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.spacetime.bidiagonal import StepMatrix
 from kktsolve.linalg.spacetime.sweeps import SolverPool, StepSolver, symmetric_sweep
 from kktsolve.linalg.supernodal_lu import supernodal_lu
+from kktsolve.model.interface import Model
 from kktsolve.preconditioners.sweeps import COST_ERROR, SweepsPC
 from kktsolve.runtime.parallel import count
 
@@ -61,6 +63,15 @@ class CoupledSweepsPC(SweepsPC):
     """
 
     name = "coupled_sweeps"
+    factorises = True
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        return KrylovDefaults(patience=300)
+
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        return ["direct"]
 
     def build(self, system: KKTSystem) -> CoupledSweepsCycle:
         steps, controls = StepSystem(system, _FORESIGHT), system.model.layouts[1]

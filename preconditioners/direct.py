@@ -6,8 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import Krylov, factorise
+from kktsolve.model.interface import Model
+from kktsolve.model.memory import Sizes
 from kktsolve.preconditioners.base import CyclePreconditioner
 
 _NEGATIVE_PIVOTS = 12
@@ -28,7 +31,19 @@ class DirectPC(CyclePreconditioner):
     """
 
     name = "direct"
-    works_with_scenarios = True
+    works_with_scenarios = factorises = True
+
+    @classmethod
+    def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
+        # Nested dissection fills in n log n entries in two dimensions, and n^(2 - 2/d) in more.
+        dimension, nodes = model.level.dimension + model.traits.is_transient, max(sizes.unknowns / 3, 2)
+        each = 2500 if dimension < 3 else 300 * nodes ** (1 - 2 / dimension)
+        return sizes.unknowns * each * (1 + 2 * model.level.is_saddle)
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        # The factors leave out compatibility conditions. Without those the Krylov method only refines.
+        return KrylovDefaults() if len(model.singularity.compatibility) else KrylovDefaults(max_iterations=30)
 
     def negative_directions(self) -> int | None:
         """Return the number of negative eigenvalues of the reduced Hessian, if the factors tell."""

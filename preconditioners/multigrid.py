@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.kkt.border import Border, bordered_controls
+from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.kkt.condensation import (
     Condensed,
     Cost,
@@ -28,12 +29,14 @@ from kktsolve.kkt.three_fields import ThreeFieldCycle, needs_three_fields
 from kktsolve.linalg.bridge import collect_garbage
 from kktsolve.linalg.operators import Operator, Sparse, summands
 from kktsolve.linalg.spacetime.time_steps import step_matrix
+from kktsolve.model.interface import Model
+from kktsolve.model.memory import Sizes, by_level
 from kktsolve.multigrid.coupled import Part, SubdomainMatrix, interleaved, interleaved_scalars
 from kktsolve.multigrid.cycles import cycle, has_own_smoother, is_convective, levels_for, skewness, smoother_options
 from kktsolve.multigrid.galerkin import Coarsening
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.lines import LineMatrix, smooths_well
-from kktsolve.preconditioners.base import CyclePreconditioner
+from kktsolve.preconditioners.base import CyclePreconditioner, last_resort
 from kktsolve.runtime.parallel import Array, count
 
 # The line smoother drops more fill than ILU(0). It is trusted up to this skewness, and next to fixed
@@ -49,6 +52,8 @@ _LAGGED_SHARE = 0.15
 _COST_ERROR = 0.05
 # Factorising a level of this size costs about as much as smoothing the finer ones.
 _COARSE_SIZE, _STRONG_COARSE_SIZE = 6_000, 48_000
+# Bytes for each unknown: by dimension without and with a pressure, and for each dimension with the line smoother.
+_BYTES, _LINE_BYTES = ((600, 1000, 2000), (2000, 3500, 6500)), 200
 
 
 class _Built(NamedTuple):
@@ -96,6 +101,24 @@ class MultigridPC(CyclePreconditioner):
     is_strong = False
     works_with_scenarios = True
 
+    @classmethod
+    def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
+        traits, level = model.traits, model.level
+        has_lines = traits.is_transient and not (cls.is_strong or level.is_saddle)
+        each = _LINE_BYTES * level.dimension if has_lines else by_level(model, _BYTES)
+        return sizes.unknowns * each * (1 + (traits.has_coefficient or traits.has_scenarios))
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        return KrylovDefaults(restart=50, patience=70, judged_from=14)
+
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        if model.traits.has_scenarios:
+            return ["scenarios"]
+        # Sweeps may stall in their turn, so they come only after the strong cycle.
+        return ["strong-multigrid", *(name for name in last_resort(model) if name == "direct")]
+
     def refusal(self, system: KKTSystem) -> str | None:
         level = system.model.level
         if system.model.traits.has_scenarios and (system.model.traits.is_transient or system.model.time_comm.size > 1):
@@ -124,8 +147,7 @@ class MultigridPC(CyclePreconditioner):
         if self._keeps_control(system):
             return self._three_fields(system, marked)
         cost_solver = self.control_solver(_COST_ERROR, system.free & ~marked)
-        observation, effect = system.sizes
-        balance = (effect / observation) ** 0.5
+        balance = system.balance
         condensed, B, R = self._condense(system, system.free & ~marked)
         G, G_state, uneven = condensed.G, condensed.G_state, condensed.uneven
         coarsening = self.keep("coarsening", None, lambda: Coarsening(self._levels(), model.slots))

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
+from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.kkt.system import KKTSystem
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.nullspace import GaugedSolver
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.spacetime.circulant import CirculantSolver
 from kktsolve.linalg.spacetime.time_steps import is_stepped
+from kktsolve.model.interface import Model
 from kktsolve.preconditioners.presb import PresbPC
 
 
@@ -25,6 +27,15 @@ class ParadiagPC(PresbPC):
 
     name = "paradiag"
     works_with_time_ranks = True
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        return KrylovDefaults(patience=150)
+
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        # No circulant matrix follows a stiff penalty that switches on and off in time.
+        return ["coupled-sweeps"] if model.traits.has_pointwise else []
 
     def mismatch(self, system: KKTSystem) -> bool:
         # There is no other choice with time ranks, so a poor match is accepted.

@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from kktsolve.kkt.border import Border, bordered_controls
+from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.mass_solver import MassSolver
-from kktsolve.preconditioners.base import CyclePreconditioner
+from kktsolve.model.interface import Model
+from kktsolve.model.memory import Sizes, with_state_solvers
+from kktsolve.preconditioners.base import CyclePreconditioner, last_resort
 from kktsolve.runtime.parallel import count
 
 # The factorisation is exact only with accurate solves. R is itself an approximation.
@@ -42,6 +45,18 @@ class ReducedPC(CyclePreconditioner):
 
     name = "reduced"
     works_with_scenarios = True
+
+    @classmethod
+    def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
+        return with_state_solvers(model, sizes, keeps_all=True)
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        return KrylovDefaults(reorthogonalises=True)
+
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        return last_resort(model)
 
     def build(self, system: KKTSystem) -> Border:
         marked = bordered_controls(system)

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kktsolve.kkt.solver import Circumstances, KKTSolver
+from kktsolve.kkt.choice import KrylovDefaults
+from kktsolve.kkt.solver import Hints, KKTSolver
 from kktsolve.kkt.system import KKTSystem, Triple
-from kktsolve.preconditioners.base import Cycle, CyclePreconditioner
+from kktsolve.model.interface import Model
+from kktsolve.model.memory import Sizes, with_state_solvers
+from kktsolve.preconditioners.base import Cycle, CyclePreconditioner, last_resort
 from kktsolve.runtime.parallel import Array
 from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.mean import mean_system
@@ -52,6 +55,18 @@ class ScenariosPC(CyclePreconditioner):
     works_with_scenarios = True
     _mean: KKTSolver | None = None
 
+    @classmethod
+    def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
+        return with_state_solvers(model, sizes, keeps_all=True)
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        return KrylovDefaults(reorthogonalises=True)
+
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        return last_resort(model)
+
     def refusal(self, system: KKTSystem) -> str | None:
         return super().refusal(system) if system.model.traits.has_scenarios else "the problem has no scenarios."
 
@@ -61,5 +76,5 @@ class ScenariosPC(CyclePreconditioner):
         with group.working():
             if group.groups.rank == 0:
                 self._mean = self._mean or KKTSolver(mean.model, None, [], self.prefix)
-                self._mean.use(mean, (), Circumstances(False, False, system.shift))
+                self._mean.use(mean, (), Hints())
         return ScenarioCycle(system, group, self._mean)

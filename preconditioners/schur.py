@@ -11,7 +11,8 @@ from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import Diagonal, Operator, summands
-from kktsolve.preconditioners.base import Cycle
+from kktsolve.model.interface import Model
+from kktsolve.preconditioners.base import Cycle, last_resort
 from kktsolve.preconditioners.matching import MatchingPreconditioner
 from kktsolve.runtime.parallel import Array
 
@@ -55,6 +56,10 @@ class SchurPC(MatchingPreconditioner):
     name = "schur"
     is_definite = True
 
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        return last_resort(model)
+
     def build(self, system: KKTSystem) -> Cycle:
         model, marked = system.model, bordered_controls(system)
         is_diagonal = system.needs_definite_preconditioner
@@ -65,7 +70,7 @@ class SchurPC(MatchingPreconditioner):
         # Where nothing is observed H needs a stand-in, small enough to leave the rest unchanged.
         size, control_size = system.sizes
         is_pressure = np.repeat(model.level.pressures, model.slots)
-        floor = model.state_weights * np.where(
+        floor = system.metric.state * np.where(
             is_pressure, _SMALL / control_size, min(_SMALL * size, _LARGE / control_size)
         )
         unobserved = system.H.diagonal() == 0

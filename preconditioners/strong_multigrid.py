@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
+from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.linalg.operators import Operator
+from kktsolve.model.interface import Model
 from kktsolve.multigrid.cycles import smoother_options
 from kktsolve.multigrid.levels import Level
+from kktsolve.preconditioners.base import last_resort
 from kktsolve.preconditioners.multigrid import MultigridPC
 
 
@@ -14,6 +18,14 @@ class StrongMultigridPC(MultigridPC):
     """Coupled multigrid for when the standard cycle stalls: GMRES smoothing with Vanka or ILU(1), and fewer levels."""
 
     is_strong = True
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        return replace(super().krylov_defaults(model), cost=4)
+
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        return last_resort(model)
 
     def smoother(self, level: Level, A: Operator) -> dict[str, Any]:
         options = {

@@ -7,6 +7,8 @@ from functools import partial
 
 from petsc4py import PETSc
 
+from kktsolve.kkt.choice import KrylovDefaults
+from kktsolve.kkt.defaults import Facts
 from kktsolve.kkt.feedback import Feedback
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import LinearSolver
@@ -18,6 +20,8 @@ from kktsolve.linalg.spacetime.kronecker import from_blocks
 from kktsolve.linalg.spacetime.sweeps import SolverPool, Substitution
 from kktsolve.linalg.spacetime.time_steps import TimeSteps, is_stepped
 from kktsolve.linalg.supernodal_lu import supernodal_lu
+from kktsolve.model.interface import Model
+from kktsolve.model.memory import Sizes, by_level
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.preconditioners.base import Cycle, CyclePreconditioner
@@ -25,6 +29,8 @@ from kktsolve.runtime.parallel import Array
 
 # R stands in for the reduced Hessian, so its solver need not be better than this.
 COST_ERROR = 0.05
+# Bytes for each unknown, by dimension: without a pressure, and with one.
+_BYTES = (300, 500, 800), (600, 1000, 1500)
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,23 @@ class SweepsPC(CyclePreconditioner):
     name = "sweeps"
     works_with_time_ranks = True
 
+    @classmethod
+    def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
+        # Sharing decides how many steps have factors of their own. This assumes that few do.
+        return sizes.unknowns * by_level(model, _BYTES) * (1 + cls.factorises)
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        if Facts(model).has_static_controls:
+            # There is no feedback, so each well-observed mode of the control takes an iteration, again after a restart.
+            return KrylovDefaults(restart=300, reorthogonalises=True)
+        # A flow that amplifies disturbances leaves a few huge eigenvalues, which ruin classical Gram–Schmidt.
+        return KrylovDefaults(patience=150, reorthogonalises=True)
+
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        return ["coupled-sweeps"]
+
     def refusal(self, system: KKTSystem) -> str | None:
         return super().refusal(system) if is_stepped(system.A) else "the problem does not depend on time."
 
@@ -78,7 +101,7 @@ class SweepsPC(CyclePreconditioner):
         make, sharing = partial(_step_solver, model.level, f"{self.prefix}step_"), self.sharing(0.2)
         solvers = self.keep("pool", None, lambda: SolverPool(make, sharing)).solvers(
             steps.matrices(steps.own),
-            model.state_weights[:: model.slots] * ~model.level.pressures,
+            system.metric.state[:: model.slots] * ~model.level.pressures,
             [None] * model.slots,
         )
         gains, cost_solver = feedback.gains[steps.segment.window], self.control_solver(COST_ERROR, system.free)

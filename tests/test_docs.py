@@ -1,7 +1,11 @@
 """The documentation is executable."""
 
+import doctest
+import inspect
 import re
 
+import firedrake
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -38,3 +42,20 @@ def test_every_public_name_exists_and_is_in_the_reference():
     reference = (ROOT / "docs" / "reference.md").read_text()
     for name in kkt.__all__:
         assert getattr(kkt, name).__doc__ and f"`{name}" in reference
+
+
+# Users build these, or call them. They only receive the other public names.
+CALLED = [name for name in kkt.__all__ if name not in ("Result", "Trajectory") and not name.endswith(("Error", "Warning"))]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", CALLED)
+def test_a_public_function_documents_its_arguments_with_an_example_that_runs(name, folder, monkeypatch):
+    text = inspect.getdoc(getattr(kkt, name))
+    section = text.split("Parameters\n----------\n")[1].split("\n\n")[0]
+    documented = {word for line in section.splitlines() if not line.startswith(" ") for word in line.split(", ")}
+    assert documented == set(inspect.signature(getattr(kkt, name)).parameters)
+    monkeypatch.chdir(folder)
+    example = doctest.DocTestParser().get_doctest(text, {**vars(firedrake), "kkt": kkt, "np": np}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed

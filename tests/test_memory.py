@@ -7,6 +7,7 @@ import pytest
 from support import poisson, run
 
 import kktsolve as kkt
+from kktsolve.kkt.defaults import require_memory
 from kktsolve.model import memory
 from kktsolve.problems import heat
 from kktsolve.runtime import capacity
@@ -55,9 +56,9 @@ def test_more_unknowns_than_petsc_can_number_are_refused(monkeypatch):
     monkeypatch.setenv("KKTSOLVE_MEMORY_GB", "1e9")
     monkeypatch.setattr(memory.PETSc, "IntType", "int32")
     model = poisson()._instance().model
-    memory.require(model, "multigrid", memory.Sizes(3e7, 1e7))
+    require_memory(model, "multigrid", memory.Sizes(3e7, 1e7))
     with pytest.raises(kkt.ProblemError, match="32 bits"):
-        memory.require(model, "multigrid", memory.Sizes(3e9, 1e9))
+        require_memory(model, "multigrid", memory.Sizes(3e9, 1e9))
 
 
 HUNGRY = """

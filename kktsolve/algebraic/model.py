@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +20,11 @@ from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Zero
 from kktsolve.linalg.refinement import with_refinement
 from kktsolve.model.interface import BORDER_LIMIT, Model, Point
+from kktsolve.model.quantities import Parts, Quantities
 from kktsolve.model.records import Hessian, Iterate, Pair, Structure
 from kktsolve.multigrid.levels import Level
 from kktsolve.runtime.heartbeat import Heartbeat
-from kktsolve.runtime.parallel import Array
+from kktsolve.runtime.parallel import Array, weighted_norm
 
 COMM = MPI.COMM_SELF
 
@@ -107,6 +108,15 @@ def _inner_product(name: str, given: Any, size: int) -> tuple[Operator, Array]:
     return matrix, diagonal * np.sum(matrix @ np.ones(size)) / diagonal.sum()
 
 
+def _quantities(weights: Array, *runs: tuple[str, int, bool]) -> Quantities:
+    """Each run has a name and a length, and says whether its entries may be taken one by one."""
+    named: dict[str, int] = {}
+    for name, length, may_split in runs:
+        is_split = may_split and length <= BORDER_LIMIT
+        named |= {f"{name}[{index}]": 1 for index in range(length)} if is_split else {name: length} if length else {}
+    return Quantities(COMM, tuple(named), tuple(named.values()), weights)
+
+
 class _UserSolver(NamedTuple):
     point: AlgebraicPoint
 
@@ -151,6 +161,16 @@ class AlgebraicModel(Model):
             none - 1, np.full(controls, -1), is_global, self.control_mass.diagonal() / self.control_weights
         )
         self._read_data()
+        # Without a mesh, a few entries may each have their own units, unless the user's inner product joins them.
+        self.parts = Parts(
+            Quantities(COMM, ("state",), (self.state_size,), self.state_weights),
+            _quantities(self.control_weights, ("control", controls, products[1] is None)),
+            _quantities(
+                self.pointwise_weights,
+                ("constraints", self.constraint_count, True),
+                ("state bounds", len(self.bound_limits), False),
+            ),
+        )
 
     def _read_data(self) -> None:
         y, u = (array.copy() for array in self.arrays)
@@ -185,12 +205,11 @@ class AlgebraicModel(Model):
     def at(self, y: Array, u: Array) -> AlgebraicPoint:
         return AlgebraicPoint(self, y, u)
 
-    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
+    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False, scales: Array | None = None) -> Array:
         self.solves["state"] += 1
         if self.callbacks.state_solver is None:
-            return find_root(
-                lambda y: self.at(y, u).residual, lambda y: self.at(y, u).state_solver, self.state_norm, guess, rtol
-            )
+            norm = partial(weighted_norm, COMM, weights=self.state_weights)
+            return find_root(lambda y: self.at(y, u).residual, lambda y: self.at(y, u).state_solver, norm, guess, rtol)
         try:
             y = as_vector(
                 "The state solver's result", self.callbacks.state_solver(u.copy(), guess.copy(), rtol), len(guess)

@@ -16,6 +16,7 @@ from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.model.claims import AGREEMENT, Claim, Finding
 from kktsolve.model.instance import BaseProblem, Instance
 from kktsolve.model.records import Iterate
+from kktsolve.model.scaling import NEGLIGIBLE
 from kktsolve.result import Solution
 from kktsolve.runtime.checksums import checksum
 from kktsolve.runtime.firedrake_internals import check_installation
@@ -28,15 +29,38 @@ _NUDGE = 1e-6
 class AlgebraicProblem(BaseProblem):
     """Minimise ``objective(y, u)`` subject to ``equation(y, u)`` = 0 and ``constraints(y, u)`` ≤ 0.
 
-    ``state`` and ``control`` are float arrays, which hold the first guess and then the result.
-    ``gradient(y, u)`` returns the partial derivatives (J_y, J_u). ``jacobian(y, u)`` and
-    ``constraint_jacobian(y, u)`` return pairs of arrays, sparse matrices or LinearOperators.
-    ``hessian(y, u, p)``, with a fourth argument λ if there are constraints, returns (L_yy, L_yu, L_uu) for
-    L = J + pᵀc + λᵀg; without it, differences of the first derivatives stand in.
+    The problem is serial: under MPI each rank solves its own copy.
 
-    ``linear_solver(y, u, rhs, rtol, transpose)`` solves with c_y, and ``state_solver(u, guess, rtol)``
-    solves the equation. Either may raise ``ConvergenceError``. The inner products are matrices, or
-    arrays of their diagonals. The problem is serial: under MPI each rank solves its own copy.
+    Parameters
+    ----------
+    objective, equation, constraints
+        Functions of (y, u), which return a number and two arrays.
+    gradient
+        ``gradient(y, u)`` returns the partial derivatives (J_y, J_u).
+    jacobian, constraint_jacobian
+        Functions of (y, u) that return pairs of arrays, sparse matrices or LinearOperators.
+    hessian
+        ``hessian(y, u, p)``, with a fourth argument λ if there are constraints, returns (L_yy, L_yu, L_uu) for L = J
+        + pᵀc + λᵀg. Without it, differences of the first derivatives stand in.
+    state, control
+        Float arrays, which hold the first guess and then the result.
+    control_bounds, state_bounds, sparsity
+        Pairs (lower, upper), and the weight of the control's L1 norm.
+    state_inner_product, control_inner_product
+        Matrices, or arrays of their diagonals.
+    linear_solver, state_solver
+        ``linear_solver(y, u, rhs, rtol, transpose)`` solves with c_y, and ``state_solver(u, guess, rtol)`` solves the
+        equation. Either may raise ``ConvergenceError``.
+
+    Examples
+    --------
+    >>> problem = kkt.AlgebraicProblem(
+    ...     objective=lambda y, u: ((y - 1) @ (y - 1) + u @ u) / 2, gradient=lambda y, u: (y - 1, u),
+    ...     equation=lambda y, u: y - u, jacobian=lambda y, u: (np.eye(2), -np.eye(2)),
+    ...     state=np.zeros(2), control=np.zeros(2),
+    ... )
+    >>> kkt.solve(problem).control.round(6).tolist()
+    [0.5, 0.5]
     """
 
     _comms = MPI.COMM_SELF, MPI.COMM_SELF
@@ -143,7 +167,7 @@ class AlgebraicInstance(Instance):
     def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
         model, y, u = self.model, solution.state, solution.control
         callbacks, random = model.callbacks, np.random.default_rng(0).random
-        sizes = max(abs(y).max(), 1e-3 * claim.state_size), abs(u).max()
+        sizes = max(abs(y).max(), NEGLIGIBLE * claim.state_scales[0]), abs(u).max()
         nudged = [v + _NUDGE * size * random(len(v)) for v, size in zip((y, u), sizes, strict=True)]
 
         def evaluated(callback: Any) -> tuple[Array, float]:

@@ -29,8 +29,26 @@ class ProcessProblem(AlgebraicProblem):
     """Minimise ``objective(z, u)`` where z[i] = ``step(i, z, u)`` for each row i of ``state``.
 
     The functions are called once, with CasADi symbols: ``z`` is a list of vectors and ``u`` a vector.
-    A step that uses its own or a later z[i] is implicit. ``constraints(z, u)`` ≤ 0 is optional. The
-    other ``options`` are the bounds, sparsity and inner products of an ``AlgebraicProblem``.
+
+    Parameters
+    ----------
+    step
+        A step that uses its own or a later z[i] is implicit.
+    objective, constraints
+        Functions of (z, u). The constraints are optional, and stand for ≤ 0.
+    state, control
+        Float arrays, with a row of the state for each step. They hold the first guess and then the result.
+    options
+        The bounds, sparsity and inner products of an ``AlgebraicProblem``.
+
+    Examples
+    --------
+    >>> problem = kkt.ProcessProblem(
+    ...     step=lambda i, z, u: z[i - 1] + u[i - 1] if i else 1, objective=lambda z, u: z[2] ** 2 + u.T @ u,
+    ...     state=np.zeros((3, 1)), control=np.zeros(2),
+    ... )
+    >>> round(kkt.solve(problem).objective, 6)
+    0.333333
     """
 
     def __init__(
@@ -122,10 +140,31 @@ _SCHEMES: dict[str, Symbolic] = {
 class OdeProblem(ProcessProblem):
     """Minimise ∫ ``objective(z, u, q, t)`` dt + ``terminal_objective(z, q)`` where z′ = ``rhs(z, u, q, t)``.
 
-    ``control`` has one row for each interval, and ``parameters`` is the first guess of the design
-    parameters q. ``initial`` is z at the start, or a function of q. ``constraints(z, u, q, t)`` ≤ 0 holds
-    at the end of each interval. ``scheme`` is ``"euler"``, ``"implicit-euler"`` or ``"rk4"``. In results the
-    control is the rows of u followed by q; ``unpack`` takes them apart.
+    In results the control is the rows of u followed by q; ``unpack`` takes them apart.
+
+    Parameters
+    ----------
+    rhs, objective, terminal_objective
+        Functions that are called with CasADi symbols.
+    initial, times
+        z at the start, or a function of q, and the increasing time points.
+    control, parameters
+        The first guesses of u, with one row for each interval, and of the design parameters q.
+    constraints
+        ``constraints(z, u, q, t)`` ≤ 0 holds at the end of each interval.
+    control_bounds, parameter_bounds
+        Pairs (lower, upper).
+    scheme
+        ``"euler"``, ``"implicit-euler"`` or ``"rk4"``.
+
+    Examples
+    --------
+    >>> problem = kkt.OdeProblem(
+    ...     rhs=lambda z, u, q, t: u, objective=lambda z, u, q, t: u**2, terminal_objective=lambda z, q: z**2,
+    ...     initial=1, times=[0, 0.5, 1], control=np.zeros(2),
+    ... )
+    >>> round(kkt.solve(problem).objective, 6)
+    0.5
     """
 
     def __init__(

@@ -178,7 +178,22 @@ def _slope(x: Iterate, row: int) -> Callable[[Point], Array]:
 
 
 def check(problem: BaseProblem, seed: int = 0) -> CheckReport:
-    """Test every derivative near the first guess, in random directions, and name those that are wrong."""
+    """Test every derivative near the first guess, and return a report that is true if all pass.
+
+    Parameters
+    ----------
+    problem
+        Any problem. Its first guess is left as it was.
+    seed
+        The seed of the random directions.
+
+    Examples
+    --------
+    >>> from kktsolve.problems import poisson
+    >>> report = kkt.check(poisson.build(0))
+    >>> bool(report), report.failed
+    (True, [])
+    """
     with problem._working():
         instance = problem._instance()
         try:

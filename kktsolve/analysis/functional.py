@@ -36,10 +36,25 @@ def _with_its_own_data(method: Callable[Concatenate[Any, P], T]) -> Callable[Con
 class ReducedFunctional:
     """j(u) = J(y(u), u), without the L1 cost, with the problem's data as they are when it is made.
 
-    A control is a NumPy array of the unknowns that this rank owns: see ``guess``, ``vector`` and
-    ``solution``. State, adjoint and factorisations at the latest control are reused in any order of
-    calls. Pointwise constraints count as a penalty with weight ``gamma``. The other options are
-    those of the reduced methods.
+    A control is a NumPy array of the unknowns that this rank owns: see ``guess``, ``vector`` and ``solution``. State,
+    adjoint and factorisations at the latest control are reused in any order of calls.
+
+    Parameters
+    ----------
+    problem
+        Any problem without integral constraints or CVaR.
+    gamma
+        The weight of the penalty on pointwise constraints.
+    inner_product, memory_budget, checkpointing
+        As for the reduced methods of ``solve``.
+
+    Examples
+    --------
+    >>> from kktsolve.problems import poisson
+    >>> from scipy.optimize import minimize
+    >>> j = kkt.ReducedFunctional(poisson.build(0))
+    >>> bool(minimize(**j.for_scipy(), method="trust-ncg").fun < j(j.guess()))
+    True
     """
 
     def __init__(
@@ -69,7 +84,7 @@ class ReducedFunctional:
                 )
                 warnings.warn(message, SolverWarning, stacklevel=2)
             self._evaluate = evaluator_for(model, None, memory_budget, checkpointing)
-            self._evaluate.gamma = gamma or 0.0
+            self._evaluate.penalty = (gamma or 0.0) * model.pointwise_weights
             self._product = InnerProduct(model, inner_product)
             self._guess, self._latest = model.control_guess(), None
             self._as_made = self._instance.frozen(may_store=memory_budget is None)

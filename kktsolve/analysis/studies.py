@@ -20,6 +20,7 @@ from kktsolve.methods import METHODS, checked_options
 from kktsolve.problem import spaces
 from kktsolve.result import Result, Solution
 from kktsolve.runtime.capacity import process_bytes
+from kktsolve.runtime.parallel import weighted_norm
 from kktsolve.runtime.taping import untaped
 from kktsolve.solver import solve
 
@@ -71,12 +72,27 @@ def study(
     report: Report | None = None,
     **options: Any,
 ) -> Table:
-    """Solve ``build(refine, **values)`` for every refinement, combination of ``parameters`` and preconditioner.
+    """Solve a problem on several meshes, and return a table of the Newton and Krylov counts.
 
-    Each row has the Newton and Krylov counts. ``exact(problem, **values)`` may return UFL expressions
-    for ``"state"``, ``"control"`` and ``"adjoint"``; rows then have their L2 errors and orders, on the
-    assumption that a refinement halves the mesh size. ``report`` gets each row when it is done.
-    Other ``options`` go to ``solve``; nested iteration is off unless asked for.
+    Parameters
+    ----------
+    build, refinements
+        ``build(refine, **values)`` returns the problem. Each refinement is taken to halve the mesh size.
+    parameters, preconditioners
+        Lists of values by name, and of preconditioners. Every combination gets its rows.
+    exact
+        ``exact(problem, **values)`` returns UFL expressions for ``"state"``, ``"control"`` and ``"adjoint"``. Rows
+        then have their L2 errors and orders.
+    report
+        A function that gets each row when it is done.
+    method, options
+        As for ``solve``, but nested iteration is off unless asked for.
+
+    Examples
+    --------
+    >>> from kktsolve.problems import poisson
+    >>> kkt.study(poisson.build, [0, 1], parameters={"alpha": [1e-2]}).column("newton")
+    [1, 1]
     """
     table, parameters, refinements = Table(), parameters or {}, sorted(refinements)
     for preconditioner, *combination in product(preconditioners, *parameters.values()):
@@ -126,11 +142,25 @@ def compare(
     rtol: float = 1e-6,
     report: Report | None = None,
 ) -> Table:
-    """Solve a fresh ``build()`` with each method to the same estimated accuracy.
+    """Solve a problem with each method to the same estimated accuracy, and return a table.
 
-    ``distance`` is the relative L2 distance of the control from a tighter SQP solve, which also warms
-    the kernel cache. ``megabytes`` is the growth of the peak memory. A method that does not apply
-    gets a row with the reason.
+    Its ``distance`` is the relative L2 distance of the control from a tighter SQP solve, which also warms the kernel
+    cache, and ``megabytes`` the growth of the peak memory. A method that does not apply gets a row with the reason.
+
+    Parameters
+    ----------
+    build
+        A function without arguments that returns a fresh problem.
+    methods, rtol
+        The names of the methods, all by default, and the relative error to reach.
+    report
+        A function that gets each row when it is done.
+
+    Examples
+    --------
+    >>> from kktsolve.problems import poisson
+    >>> kkt.compare(lambda: poisson.build(0), ["sqp", "lbfgs"]).column("method")
+    ['sqp', 'lbfgs']
     """
     for method in methods:
         checked_options(method, {"rtol": rtol})
@@ -150,8 +180,8 @@ def compare(
             controls = Solution(state=result.state, control=result.control, parameters=result.parameters)
             row |= {
                 "objective": result.objective,
-                "distance": model.control_norm(reference.iterate(controls).u - best)
-                / (model.control_norm(best) or 1.0),
+                "distance": weighted_norm(model.comm, reference.iterate(controls).u - best, model.control_weights)
+                / (weighted_norm(model.comm, best, model.control_weights) or 1.0),
                 "iterations": result.iterations,
                 "kkt_solves": len(result.linear_iterations) * METHODS[method].is_full_space,
                 "pde_solves": sum(result.pde_solves.values()),

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 
 from kktsolve.fem.problems import FormProblem
-from kktsolve.kkt.choice import suitable
+from kktsolve.kkt.defaults import require_memory, suitable
 from kktsolve.methods import METHODS
 from kktsolve.model import memory
 from kktsolve.model.instance import BaseProblem
@@ -39,9 +39,12 @@ def require_room(build: Callable[[int], BaseProblem], refine: int, method: str, 
         in_space, in_time = (min(float(after) / before, 64) ** min(refine - 1, 50) for before, after in (cells, steps))
         with fine._working():
             model = fine._instance().model
-            solver = (preconditioner or suitable(model)) if METHODS[method].is_full_space else memory.STORED_STATES
-            if solver == "direct" and preconditioner is None:
-                # On a larger mesh the default is another.
-                solver = "sweeps" if model.traits.is_transient else "multigrid"
             sizes = memory.Sizes(model.unknowns * in_space * in_time, model.level.global_size * in_space)
-            memory.require(model, solver, sizes, _DOUBT)
+            if not METHODS[method].is_full_space:
+                memory.require(model, sizes=sizes, doubt=_DOUBT)
+                return
+            name = preconditioner or suitable(model)
+            if name == "direct" and preconditioner is None:
+                # On a larger mesh the default is another.
+                name = "sweeps" if model.traits.is_transient else "multigrid"
+            require_memory(model, name, sizes, _DOUBT)

@@ -13,6 +13,7 @@ from kktsolve.fem.collocation import structure_of
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
 from kktsolve.fem.matrix_point import MatrixPoint
+from kktsolve.fem.parts import parts_of
 from kktsolve.fem.singularity import singularity
 from kktsolve.fem.time.adjoint_pass import FormAdjointPass
 from kktsolve.fem.time.schemes import CrankNicolson
@@ -29,6 +30,7 @@ from kktsolve.linalg.spacetime.kronecker import from_blocks
 from kktsolve.linalg.spacetime.periodic import PeriodicSolver
 from kktsolve.linalg.spacetime.time_steps import stepwise_solver
 from kktsolve.model.interface import Model
+from kktsolve.model.quantities import Parts
 from kktsolve.model.records import AdjointPass, Structure
 from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
@@ -36,7 +38,7 @@ from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import differentiates
 from kktsolve.problem.functionals import Composite, Rate, of_kind
-from kktsolve.runtime.parallel import Array, first_found, locate_largest
+from kktsolve.runtime.parallel import Array, first_found, locate_largest, weighted_norm
 
 _FIRST_PERIOD_RTOL = 1e-4
 
@@ -53,8 +55,7 @@ class FormModel(Model):
         self.pointwise_weights = np.concatenate(
             [np.zeros(0), *(np.outer(c.weights, self._in_time(c.segment.slots)).ravel() for c in discrete.constraints)]
         )
-        leeways = {c.segment: np.full(c.segment.size, c.inequality.leeway) for c in discrete.constraints}
-        self.pointwise_leeway = discrete.constraint_layout.spread(leeways)
+        self.pointwise_leeway = np.array([each.inequality.leeway for each in discrete.constraints])
         integrals = discrete.statement.integrals
         self.integral_names = list(integrals)
         self.integral_lower = np.array([integral.lower for integral in integrals.values()])
@@ -118,6 +119,10 @@ class FormModel(Model):
             has_coefficient=self._has_coefficient(),
             acts_on_derivatives=self._acts_on_derivatives(),
         )
+
+    @cached_property
+    def parts(self) -> Parts:  # type: ignore[override]
+        return parts_of(self.discrete, self.state_weights, self.control_weights, self.pointwise_weights)
 
     def _is_linear_quadratic(self) -> bool:
         discrete = self.discrete
@@ -210,21 +215,24 @@ class FormModel(Model):
         terms = [*discrete.equations, *discrete.costs, *(constraint.term for constraint in discrete.constraints)]
         return self.traits.is_linear_quadratic and not any(term.is_piecewise for term in terms)
 
-    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
+    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False, scales: Array | None = None) -> Array:
         self.solves["state"] += 1
+        weights = self.spatial_weights if scales is None else self.spatial_weights / scales[self.level.fields] ** 2
         collect_garbage(self.level.comm)
         if not self.traits.is_periodic:
-            return self._step_through(u, guess, rtol, is_far and self.discrete.partition.points == 1)
+            return self._step_through(u, guess, rtol, weights, is_far and self.discrete.partition.points == 1)
         is_linear = self.stepper.is_linear
         # One period takes a guess that may be constant in time to where Newton's method can start.
-        start = guess if is_linear else self._step_through(u, guess, max(rtol, _FIRST_PERIOD_RTOL))
+        start = guess if is_linear else self._step_through(u, guess, max(rtol, _FIRST_PERIOD_RTOL), weights)
 
         def residual(y: Array) -> Array:
             return self.nullspace.compatible(self.at(y, u).residual)
 
-        return find_root(residual, lambda y: self.at(y, u).state_solver, self.state_norm, start, rtol, is_linear)
+        in_time = np.outer(weights, self._in_time(self.discrete.state.segment.slots)).ravel()
+        norm = partial(weighted_norm, self.comm, weights=in_time)
+        return find_root(residual, lambda y: self.at(y, u).state_solver, norm, start, rtol, is_linear)
 
-    def _step_through(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
+    def _step_through(self, u: Array, guess: Array, rtol: float, weights: Array, is_far: bool = False) -> Array:
         discrete, segment = self.discrete, self.discrete.state.segment
         parts = discrete.states.unpack(guess) | discrete.control_layout.unpack(u)
         states, time = parts[segment], self.time_comm
@@ -238,7 +246,7 @@ class FormModel(Model):
                     # The guess is wrong here by about as much as it was one step earlier.
                     guessed = states[slot].copy()
                     self.heartbeat("time step", slot, segment.slots[-1])
-                    self.stepper.advance(slot, parts, guessed + correction, rtol, is_far)
+                    self.stepper.advance(slot, parts, guessed + correction, rtol, is_far, weights)
                     correction = states[slot] - guessed
             except SolveFailure as error:
                 failure = error

@@ -99,15 +99,50 @@ class FormProblem(BaseProblem):
 class Problem(FormProblem):
     """Minimise ``objective`` over ``state`` and ``control``, subject to ``equation`` = 0.
 
-    ``control`` is a Function or a list of them. One that appears only on a subdomain, under ``ds``
-    or as the value of a ``DirichletBC`` has unknowns only there. Bounds are pairs (lower, upper), each
-    None, a number, a tuple per component or a UFL expression. ``sparsity`` weights the L1 norm of the
-    control. ``control_bcs`` fix parts of a control. The Functions hold the first guess before a
-    solve, and the result after it.
+    The Functions hold the first guess before a solve, and the result after it.
 
-    ``scenarios`` gives Constants or Functions one value for each scenario. Each has its own state, and all share
-    the controls. The objective is their mean with ``scenario_weights``, or else a ``risk`` such as ``CVaR(0.9)``.
-    The members of a Firedrake ``ensemble`` share the scenarios.
+    Parameters
+    ----------
+    objective
+        A functional, or an expression in ``Integral``s. It may be left out if there are observations.
+    equation
+        A residual form, with one test function from the state's space.
+    state
+        A Function, mixed or not.
+    control
+        A Function or a list of them. One that appears only on a subdomain, under ``ds`` or as the value of a
+        ``DirichletBC`` has unknowns only there.
+    bcs, control_bcs
+        DirichletBCs on the state, and on a control.
+    nullspace
+        The null space of the linearised equation, as in Firedrake. A constant pressure is found without it.
+    control_bounds, state_bounds
+        Pairs (lower, upper), each None, a number, a tuple per component or a UFL expression.
+    sparsity
+        The weight of the control's L1 norm.
+    constraints
+        A list of ``PointwiseConstraint``s and ``IntegralConstraint``s.
+    observations
+        ``Observations``, or a list of them.
+    scenarios
+        Maps Constants or Functions to one value for each scenario. Each has its own state, and all share the
+        controls.
+    scenario_weights, risk
+        The objective is the scenarios' mean with these weights, or else a risk such as ``CVaR(0.9)``.
+    ensemble
+        A Firedrake ``Ensemble``, whose members share the scenarios.
+
+    Examples
+    --------
+    >>> V = FunctionSpace(UnitSquareMesh(4, 4), "P", 1)
+    >>> y, u, v = Function(V), Function(V), TestFunction(V)
+    >>> problem = kkt.Problem(
+    ...     objective=((y - 1) ** 2 + u**2) / 2 * dx,
+    ...     equation=(inner(grad(y), grad(v)) + (y - u) * v) * dx,
+    ...     state=y, control=u, control_bounds=(0, 2),
+    ... )
+    >>> round(kkt.solve(problem).objective, 6)
+    0.25
     """
 
     def __init__(
@@ -154,13 +189,43 @@ class Problem(FormProblem):
 class TransientProblem(FormProblem):
     """Minimise ∫ ``objective`` dt + ``terminal_objective`` subject to d/dt ``mass`` + ``equation`` = 0.
 
-    ``control`` varies in time: per interval for ``scheme="dG0"`` (implicit Euler), per time point for
-    ``"cG1"`` (Crank–Nicolson). ``parameters`` do not vary, and ``initial`` may depend on them. ``time``
-    is the Constant that stands for t in forms, bounds and boundary values. ``data`` maps other
-    Functions or Constants to their values: a function of t, or a sequence with one for each time
-    point. A state that is ``periodic`` ends where it starts, and takes no ``initial``. The members of a
-    Firedrake ``ensemble`` share the scenarios, or without any the time steps. The other arguments are those
-    of ``Problem``.
+    Parameters
+    ----------
+    objective, terminal_objective
+        The functional that is integrated over time, and the one at the last time.
+    equation, mass
+        The residual form, and the form under the time derivative: ``inner(y, v) * dx`` by default.
+    times, time
+        The increasing time points, the start included, and the Constant that stands for t in any argument.
+    initial, periodic
+        The first state, which may depend on ``parameters``. A periodic state has none, and ends where it starts.
+    control, parameters
+        Controls that vary in time, and controls that do not.
+    parameter_bounds
+        The bounds of ``parameters``, in the form of ``control_bounds``.
+    scheme
+        ``"dG0"`` (implicit Euler) has a control for each interval, and ``"cG1"`` (Crank–Nicolson) for each time
+        point.
+    data
+        Maps Functions or Constants to their values: a function of t, or a sequence with one for each time point.
+    ensemble
+        A Firedrake ``Ensemble``, whose members share the scenarios, or without any the time steps.
+    state, bcs, nullspace, control_bounds, state_bounds, sparsity, control_bcs
+        As for ``Problem``.
+    constraints, observations, scenarios, scenario_weights, risk
+        As for ``Problem``.
+
+    Examples
+    --------
+    >>> V = FunctionSpace(UnitSquareMesh(4, 4), "P", 1)
+    >>> y, u, v = Function(V), Function(V), TestFunction(V)
+    >>> problem = kkt.TransientProblem(
+    ...     objective=u**2 / 2 * dx, terminal_objective=(y - 1) ** 2 / 2 * dx,
+    ...     equation=(inner(grad(y), grad(v)) - u * v) * dx,
+    ...     state=y, control=u, times=[0, 0.5, 1], initial=0,
+    ... )
+    >>> round(kkt.solve(problem).objective, 6)
+    0.25
     """
 
     def __init__(

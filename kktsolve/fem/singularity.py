@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 
+from kktsolve.model.sensitivities import quotient
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.linalg.nullspace import Nullspace, Singularity
@@ -18,6 +20,7 @@ from kktsolve.runtime.parallel import Array, count, largest
 _PROBE = 1e-2
 # An effect below this share of that of a random change is rounding, or a regularisation too weak to fix the constant.
 _NEGLIGIBLE, _ROUNDING = 1e-8, 1e-15
+_ENLARGEMENTS = 4
 # Interpolation and quadrature leave compatible data off by a little. Shares from which that is said, and refused.
 _NOTABLE_DEFECT, _FATAL_DEFECT = 1e-4, 1e-2
 
@@ -52,6 +55,8 @@ class _Probe:
         self.discrete, self.comm, self.limits = discrete, discrete.partition.space, limits
         self.random = np.random.default_rng(self.comm.rank)
         self.size = _PROBE * (largest(self.comm, abs(y)) or 1.0)
+        fields = spaces.field_numbers(discrete.state.space)[discrete.free]
+        self.blocks = 1.0 * np.equal.outer(range(len(discrete.state.space)), fields)
         self.y, self.u = y + self.state_change(), self.moved_control(u)
 
     def state_change(self) -> Array:
@@ -77,17 +82,38 @@ class _Probe:
     def sums(self, rows: Array, weights: Array) -> Array:
         return self.comm.allreduce(weights @ rows.T)
 
-    def annihilates(self, vectors: Array, y: Array, u: Array, size: float) -> Array:
-        """Mark the vectors and slots for which a step of this size leaves the residual alone."""
-        base, marks = self.residual(y, u, is_own=True), []
-        for vector in vectors:
-            shift = vector * size / largest(self.comm, abs(vector))
-            along, across = (
-                self.comm.allreduce(abs(self.residual(y + change, u, is_own=True) - base).sum(axis=1))
-                for change in (shift, shift * self.state_change() / self.size)
-            )
-            marks.append(along <= _NEGLIGIBLE * across + _ROUNDING * self.comm.allreduce(abs(base).sum(axis=1)))
-        return np.array(marks)
+    @cached_property
+    def base(self) -> Array:
+        return self.residual(self.y, self.u, is_own=True)
+
+    def _by_block(self, rows: Array) -> Array:
+        return self.sums(abs(rows), self.blocks)
+
+    def annihilates(self, vector: Array, y: Array, u: Array, base: Array, size: float) -> Array:
+        """Mark the slots for which a step along a vector leaves each block of the residual ``base`` alone.
+
+        Fields and blocks have units of their own. So the step counts as if it were as long as makes a rough step on the
+        vector's fields weigh as much as one of the given ``size`` on the others.
+        """
+
+        def effect(change: Array) -> Array:
+            return self._by_block(self.residual(y + change, u, is_own=True) - base)
+
+        world, noise = self.discrete.partition.world, self.state_change() / self.size
+        is_other = (self._by_block(vector) == 0) @ self.blocks
+        others = effect(size * noise * is_other) if count(world, is_other) else 0 * self._by_block(base)
+        shift = vector * size / largest(self.comm, abs(vector))
+        for _ in range(_ENLARGEMENTS):
+            across = effect(shift * noise)
+            own, rest = (world.allreduce(each.sum(axis=1)) for each in (across, others))
+            ratios = quotient(rest, own, np.inf)
+            factor = ratios.min() if np.isfinite(ratios).any() else 1.0 if own.any() else 1 / _ROUNDING
+            # A step that is much too short drowns in the rounding errors of the other terms.
+            if factor * _PROBE**2 <= 1:
+                break
+            shift = shift * factor
+        allowed = _NEGLIGIBLE * np.maximum(across, others / factor) + _ROUNDING * self._by_block(base)
+        return (effect(shift) <= allowed).all(axis=0)
 
     def upsets(self, change: Array, basis: Array) -> Array:
         """Mark the vectors and slots for which a change of the residual is not compatible."""
@@ -102,7 +128,7 @@ def singularity(discrete: Discretisation, y: Array, u: Array, limits: tuple[Arra
     if not len(candidates):
         return Singularity.absent(Nullspace(comm, candidates, weights, np.zeros((0, slots), bool)))
     probe = _Probe(discrete, y, u, limits)
-    singular = probe.annihilates(candidates, probe.y, probe.u, probe.size)
+    singular = np.array([probe.annihilates(vector, probe.y, probe.u, probe.base, probe.size) for vector in candidates])
     is_kept = discrete.partition.time.allreduce(singular.sum(axis=1)) > 0
     if given and not is_kept.all():
         _require_null_at_guess(probe, y, u, candidates[~is_kept])
@@ -110,8 +136,8 @@ def singularity(discrete: Discretisation, y: Array, u: Array, limits: tuple[Arra
     whole = Nullspace(comm, basis, weights, singular)
     if not len(basis):
         return Singularity.absent(whole)
-    before, after = (probe.residual(probe.y + change, probe.u, is_own=True) for change in (0, probe.state_change()))
-    is_skew = singular & probe.upsets(after - before, basis)
+    moved = probe.residual(probe.y + probe.state_change(), probe.u, is_own=True)
+    is_skew = singular & probe.upsets(moved - probe.base, basis)
     by_control = probe.residual(probe.y, probe.moved_control(probe.u)) - probe.residual(probe.y, probe.u)
     constraining = singular & (is_skew | probe.upsets(by_control, basis))
     _check_data(probe, basis, singular & ~constraining)
@@ -122,7 +148,8 @@ def singularity(discrete: Discretisation, y: Array, u: Array, limits: tuple[Arra
 
 def _require_null_at_guess(probe: _Probe, y: Array, u: Array, vectors: Array) -> None:
     """Accept, and drop, a given vector that only the linearisation at the first guess annihilates."""
-    marks = probe.annihilates(vectors, y, u, _PROBE**2 * probe.size)
+    base = probe.residual(y, u, is_own=True)
+    marks = np.array([probe.annihilates(vector, y, u, base, _PROBE**2 * probe.size) for vector in vectors])
     if not probe.discrete.partition.time.allreduce(marks.sum(axis=1)).all():
         raise ProblemError(
             "The given nullspace is not a null space of the linearised state equation with its boundary "

@@ -209,7 +209,23 @@ def _agree_in_format_1(left: Any, right: Any) -> bool:
 def save(
     problem: BaseProblem, result: Result, folder: PathLike, *, plot: bool = False, overwrite: bool = False
 ) -> None:
-    """Write a result as ``solve(..., output=folder)`` would have."""
+    """Write a result as ``solve(..., output=folder)`` would have.
+
+    Parameters
+    ----------
+    problem, result
+        A problem, and what solving it returned.
+    folder
+        Where the files go.
+    plot, overwrite
+        Draw pictures too, and replace an earlier run in the folder.
+
+    Examples
+    --------
+    >>> from kktsolve.problems import poisson
+    >>> problem = poisson.build(0)
+    >>> kkt.save(problem, kkt.solve(problem), "saved")
+    """
     with problem._working():
         instance = problem._instance()
         try:

@@ -35,10 +35,25 @@ Row = tuple[int, list[str]]
 def read_observations(
     path: str | PathLike[str], *, of: Any = None, decimal: str | None = None, comm: Comm = MPI.COMM_WORLD
 ) -> Observations:
-    """Read a table with the columns x[, y[, z]], optionally t, weight and scenario, and one value for each component.
+    """Return the ``Observations`` in a table.
 
-    Columns whose names start with ``value`` hold the values; if there are none, all other columns do.
-    ``decimal`` is ``"."`` or ``","``, for a file that leaves it open. ``of`` is as for ``Observations``.
+    Parameters
+    ----------
+    path
+        A file with the columns x[, y[, z]], optionally t, weight and scenario, and one value for each component.
+        Columns whose names start with ``value`` hold the values; if there are none, all other columns do.
+    of
+        As for ``Observations``.
+    decimal
+        ``"."`` or ``","``, for a file that leaves it open.
+    comm
+        The ranks that get the data. The first one reads the file.
+
+    Examples
+    --------
+    >>> np.savetxt("probes.csv", [[0.2, 0.5, 1.3]], delimiter=",", header="x,y,value", comments="")
+    >>> kkt.read_observations("probes.csv").values.tolist()
+    [[1.3]]
     """
     if decimal not in (None, ".", ","):
         raise ProblemError("decimal must be '.' or ','.")

@@ -27,7 +27,8 @@ from kktsolve.runtime.taping import untaped
 
 # Version 2 has a fingerprint that tells any two problems apart, and the figures of the verification.
 # Version 3 has lists of scenarios with their objectives, and fields on meshes of their own.
-FORMAT_VERSION = 3
+# Version 4 has the scales, and the damping in the history.
+FORMAT_VERSION = 4
 SUMMARY = "summary.json"
 PathLike = str | os.PathLike[str]
 
@@ -171,7 +172,22 @@ def _read_series(file: Any, mesh: Any, name: str, entry: dict[str, Any]) -> Any:
 
 @untaped()
 def load(folder: PathLike, comm: Comm = MPI.COMM_WORLD) -> Result:
-    """Return the result that ``output=`` or ``save`` wrote, on a mesh of its own, with any number of ranks."""
+    """Return the result that ``output=`` or ``save`` wrote, on a mesh of its own.
+
+    Parameters
+    ----------
+    folder
+        The folder of the run.
+    comm
+        The ranks that read it. They need not be as many as wrote it.
+
+    Examples
+    --------
+    >>> from kktsolve.problems import poisson
+    >>> result = kkt.solve(poisson.build(0), output="run")
+    >>> kkt.load("run").objective == result.objective
+    True
+    """
     manifest = on_root(comm, lambda: read_manifest(Path(folder) / SUMMARY))
     scalars = {
         entry.name: manifest[entry.name] for entry in fields(Result)[len(fields(Solution)) :] if entry.name in manifest
@@ -183,9 +199,22 @@ def load(folder: PathLike, comm: Comm = MPI.COMM_WORLD) -> Result:
 def read_function(
     path: PathLike, name: str, space: Any, index: int | None = None, mesh_name: str | None = None
 ) -> fd.Function:
-    """Return the Function ``name`` of a Firedrake checkpoint or a result folder, interpolated into ``space``.
+    """Return a stored Function, interpolated into a space on any mesh.
 
-    The stored mesh may differ. ``index`` picks an entry of a time series.
+    Parameters
+    ----------
+    path, name
+        A Firedrake checkpoint or a result folder, and the name of the Function in it.
+    space
+        The space of the result.
+    index, mesh_name
+        Pick an entry of a time series, and a mesh if the file has several.
+
+    Examples
+    --------
+    >>> from kktsolve.problems import poisson
+    >>> result = kkt.solve(poisson.build(0), output="coarse")
+    >>> u = kkt.read_function("coarse", "control", FunctionSpace(UnitSquareMesh(5, 5), "P", 1))
     """
     comm = space[0].mesh().comm
     if on_root(comm, Path(path).is_dir):

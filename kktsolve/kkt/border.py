@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.schur import SchurBorder
 from kktsolve.model.interface import BORDER_LIMIT
 from kktsolve.runtime.parallel import Array, count, offsets
 
@@ -24,7 +25,7 @@ class Border:
         self.system, self.marked, self.inner = system, marked, inner
         comm, indices = system.comm, np.flatnonzero(marked)
         starts = offsets(comm, len(indices))
-        self.responses = np.zeros((starts[-1], len(system.scaling)))
+        responses = []
         complement = np.zeros((starts[-1], starts[-1]))
         no_state = np.zeros(len(system.point.y))
         for column in range(starts[-1]):
@@ -32,10 +33,9 @@ class Border:
             unit[indices[np.arange(len(indices)) + starts[comm.rank] == column]] = 1
             y, u, p = self._inner(system.times(Triple(no_state, unit, no_state)))
             response = Triple(-y, unit - u, -p)
-            self.responses[column] = np.concatenate(response)
+            responses.append(np.concatenate(response))
             complement[:, column] = self._gathered(system.times(response).u)
-        scale = 1 / np.sqrt(np.maximum(abs(np.diag(complement)), 1e-300))
-        self.inverse = scale[:, None] * np.linalg.pinv(scale[:, None] * complement * scale, rcond=1e-14) * scale
+        self.border = SchurBorder(complement, responses)
 
     def _inner(self, rhs: Triple) -> Triple:
         return self.system.admissible(self.inner(rhs._replace(u=rhs.u * ~self.marked)))
@@ -44,8 +44,8 @@ class Border:
         return np.concatenate(self.system.comm.allgather(control[self.marked]))
 
     def solve(self, rhs: Triple) -> Triple:
-        if not len(self.responses):
+        if not self.border.responses:
             return self.inner(rhs)
         x = self._inner(rhs)
-        amounts = self.inverse @ self._gathered(rhs.u - self.system.times(x).u)
-        return self.system.split(np.concatenate(x) + amounts @ self.responses)
+        amounts = self.border.inverse @ self._gathered(rhs.u - self.system.times(x).u)
+        return self.system.split(self.border.corrected(np.concatenate(x), amounts))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.schur import SchurBorder
 from kktsolve.runtime.parallel import Array, offsets
 
 # Steps this far apart are probed together, since a condition at one has little effect on the other.
@@ -27,7 +28,7 @@ class CompatibilityBorder:
         vectors, slots = len(self.compatibility), int(self.starts[-1])
         is_active = self._gathered(self.compatibility.active)
         complement, steps = np.zeros((vectors, slots, vectors, slots)), np.arange(slots)
-        self.responses: list[Array] = []
+        responses: list[Array] = []
         for vector, colour in np.ndindex(vectors, min(slots, _COLOURS)):
             amounts = np.zeros((vectors, slots))
             amounts[vector, colour::_COLOURS] = is_active[vector, colour::_COLOURS]
@@ -36,11 +37,8 @@ class CompatibilityBorder:
             nearest = columns[abs(np.subtract.outer(steps, columns)).argmin(axis=1)]
             complement[:, steps, vector, nearest] = self._defects(system.times(response).p)
             if slots == 1:
-                self.responses.append(np.concatenate(response))
-        matrix = complement.reshape(vectors * slots, -1)
-        matrix = matrix * np.outer(is_active, is_active)
-        scale = np.divide(1, np.sqrt(abs(np.diag(matrix))), out=np.zeros(len(matrix)), where=np.diag(matrix) != 0)
-        self.inverse = scale[:, None] * np.linalg.pinv(scale[:, None] * matrix * scale) * scale
+                responses.append(np.concatenate(response))
+        self.border = SchurBorder(complement.reshape(vectors * slots, -1) * np.outer(is_active, is_active), responses)
 
     def _gathered(self, amounts: Array) -> Array:
         return np.hstack(self.time.allgather(amounts))
@@ -66,9 +64,9 @@ class CompatibilityBorder:
         shape = len(self.compatibility), -1
         x = system.admissible(self._projected(inner, rhs))
         if system.needs_definite_preconditioner:
-            amounts = abs(np.diag(self.inverse)) * self._defects(rhs.p).ravel()
+            amounts = abs(np.diag(self.border.inverse)) * self._defects(rhs.p).ravel()
             return x._replace(p=x.p + self._multiplier(amounts.reshape(shape)))
-        amounts = self.inverse @ self._defects(rhs.p - system.times(x).p).ravel()
-        if self.responses:
-            return system.split(np.concatenate(x) + amounts @ np.array(self.responses))
+        amounts = self.border.inverse @ self._defects(rhs.p - system.times(x).p).ravel()
+        if self.border.responses:
+            return system.split(self.border.corrected(np.concatenate(x), amounts))
         return Triple(*map(np.add, x, self._response(system, inner, amounts.reshape(shape))))

@@ -24,18 +24,17 @@ _ROUGH, _LAGGING_ITERATIONS = 1e-3, 8
 # Rounding can keep a tight tolerance out of reach. After this reduction, Newton's method makes up for it.
 _NEARLY = 1e-6
 # A step says how large the error is only if its solve leaves at most this share of the residual; so many may be tried.
-_LEAST_REDUCTION, _INSISTENCE = 0.15, 100
+_LEAST_REDUCTION, _REFINEMENTS = 0.15, 100
 
 
-class Circumstances(NamedTuple):
-    """Near the last point, its preconditioner may serve again. A system that ``is_doubtful`` may be indefinite.
+class Hints(NamedTuple):
+    """What an optimiser knows about a system. Near the last point, its preconditioner may serve again.
 
     Multigrid is not expected to last for a problem that ``is_degenerate``: a design, or barriers on a costless control.
     """
 
-    is_near: bool
-    is_doubtful: bool
-    shift: float
+    is_near: bool = False
+    may_be_indefinite: bool = False
     is_degenerate: bool = False
 
 
@@ -63,6 +62,7 @@ class KKTSolver:
         self.model, self.prefix, self.counts = model, prefix, counts
         self.choice, self.may_lag = Choice(model, preconditioner, prefix), True
         self.is_lagging, self.has_options = False, any(are_given(f"{self.prefix}{kind}_") for kind in ("ksp", "pc"))
+        self.is_new = True
         self.residuals: list[float] = []
         self.inequalities: tuple[Array, ...] = ()
         size = 2 * len(model.state_weights) + len(model.control_weights)
@@ -90,7 +90,7 @@ class KKTSolver:
         if iteration and self.prefix == self.model.prefix:
             left = f"{norm / self.residuals[0]:.0e} of its residual left"
             self.model.heartbeat(f"KKT solve {len(self.counts) + 1} has {left} after Krylov iteration", iteration)
-        if not self.is_stale and self.choice.gives_up(self.residuals, ksp.rtol):
+        if not self.is_stale and self.choice.is_stalled(self.residuals, ksp.rtol):
             ksp.max_it = iteration
 
     @property
@@ -98,19 +98,14 @@ class KKTSolver:
         pc = self.krylov.ksp.pc
         return pc.getPythonContext() if pc.getType() == "python" else None
 
-    def use(self, system: KKTSystem, inequalities: tuple[Array, ...], circumstances: Circumstances) -> None:
+    def use(self, system: KKTSystem, inequalities: tuple[Array, ...], hints: Hints) -> None:
         """Take a new system. An old preconditioner that is kept, or that follows, is rebuilt as soon as it fails."""
-        self.matrix.system, self.is_doubtful, self.is_degenerate = (
-            system,
-            circumstances.is_doubtful,
-            circumstances.is_degenerate,
-        )
-        system.shift = circumstances.shift
+        self.matrix.system, self.hints = system, hints
         previous, self.inequalities = self.inequalities, inequalities
         is_same = bool(previous) and not system.comm.allreduce(not all(map(np.array_equal, previous, inequalities)))
-        if not self.is_ready and self.choice.reconsider(system):
+        if self.is_new and self.choice.reconsider(system):
             self._renew_ksp()
-        self.is_stale = self.is_ready and is_same and circumstances.is_near
+        self.is_new, self.is_stale = False, self.is_ready and is_same and hints.is_near
         self.is_pending = not self.is_stale
 
     def negative_directions(self) -> int | None:
@@ -132,7 +127,7 @@ class KKTSolver:
         doubtful = max(_DOUBTFUL_FACTOR * max(self.counts[-1:], default=0), _DOUBTFUL_ITERATIONS)
         if self.is_lagging:
             return min(self.limit, _LAGGING_ITERATIONS)
-        return min(self.limit, doubtful) if self.is_doubtful else self.limit
+        return min(self.limit, doubtful) if self.hints.may_be_indefinite else self.limit
 
     def _set_up(self, system: KKTSystem) -> None:
         self.is_stale = self.is_lagging = False
@@ -159,7 +154,7 @@ class KKTSolver:
         while True:
             ksp = self.krylov.ksp
             if not self.krylov.user_sets_tolerance:
-                ksp.setTolerances(rtol=min(rtol, self.choice.loosest))
+                ksp.setTolerances(rtol=min(rtol, self.choice.krylov.loosest_rtol))
             ksp.max_it = self._iteration_limit()
             scaled = self.krylov.bridge(ksp.solve, scaled_rhs)
             spent += ksp.getIterationNumber()
@@ -168,35 +163,34 @@ class KKTSolver:
             if ksp.getConvergedReason() > 0 or nearly:
                 self.counts.append(spent)
                 if self.has_options:
-                    self._insist(scaled_rhs, scaled, rhs_norm)
+                    self._refine(scaled_rhs, scaled, rhs_norm)
                 return system.unscaled(scaled, scaled)
             cause = getattr(self.context, "failure", None) or failure_in_words(ksp.getConvergedReason())
-            if ksp.max_it < self._iteration_limit():
+            if has_stalled := ksp.max_it < self._iteration_limit():
                 cause = f"{ksp.max_it} iterations left {self.residuals[-1] / self.residuals[0]:.1e} of the residual"
             if not self.is_stale:
-                self._strengthen(cause, spent)
+                self._strengthen(cause, spent, has_stalled)
             self.may_lag &= not self.is_lagging
             self._set_up(system)
 
-    def _insist(self, rhs: Array, x: Array, rhs_norm: float) -> None:
+    def _refine(self, rhs: Array, x: Array, rhs_norm: float) -> None:
         """Improve ``x`` until it is good enough to estimate an error, which the user's tolerances need not ensure."""
         system, ksp, residual = self.matrix.system, self.krylov.ksp, np.empty(len(rhs))
-        for _ in range(_INSISTENCE):
+        for _ in range(_REFINEMENTS):
             system.scaled_times(x, residual, self.matrix.work)
             np.subtract(rhs, residual, out=residual)
             size = dot(system.comm, residual, residual) ** 0.5
             if size <= _LEAST_REDUCTION * rhs_norm:
                 return
-            ksp.setTolerances(rtol=min(ksp.rtol, _LEAST_REDUCTION), atol=1e-300)
+            ksp.setTolerances(rtol=min(ksp.rtol, _LEAST_REDUCTION), atol=0)
             x += self.krylov.bridge(ksp.solve, residual)
             self.counts[-1] += ksp.getIterationNumber()
         raise SolveFailure(f"the KKT solver with the given options leaves {size / rhs_norm:.2g} of the residual")
 
-    def _strengthen(self, cause: str, spent: int) -> None:
-        is_changed = self.choice.change_as_planned(spent, self.is_degenerate)
-        if not is_changed and (self.is_doubtful or not self.choice.strengthen(cause)):
+    def _strengthen(self, cause: str, spent: int, has_stalled: bool) -> None:
+        is_changed = self.choice.change_as_planned(spent, self.hints.is_degenerate)
+        if not is_changed and (self.hints.may_be_indefinite or not self.choice.strengthen(cause, has_stalled)):
             self.counts.append(spent)
-            self.choice.successor = None
             raise SolveFailure(f"the KKT solve with the preconditioner '{self.choice.name}' failed: {cause}")
         self._renew_ksp()
 

@@ -12,14 +12,16 @@ from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, block_matrix
 from kktsolve.model.interface import Point
 from kktsolve.model.records import Hessian, Pair
-from kktsolve.runtime.parallel import Array, dot, largest, total, weighted_norm
+from kktsolve.model.scaling import Metric
+from kktsolve.model.sensitivities import quotient
+from kktsolve.runtime.parallel import Array, dot, largest, random_signs, total
 
 # An H1 cost does not see a constant, so this share of its diagonal bounds its price from below.
 _LEAST_PRICE = 1e-4
 # The effect of a rough control counts this much, so that it decides only where a uniform one has little.
 _ROUGH_SHARE = 0.03
-# A balance yields this share of what all controls together would. Newton's method takes that error out again.
-_BALANCE_COMPLIANCE = 1e-9
+# A compatibility condition yields this share of what all controls together would. Newton's method mends that.
+_COMPLIANCE = 1e-9
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -39,20 +41,33 @@ class KKTSystem:
         [ A   B   0  ]
 
     It is the sum of a ``smooth`` part, which a mass matrix resembles, and of ``nodal`` terms from
-    penalties and barriers. PETSc sees it with a diagonal ``scaling`` on both sides, under which the
-    Euclidean norm of a residual approximates a function-space norm whatever the mesh and the cost.
+    penalties and barriers. The blocks are in the user's units. PETSc sees them with a diagonal ``scaling`` on both
+    sides, under which the Euclidean norm of a residual depends on neither the units, the mesh nor the cost.
     """
 
-    def __init__(self, point: Point, smooth: Hessian, nodal: Hessian, free: Array) -> None:
+    def __init__(
+        self,
+        point: Point,
+        smooth: Hessian,
+        nodal: Hessian,
+        free: Array,
+        metric: Metric,
+        proximal: Operator | None = None,
+    ) -> None:
+        """``proximal`` is the part of ``smooth`` that only regularises the step."""
         self.point, self.smooth, self.nodal, self.free = point, smooth, nodal, free
-        self.model, self.comm = point.model, point.model.comm
+        self.model, self.comm, self.metric, self.proximal = point.model, point.model.comm, metric, proximal
         self.hessian = smooth.plus(nodal)
         self.H, self.N, self.R = self.hessian
         self.A, self.B = point.jacobian
         self.needs_definite_preconditioner = self.is_rough = False
-        # The proximal weight that ``smooth`` includes.
-        self.shift = 0.0
         self._has_fixed = not free.all()
+
+    @property
+    def gauss_newton(self) -> Hessian:
+        """The smooth part without the curvature of the constraints."""
+        plain = self.point.hessian(None)
+        return plain if self.proximal is None else plain.with_cost(self.proximal)
 
     def split(self, x: Array) -> Triple:
         return Triple(*np.split(x, np.cumsum([len(self.point.y), len(self.point.u)])))
@@ -70,13 +85,10 @@ class KKTSystem:
 
     @cached_property
     def _compliance(self) -> Array:
-        """How much each balance yields to its multiplier, so that it can be solved for when all controls are fixed."""
-        compatibility, weights = self.model.singularity.compatibility, self.model.state_weights
-        return (
-            _BALANCE_COMPLIANCE
-            * self.sizes[1]
-            * compatibility.of_dual(weights * compatibility.as_state(1.0 * compatibility.active))
-        )
+        """How much each condition yields to its multiplier, so that it can be met when all controls are fixed."""
+        conditions = self.model.singularity.compatibility
+        volumes = conditions.of_dual(self.metric.equation * conditions.as_state(1.0 * conditions.active))
+        return _COMPLIANCE * self.sizes[1] * volumes
 
     def _projected(self, x: Triple, projection: Callable[[Nullspace, Array], Array]) -> Triple:
         """Zero the fixed controls and project the other parts, in place."""
@@ -103,19 +115,20 @@ class KKTSystem:
 
     @cached_property
     def sizes(self) -> tuple[float, float]:
-        """The typical sizes of H and of B R⁻¹ Bᵀ, as multiples of the state's mass matrix."""
-        comm, weights = self.comm, self.model.state_weights
-        observation = total(comm, abs(self.smooth.state.diagonal())) / total(comm, weights) or 1.0
-        cost = abs(self.smooth.control.diagonal())
-        costly = 1.0 * (cost > 0)
-        noise = costly * self._signs(len(cost))
+        """The typical sizes of H and of B R⁻¹ Bᵀ in the metric. They have the objective's unit, and its inverse."""
+        comm, metric = self.comm, self.metric
+        (states, controls, _), cost = self.model.parts, abs(self.smooth.control.diagonal())
+        observations = states.sums(abs(self.smooth.state.diagonal())).sum(axis=0)
+        observation = float(quotient(observations, states.sums(metric.state).sum(axis=0)).max()) or metric.objective
+        uniform = (cost > 0) * np.sqrt(controls.weights / (metric.control * controls.spread(controls.volumes)))
+        least_price = _LEAST_PRICE * dot(comm, cost, uniform**2)
 
         def effect(u: Array) -> float:
-            price = max(dot(comm, u, self.smooth.control @ u), _LEAST_PRICE * total(comm, cost))
-            return weighted_norm(comm, self.B @ u, 1 / weights) ** 2 / (price or 1.0)
+            price = max(dot(comm, u, self.smooth.control @ u), least_price)
+            return metric.residual_norm(self.B @ u) ** 2 / price if price else 0.0
 
         # A uniform change of a coefficient may have no effect at all.
-        size = max(effect(costly), _ROUGH_SHARE * effect(noise))
+        size = max(effect(uniform), _ROUGH_SHARE * effect(uniform * random_signs(comm, len(cost))))
         return observation, size if size and not self._is_cost_rounding(size * observation) else 1 / observation
 
     def _is_cost_rounding(self, gain: float) -> bool:
@@ -126,39 +139,44 @@ class KKTSystem:
         """
         if _EPSILON * gain <= 1:
             return False
-        return _EPSILON * gain > largest(self.comm, self._state_diagonal / self.model.state_weights) ** 2
+        metric = self.metric
+        return _EPSILON * gain > largest(self.comm, self._state_diagonal**2 / (metric.state * metric.equation))
 
     @property
     def _state_diagonal(self) -> Array:
         """The size of the diagonal of A. Without a matrix, the image of a rough vector stands in."""
         if self.model.traits.has_matrices:
             return abs(self.A.diagonal())
-        return abs(self.A @ self._signs(len(self.point.y)))
-
-    def _signs(self, size: int) -> Array:
-        return np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], size)
+        return abs(self.A @ random_signs(self.comm, len(self.point.y)))
 
     @property
-    def adjoint_per_state(self) -> float:
-        """The ratio of an adjoint to a state that weigh equally in the scaling, capped for a costly control."""
+    def adjoint_scale(self) -> float:
+        """The norm of an adjoint that weighs as much as a state of norm 1, capped for a costly control."""
         observation, effect = self.sizes
         return min((observation / effect) ** 0.5, observation)
+
+    @property
+    def balance(self) -> float:
+        """The factor that makes the entries of an adjoint comparable to those of a state."""
+        observation, effect = self.sizes
+        ratios = self.metric.equation / self.metric.state
+        typical = np.exp(total(self.comm, np.log(ratios)) / max(self.comm.allreduce(len(ratios)), 1))
+        return float(effect / observation * typical) ** 0.5
 
     @cached_property
     def control_floor(self) -> Array:
         """What stands in for the diagonal of R where that vanishes."""
         observation, effect = self.sizes
-        return self.model.control_weights * min(observation, 1 / effect)
+        return self.metric.control * min(observation, 1 / effect)
 
     @cached_property
     def scaling(self) -> Array:
-        weights = self.model.state_weights
         observation, effect = self.sizes
         cost = abs(self.R.diagonal())
         diagonal = (
-            observation * weights + abs(self.H.diagonal()),
+            observation * self.metric.state + abs(self.H.diagonal()),
             np.where(cost > _EPSILON * self.control_floor, cost, self.control_floor),
-            effect * weights,
+            effect * self.metric.equation,
         )
         scaling = np.concatenate(diagonal)
         return np.reciprocal(np.sqrt(scaling, out=scaling), out=scaling)

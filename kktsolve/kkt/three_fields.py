@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
+from kktsolve.multigrid.v_cycle import SmoothedLevel, set_subdomain, v_cycle
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.bridge import gather
-from kktsolve.linalg.krylov import Krylov, factorise_coarse
+from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.mass_solver import sees_derivatives
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal, block_matrix
@@ -63,12 +64,7 @@ def _convex_hessian(system: KKTSystem) -> Hessian:
 
     They are a model for misfits only, so a compliance or an energy keeps the exact blocks.
     """
-    if not system.point.has_misfit:
-        return system.hessian
-    plain = system.point.hessian(None)
-    if system.shift:
-        plain = plain.with_cost(system.shift * system.model.control_mass)
-    return plain.plus(system.nodal)
+    return system.gauss_newton.plus(system.nodal) if system.point.has_misfit else system.hessian
 
 
 @dataclass(frozen=True)
@@ -157,47 +153,30 @@ def _order(matrix: Sparse, hosts: Array, is_pressure: Array, slots: int) -> PETS
     )
 
 
-class _Smoother(NamedTuple):
-    """The ``matrix`` of a level, the part of it that is ``factorised``, and the ``order`` of that."""
-
-    matrix: Sparse
-    factorised: Sparse
-    order: PETSc.IS
-    options: dict[str, Any]
-
-    @classmethod
-    def of(cls, whole: Blocks, level: Level, model: Model, depth: int, fill: int) -> _Smoother:
-        local, slots = whole.for_smoother(level), model.slots
-        has_lines = (model.traits.is_transient or model.traits.has_scenarios) and not level.is_saddle
-        gain, hosts = 0.0 if has_lines else local.gain(slots), _hosts(local, slots)
-        factorised = local.matrix(gain > _WEAK_COUPLING)
-        matrix = factorised if local is whole else whole.matrix(False)
-        options = {
-            "ksp_type": "richardson",
-            "ksp_max_it": 2 if level.is_saddle or depth else 1,
-            "ksp_richardson_scale": _FLOW_DAMPING if level.is_saddle else 1,
-            "pc_type": "asm",
-            "sub_pc_type": "ilu",
-            # Fill would join every scenario to every other.
-            "sub_pc_factor_levels": 0 if model.traits.has_scenarios else fill + (gain > 1),
-        }
-        if has_lines:
-            states = np.arange(*local.A.mat.getOwnershipRange())
-            factorised = factorised.within(np.concatenate([states, hosts, states]) // slots)
-            options = {**_LINE_SMOOTHER, "ksp_max_it": _LINE_STEPS * (1 + fill)}
-        # A control that all scenarios share comes after all of them.
-        hosts -= model.traits.has_scenarios * (hosts % slots)
-        return cls(matrix, factorised, _order(factorised, hosts, np.repeat(level.pressures, slots), slots), options)
-
-    def install(self, ksp: PETSc.KSP) -> None:
-        ksp.setOperators(self.matrix.mat, self.factorised.mat)
-        ksp.pc.setType("asm")
-        ksp.pc.setASMOverlap(0)
-        ksp.pc.setASMSortIndices(False)
-        owned = PETSc.IS().createStride(
-            self.matrix.shape[0], self.matrix.mat.getOwnershipRange()[0], comm=PETSc.COMM_SELF
-        )
-        ksp.pc.setASMLocalSubdomains(1, [self.order], [owned])
+def _smoothed(whole: Blocks, level: Level, model: Model, transfer: Sparse, depth: int, fill: int) -> SmoothedLevel:
+    local, slots = whole.for_smoother(level), model.slots
+    has_lines = (model.traits.is_transient or model.traits.has_scenarios) and not level.is_saddle
+    gain, hosts = 0.0 if has_lines else local.gain(slots), _hosts(local, slots)
+    factorised = local.matrix(gain > _WEAK_COUPLING)
+    matrix = factorised if local is whole else whole.matrix(False)
+    options = {
+        "ksp_type": "richardson",
+        "ksp_max_it": 2 if level.is_saddle or depth else 1,
+        "ksp_richardson_scale": _FLOW_DAMPING if level.is_saddle else 1,
+        "pc_type": "asm",
+        "sub_pc_type": "ilu",
+        # Fill would join every scenario to every other.
+        "sub_pc_factor_levels": 0 if model.traits.has_scenarios else fill + (gain > 1),
+    }
+    if has_lines:
+        states = np.arange(*local.A.mat.getOwnershipRange())
+        factorised = factorised.within(np.concatenate([states, hosts, states]) // slots)
+        options = {**_LINE_SMOOTHER, "ksp_max_it": _LINE_STEPS * (1 + fill)}
+    # A control that all scenarios share comes after all of them.
+    hosts -= model.traits.has_scenarios * (hosts % slots)
+    order = _order(factorised, hosts, np.repeat(level.pressures, slots), slots)
+    owned = PETSc.IS().createStride(matrix.shape[0], matrix.mat.getOwnershipRange()[0], comm=PETSc.COMM_SELF)
+    return SmoothedLevel(matrix.mat, factorised.mat, transfer.mat, options, partial(set_subdomain, order, owned))
 
 
 @dataclass(frozen=True)
@@ -216,30 +195,16 @@ class ThreeFieldCycle:
         cost = hessian.control + Diagonal(comm, system.control_floor * (hessian.control.diagonal() == 0))
         R = cost.assembled().scaled(mask, mask)
         blocks = Blocks(system.A.assembled(), B or system.B.assembled(), hessian.state.assembled(), N, R)
-        solver = None
+        finer = []
         for depth, level in enumerate(levels[:-1]):
-            smoother = _Smoother.of(
-                replace(blocks, A=level.stabilised(blocks.A).assembled()), level, model, depth, fill
-            )
-            if solver is None:
-                solver = Krylov(comm, smoother.matrix.mat, prefix, {"ksp_type": "preonly", "pc_type": "mg"})
-                solver.ksp.pc.setType("mg")
-                solver.ksp.pc.setMGLevels(len(levels))
-            index, states = len(levels) - 1 - depth, level.prolongation(model.slots)
+            states = level.prolongation(model.slots)
             of_controls = controls[depth].scaled(mask) if depth == 0 else controls[depth]
-            solver.ksp.pc.setMGInterpolation(index, block_diagonal([states, of_controls, states]).mat)
-            smoother.install(solver.ksp.pc.getMGSmoother(index))
-            given = PETSc.Options(f"{prefix}mg_levels_")
-            solver.defaults[f"mg_levels_{index}"] = {
-                k: value for k, value in smoother.options.items() if k not in given
-            }
+            stabilised = replace(blocks, A=level.stabilised(blocks.A).assembled())
+            finer.append(_smoothed(stabilised, level, model, block_diagonal([states, of_controls, states]), depth, fill))
             blocks = blocks.coarsened(states, of_controls)
         regular = levels[-1].pinned(levels[-1].stabilised(blocks.A).assembled(), model.nullspace.active)
-        coarse = factorise_coarse(replace(blocks, A=regular).matrix(False), f"{prefix}mg_coarse_")
-        if solver is None:
-            return cls(coarse, model.nullspace)
-        solver.ksp.pc.getMGCoarseSolve().setPC(coarse.ksp.pc)
-        return cls(solver.set_up(), model.nullspace)
+        coarsest = replace(blocks, A=regular).matrix(False)
+        return cls(v_cycle(finer, coarsest, prefix, {"ksp_type": "preonly"}), model.nullspace)
 
     def solve(self, rhs: Triple) -> Triple:
         compatible, normalised = self.nullspace.compatible, self.nullspace.normalised

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from kktsolve.errors import SolveFailure
 from kktsolve.linalg.bridge import Bridge
 from kktsolve.linalg.operators import Sparse
-from kktsolve.runtime.options import default_options
+from kktsolve.runtime.options import default_options, flattened
 from kktsolve.runtime.parallel import Array, Comm
 
 MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
@@ -45,6 +45,15 @@ def failure_in_words(reason: int) -> str:
     return f"{_REASONS.get(name, 'PETSc gave up')} ({name})"
 
 
+def without_absolute_thresholds(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Switch off PETSc's absolute tests of residuals and pivots, which would make the units matter."""
+    flat, relative = flattened(options), {"ksp_atol": 0}
+    for name, value in flat.items():
+        if name.endswith("pc_type") and value in ("ilu", "lu", "cholesky"):
+            relative[f"{name.removesuffix('type')}factor_zeropivot"] = 0
+    return relative | flat
+
+
 class Krylov:
     """A KSP whose ``defaults`` the user can override through options that start with ``prefix``.
 
@@ -65,7 +74,7 @@ class Krylov:
     def set_up(self, fields: Array | None = None) -> Krylov:
         """``fields`` numbers the field of each row, for a fieldsplit that the user has asked for."""
         # Nested solvers read their options only now.
-        with default_options(self.prefix, self.defaults):
+        with default_options(self.prefix, without_absolute_thresholds(self.defaults)):
             self.ksp.setFromOptions()
             if fields is not None and self.ksp.pc.getType() == "fieldsplit":
                 self._name_fields(fields)

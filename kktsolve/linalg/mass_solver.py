@@ -72,7 +72,7 @@ def _along_histories(operator: Operator, scale: Array, error: float, prefix: str
     nodes = layout.spread(
         {segment: layout.places[segment].start + np.arange(segment.size) for segment in layout.segments}
     )
-    options = {"ksp_type": "cg", "ksp_rtol": error, "ksp_atol": 1e-300, "pc_type": "bjacobi", "sub_pc_type": "lu"}
+    options = {"ksp_type": "cg", "ksp_rtol": error, "pc_type": "bjacobi", "sub_pc_type": "lu"}
     solver = Krylov(operator.comm, matrix.mat, prefix, options)
     solver.ksp.setOperators(matrix.mat, matrix.within(nodes).mat)
     solver.user_sets_tolerance = True

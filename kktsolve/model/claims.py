@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from kktsolve.errors import ConvergenceError
+from kktsolve.runtime.parallel import Array
 
 # Two evaluations of the same quantity may differ by this share of the size of its terms.
 AGREEMENT = 1e-8
@@ -16,7 +17,7 @@ _PEAK = 100
 class Claim(NamedTuple):
     """The solver's own figures: J without the L1 cost, the largest entry of c, of g, and the excess of each h.
 
-    ``error`` is the relative error that it aimed at, and ``state_size`` the largest entry of its first state.
+    ``error`` is the relative error that it aimed at, and ``state_scales`` has the scale of each field.
     """
 
     objective: float
@@ -24,7 +25,7 @@ class Claim(NamedTuple):
     violation: float
     excesses: Mapping[str, float]
     error: float
-    state_size: float
+    state_scales: Array
 
     def allowed_residual(self, size_of_terms: float, unavoidable: float = 0.0) -> float:
         """A residual must be small, and no larger than the solver itself thinks."""

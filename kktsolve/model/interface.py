@@ -16,6 +16,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import Counter
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -25,11 +26,12 @@ from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator, Zero
 from kktsolve.linalg.spacetime.layout import Layout
+from kktsolve.model.quantities import Parts
 from kktsolve.model.records import AdjointPass, Hessian, Iterate, Pair, Structure
 from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
 from kktsolve.runtime.heartbeat import Heartbeat
-from kktsolve.runtime.parallel import Array, Comm, count, weighted_norm
+from kktsolve.runtime.parallel import Array, Comm, count
 
 # Up to this many controls that are numbers are eliminated exactly, at the price of one solve each.
 BORDER_LIMIT = 40
@@ -115,20 +117,29 @@ class Point(ABC):
         plain = self.hessian(None)
         return plain.mixed.is_zero and (bool(plain.dense) or count(self.model.comm, plain.state.diagonal()) > 0)
 
-    @property
-    def is_design(self) -> bool:
-        """Whether a coefficient is chosen for the sake of a compliance or an energy, and not to fit something."""
-        return self.model.traits.has_matrices and self.model.traits.has_coefficient and not self.has_misfit
-
     def check_finite(self) -> None:
         """Raise ``ProblemError`` if the problem cannot be evaluated here, at the first guess."""
-        values = {"objective": np.array([self.objective]), "equation": self.residual, "constraint": self.pointwise}
-        for name, value in values.items():
-            if count(self.model.comm, ~np.isfinite(value)):
+        values = {
+            "objective": [np.array([self.objective])],
+            "equation": [self.residual],
+            "constraint": [self.pointwise, self.integrals],
+            "derivative of the objective": self.derivative,
+            "derivative of an integral constraint": self.integral_jacobian,
+        }
+        for name, parts in values.items():
+            if count(self.model.comm, np.array([not np.isfinite(part).all() for part in parts])):
                 raise ProblemError(
                     f"The {name} evaluates to NaN or infinity at the first guess. Check its data, and any "
                     "division, root or logarithm of a state or control that starts at zero."
                 )
+
+    def integral_change(self, dy: Array, du: Array) -> Array:
+        by_state, by_control = self.integral_jacobian
+        return self.model.comm.allreduce(by_state @ dy + by_control @ du)
+
+    def integral_excess(self) -> Array:
+        """Return by how much each integral lies above its limits, or if negative below them."""
+        return self.integrals - np.clip(self.integrals, self.model.integral_lower, self.model.integral_upper)
 
     def acting(self, candidates: Array) -> Array:
         """Mark those of the ``candidates`` among the controls that enter the linearised state equation."""
@@ -137,24 +148,10 @@ class Point(ABC):
         probe = 1 + np.random.default_rng(0).random(len(self.y))
         return candidates & (self.jacobian.control.transpose_times(probe) != 0)
 
-    def natural_control_norm(self, adjoint: Array, free: Array) -> float:
-        """Return a norm beside which a control that is only rounding error looks small.
-
-        Such a control matters in the state equation, or the adjoint would call for it without cancellation.
-        """
-        model, ones, coupling = self.model, np.ones(len(self.u)), self.jacobian.control
-        signs = np.random.default_rng(model.comm.rank).choice([-1.0, 1.0], len(ones))
-        effect = max(model.residual_norm(coupling @ probe) for probe in (ones, signs))
-        norm = model.control_norm(ones) * model.residual_norm(self.jacobian.state @ self.y) / effect if effect else 0.0
-        if not model.traits.has_matrices:
-            return norm
-        cost, pull = self.hessian(None).control.diagonal(), coupling.absolute().transpose_times(abs(adjoint))
-        return max(norm, model.control_norm(np.divide(pull, cost, out=np.zeros(len(cost)), where=free & (cost > 0))))
-
-    def solve(self, load: Array, rtol: float, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, rtol: float, transpose: bool = False) -> Array:
         """Solve with c_y or its transpose, and count the solve."""
         self.model.solves["adjoint" if transpose else "tangent"] += 1
-        return self.state_solver.solve(load, rtol, transpose)
+        return self.state_solver.solve(rhs, rtol, transpose)
 
     def reduced(self, partials: Pair, rtol: float) -> Array:
         """Return the derivative in the control of what has these ``partials``, when the state follows the control."""
@@ -163,18 +160,18 @@ class Point(ABC):
 
     def lagrangian_derivative(self, x: Iterate) -> Pair:
         """Return L_y and L_u for the multipliers of ``x``, without the bound multiplier."""
-        return Pair(self.model.nullspace.compatible(self._slope(x, 0)), self.control_gradient(x))
+        return Pair(self.model.nullspace.compatible(self._lagrangian_part(x, 0)), self.control_gradient(x))
 
     def control_gradient(self, x: Iterate) -> Array:
         """Return L_u alone."""
-        return self._slope(x, 1)
+        return self._lagrangian_part(x, 1)
 
-    def _slope(self, x: Iterate, part: int) -> Array:
-        slope = self.pointwise_jacobian[part].add_transpose_times(x.pointwise, self.derivative[part].copy())
-        self.jacobian[part].add_transpose_times(x.adjoint, slope)
+    def _lagrangian_part(self, x: Iterate, part: int) -> Array:
+        gradient = self.pointwise_jacobian[part].add_transpose_times(x.pointwise, self.derivative[part].copy())
+        self.jacobian[part].add_transpose_times(x.adjoint, gradient)
         if len(x.integral):
-            slope += x.integral @ self.integral_jacobian[part]
-        return slope
+            gradient += x.integral @ self.integral_jacobian[part]
+        return gradient
 
 
 class Model(ABC):
@@ -201,13 +198,16 @@ class Model(ABC):
     slots = 1
     time_comm: Comm = MPI.COMM_SELF
     traits: Traits
+    parts: Parts
+    # The method of multipliers for an objective that has kinks.
+    risk_stages: Any = None
 
     def __init__(self, prefix: str, heartbeat: Heartbeat) -> None:
         self.solves: Counter[str] = Counter()
         self.prefix, self.heartbeat = prefix, heartbeat
         self.pointwise_weights = np.zeros(0)
         # The share of the usual tolerance by which each pointwise constraint may be violated.
-        self.pointwise_leeway: Array | float = 1.0
+        self.pointwise_leeway = np.ones(1)
         self.integral_lower = self.integral_upper = np.zeros(0)
         self.integral_names: list[str] = []
 
@@ -228,19 +228,12 @@ class Model(ABC):
         return self.at(y, u)
 
     @abstractmethod
-    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
+    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False, scales: Array | None = None) -> Array:
         """Return the state that solves c(y, u) = 0, or raise ``SolveFailure``.
 
         A guess that ``is_far`` has no better one behind it, so a failure is worth more effort to avoid.
+        The error is measured with the ``scales`` of the fields, if they are known.
         """
-
-    def stage_tolerance(self, rtol: float) -> float:
-        """Return how far it pays to minimise the present ``objective``, if that is a stand-in."""
-        return rtol
-
-    def next_stage(self, x: Iterate, rtol: float) -> bool:
-        """Take in the optimum of a stand-in, and return whether a closer one must follow."""
-        return False
 
     def solver_for(self, operator: Operator) -> LinearSolver:
         """Return a solver for a linearised state equation."""
@@ -269,14 +262,9 @@ class Model(ABC):
         zeros = (np.zeros(len(like)) for like in (y, self.pointwise_weights, self.integral_lower, u))
         return Iterate(y, u, *zeros)
 
-    def state_norm(self, y: Array) -> float:
-        return weighted_norm(self.comm, y, self.state_weights)
-
-    def residual_norm(self, residual: Array) -> float:
-        return weighted_norm(self.comm, residual, 1 / self.state_weights)
-
-    def control_norm(self, u: Array) -> float:
-        return weighted_norm(self.comm, u, self.control_weights)
+    def is_at_corner(self, u: Array) -> Array:
+        """Mark the controls that are on a bound, or zero under an L1 cost."""
+        return (u <= self.lower) | (u >= self.upper) | ((u == 0) & (self.sparsity > 0))
 
     def l1_cost(self, u: Array) -> float:
         return self.comm.allreduce(float(self.sparsity @ abs(u)))

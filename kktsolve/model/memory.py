@@ -5,6 +5,7 @@ The figures are bytes for each unknown, fitted to the peaks in the benchmark.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +15,9 @@ from kktsolve.model.interface import Model
 from kktsolve.runtime.capacity import TooLarge, capacity
 from kktsolve.runtime.parallel import Comm
 
-# The name under which reduced methods are estimated.
-STORED_STATES = "stored states"
-# By dimension: without a pressure, and with one.
-_MULTIGRID = (600, 1000, 2000), (2000, 3500, 6500)
-_SWEEPS = (300, 500, 800), (600, 1000, 1500)
 # The matrices and the solver of one state equation, for each of its own unknowns.
 _STATE_SOLVER = (500, 1300, 2500), (1500, 7000, 15000)
-_LINE_MULTIGRID, _KRYLOV_VECTORS, _TRAJECTORIES = 400, 300, 150
+_KRYLOV_VECTORS, _TRAJECTORIES = 300, 150
 # Scenarios have their own matrices, which takes this many times the vectors' memory: for their mean, and for a risk.
 _FOR_SCENARIOS = 2.2, 3
 # Whatever the method: for each time point, and for each unknown of the controls.
@@ -41,48 +37,44 @@ class Sizes(NamedTuple):
         return cls(model.unknowns, model.level.global_size)
 
 
-def needed_bytes(model: Model, solver: str, sizes: Sizes | None = None) -> float:
-    """Estimate the peak for a preconditioner, or for ``STORED_STATES``. ``sizes`` may replace the model's."""
-    level, (unknowns, in_space) = model.level, sizes or Sizes.of(model)
-
-    def figure(table: tuple[tuple[int, ...], ...]) -> int:
-        return table[level.is_saddle][level.dimension - 1]
-
-    if "multigrid" in solver:
-        has_lines = model.traits.is_transient and solver == "multigrid" and not level.is_saddle
-        has_three_fields = model.traits.has_coefficient or model.traits.has_scenarios
-        return (
-            unknowns
-            * (_LINE_MULTIGRID * level.dimension / 2 if has_lines else figure(_MULTIGRID))
-            * (1 + has_three_fields)
-        )
-    if "sweeps" in solver:
-        # Sharing decides how many steps have factors of their own. This assumes that few do.
-        return unknowns * figure(_SWEEPS) * (1 + (solver != "sweeps"))
-    if solver == "direct":
-        # Nested dissection fills in n log n entries in two dimensions, and n^(2 - 2/d) in more.
-        dimension, nodes = level.dimension + model.traits.is_transient, max(unknowns / 3, 2)
-        return unknowns * (2500 if dimension < 3 else 300 * nodes ** (1 - 2 / dimension)) * (1 + 2 * level.is_saddle)
-    keeps_every_solver = solver in (STORED_STATES, "reduced", "scenarios") and not model.traits.is_linear_quadratic
-    solved = (
-        unknowns / 3 if keeps_every_solver and not (model.traits.has_scenarios and not level.is_saddle) else in_space
-    )
-    vectors = _TRAJECTORIES if solver == STORED_STATES else _KRYLOV_VECTORS
-    factor = _FOR_SCENARIOS[model.traits.has_kinks] if model.traits.has_scenarios else 1
-    return unknowns * vectors * factor + solved * figure(_STATE_SOLVER)
+Estimate = Callable[[Model, Sizes], float]
 
 
-def fits(model: Model, solver: str) -> bool:
-    return needed_bytes(model, solver) <= capacity(model.comm).size
+def by_level(model: Model, table: tuple[tuple[int, ...], ...]) -> int:
+    """Look up a table by dimension: in its first row without a pressure, and in its second with one."""
+    return table[model.level.is_saddle][model.level.dimension - 1]
 
 
-def require(model: Model, solver: str, sizes: Sizes | None = None, doubt: float = 1.0) -> None:
+def with_state_solvers(model: Model, sizes: Sizes, keeps_all: bool = False, vectors: int = _KRYLOV_VECTORS) -> float:
+    """Estimate a method that holds vectors and a solver of the state equation, or if it ``keeps_all`` one each step."""
+    traits = model.traits
+    has_many = keeps_all and not traits.is_linear_quadratic and (model.level.is_saddle or not traits.has_scenarios)
+    factor = _FOR_SCENARIOS[traits.has_kinks] if traits.has_scenarios else 1
+    solved = sizes.unknowns / 3 if has_many else sizes.in_space
+    return sizes.unknowns * vectors * factor + solved * by_level(model, _STATE_SOLVER)
+
+
+def stored_states(model: Model, sizes: Sizes) -> float:
+    """Estimate a reduced method."""
+    return with_state_solvers(model, sizes, True, _TRAJECTORIES)
+
+
+def fits(model: Model, estimate: Estimate) -> bool:
+    return estimate(model, Sizes.of(model)) <= capacity(model.comm).size
+
+
+def require(
+    model: Model,
+    estimate: Estimate = stored_states,
+    way: str = "a reduced method",
+    sizes: Sizes | None = None,
+    doubt: float = 1.0,
+) -> None:
     """Raise ``TooLarge`` if the solve would not fit, even if the estimate were too high by the factor ``doubt``."""
     sizes = sizes or Sizes.of(model)
-    needed, available = needed_bytes(model, solver, sizes), capacity(model.comm)
+    needed, available = estimate(model, sizes), capacity(model.comm)
     task = f"Solving for {'about ' * (doubt > 1)}{sizes.unknowns:,.0f} unknowns"
     if needed > doubt * available.size:
-        way = "a reduced method" if solver == STORED_STATES else f"the preconditioner '{solver}'"
         raise TooLarge(
             f"{task} with {way} needs about {_gigabytes(needed)} of memory, but there are {available}. "
             f"{_advice(model, sizes, available.size)}"
@@ -103,7 +95,7 @@ def _advice(model: Model, sizes: Sizes, available: float) -> str:
         + ", fewer scenarios" * model.traits.has_scenarios
     )
     ways = [f"Use {smaller} or more nodes."]
-    if not model.traits.has_scenarios and (low := needed_bytes(model, "schur", sizes)) <= available:
+    if not model.traits.has_scenarios and (low := with_state_solvers(model, sizes)) <= available:
         ways.append(f"The low-memory preconditioner='schur' or 'presb' needs about {_gigabytes(low)}.")
     if model.traits.is_transient and not model.traits.has_scenarios:
         ways.append("With a memory budget, method='lbfgs' or 'newton' stores only some states, but every control.")

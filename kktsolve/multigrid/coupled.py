@@ -116,6 +116,7 @@ class SubdomainSmoother:
         self.ilu = PETSc.PC().create(PETSc.COMM_SELF)
         self.ilu.setType("ilu")
         self.ilu.setFactorLevels(self.matrix.fill)
+        self.ilu.setFactorPivot(zeropivot=0)
         self.ilu.setOperators(self.matrix.local)
         self.ilu.setUp()
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from kktsolve.multigrid.v_cycle import SmoothedLevel, set_subdomain, v_cycle
 from kktsolve.linalg.bridge import gather, registered
-from kktsolve.linalg.krylov import Krylov, factorise, factorise_coarse
+from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.multigrid.aggregation import algebraic_levels
 from kktsolve.multigrid.levels import Level
@@ -105,15 +106,35 @@ def _order_pressures_last(pc: PETSc.PC, level: Level, state_operator: Sparse, wi
         PETSc.IS().createBlock(width, blocks.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         for blocks in (np.add.outer(ordered * slots, np.arange(slots)).ravel(), np.arange(start, end))
     )
-    pc.setType("asm")
-    pc.setASMOverlap(0)
-    pc.setASMSortIndices(False)
-    pc.setASMLocalSubdomains(1, [subdomain], [owned])
+    set_subdomain(subdomain, owned, pc)
 
 
 def _has_pressures_last(level: Level) -> bool:
     marks = level.pressures if level.real_fields is None else level.pressures[~level.real_fields]
     return bool((np.diff(1 * marks) >= 0).all())
+
+
+def _make_python(context: Any, pc: PETSc.PC) -> None:
+    pc.setType("python")
+    pc.setPythonContext(registered(context))
+
+
+def _smoother(
+    level: Level, matrix: PETSc.Mat, state_operator: Operator, options: Mapping[str, Any], prefix: str
+) -> tuple[Mapping[str, Any], Callable[[PETSc.PC], None] | None]:
+    """Return the options of a level's smoother, and what prepares its PC."""
+    if matrix.getType() == "python":
+        return {**options, "pc_type": "python"}, partial(_make_python, matrix.getPythonContext().smoother())
+    if not level.needs_special_smoother:
+        return options, None
+    A = level.for_smoother(state_operator).assembled()
+    width = matrix.getSize()[0] // A.mat.getSize()[0]
+    if options["pc_type"] == "python":
+        return options, partial(_make_python, VankaSmoother(level, A, width))
+    if level.comm.size == 1 and _has_pressures_last(level) and not has_own_smoother(prefix):
+        # The pressures are last already, and a subdomain would be a copy of the matrix.
+        return {key: value for key, value in options.items() if key != "sub_pc_type"} | {"pc_type": "ilu"}, None
+    return options, lambda pc: _order_pressures_last(pc, level, A, width)
 
 
 def cycle(
@@ -131,40 +152,11 @@ def cycle(
     has the options of each level but the last. A Python matrix brings its own ``smoother()`` as the PC.
     Where there are numbers, smoothers are made from the ``smoothed`` matrices, which lack them.
     """
-    comm = levels[0].comm
-    if len(levels) == 1:
-        return factorise(Sparse(comm, matrices[0]), f"{prefix}mg_coarse_")
     copies = matrices[0].getSize()[0] // levels[0].global_size
-    solver = Krylov(comm, matrices[0], prefix, {"pc_type": "mg", **options})
-    pc = solver.ksp.pc
-    pc.setType("mg")
-    pc.setMGLevels(len(levels))
-    for depth, (level, _) in enumerate(pairwise(levels)):
-        index = len(levels) - 1 - depth
-        pc.setMGInterpolation(index, level.interpolation(copies))
-        smoother = pc.getMGSmoother(index)
-        smoother.setOperators(matrices[depth], (smoothed or matrices)[depth])
-        # An option for one level would hide the user's option for all.
-        ours = {
-            key: value for key, value in smoothers[depth].items() if f"{prefix}mg_levels_{key}" not in PETSc.Options()
-        }
-        solver.defaults[f"mg_levels_{index}"] = ours
-        if matrices[depth].getType() == "python":
-            ours["pc_type"] = "python"
-            smoother.pc.setType("python")
-            smoother.pc.setPythonContext(registered(matrices[depth].getPythonContext().smoother()))
-        elif level.needs_special_smoother:
-            A = level.for_smoother(state_operators[depth]).assembled()
-            width = matrices[depth].getSize()[0] // A.mat.getSize()[0]
-            if smoothers[depth]["pc_type"] == "python":
-                smoother.pc.setType("python")
-                smoother.pc.setPythonContext(registered(VankaSmoother(level, A, width)))
-            elif comm.size == 1 and _has_pressures_last(level) and not has_own_smoother(prefix):
-                # The pressures are last already, and a subdomain would be a copy of the matrix.
-                ours["pc_type"] = "ilu"
-                del ours["sub_pc_type"]
-            else:
-                _order_pressures_last(smoother.pc, level, A, width)
-    coarse = factorise_coarse(Sparse(comm, matrices[-1]), f"{prefix}mg_coarse_")
-    pc.getMGCoarseSolve().setPC(coarse.ksp.pc)
-    return solver.set_up()
+    finer = [
+        SmoothedLevel(matrix, made_from, level.interpolation(copies), *_smoother(level, matrix, A, own, prefix))
+        for level, matrix, made_from, A, own in zip(
+            levels[:-1], matrices, smoothed or matrices, state_operators, smoothers, strict=False
+        )
+    ]
+    return v_cycle(finer, Sparse(levels[0].comm, matrices[-1]), prefix, options)

@@ -12,8 +12,9 @@ from petsc4py import PETSc
 from kktsolve.linalg.nullspace import annihilated, pins
 from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.runtime.native import call
-from kktsolve.runtime.parallel import Array, Comm, count
+from kktsolve.runtime.parallel import Array, Comm, count, largest
 
+# A diagonal entry of this multiple of the largest holds its unknown at zero.
 _HELD = 1e15
 
 
@@ -111,7 +112,8 @@ class Level:
         if not self.has_real_fields:
             return operator
         nodes = self.nodes(operator.shape[0])
-        held = Sparse.from_diagonal(self.comm, _HELD * is_equation * (1 - nodes.diagonal()))
+        stiffness = _HELD * largest(self.comm, abs(operator.diagonal())) if is_equation else 0.0
+        held = Sparse.from_diagonal(self.comm, stiffness * (1 - nodes.diagonal()))
         return (operator.assembled().galerkin(nodes) + held).assembled()
 
     def pinned(self, matrix: Sparse, active: Array) -> Sparse:

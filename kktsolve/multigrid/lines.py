@@ -190,7 +190,7 @@ def smooths_well(matrix: Sparse) -> bool:
     ksp.setType("gmres")
     ksp.pc.setType("python")
     ksp.pc.setPythonContext(LineSmoother())
-    ksp.setTolerances(rtol=1e-6, max_it=8)
+    ksp.setTolerances(rtol=1e-6, atol=0, max_it=8)
     ksp.setComputeEigenvalues(True)
     noise = np.random.default_rng(comm.rank).normal(size=size)
     Bridge(comm, size, size)(ksp.solve, matrix.diagonal().repeat(2) * noise)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
+from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.kkt.choice import first_choice
+from kktsolve.kkt.defaults import require_memory
 from kktsolve.methods import METHODS, checked_options
-from kktsolve.model import memory
 from kktsolve.model.instance import Instance
 from kktsolve.model.interface import Model
 from kktsolve.optimisers.common.progress import Progress
@@ -54,7 +53,7 @@ def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_si
     model = instance.model
     if model.traits.has_matrices and METHODS[run.method].is_full_space:
         # Coarse solves would be wasted on a problem that cannot fit.
-        memory.require(model, first_choice(model, run.preconditioner, model.prefix))
+        require_memory(model, first_choice(model, run.preconditioner, model.prefix))
     if not _pays(instance, run, least_size):
         return
     # The coarser problem takes its guess from the user's Functions, in which evaluations have left other values.
@@ -66,9 +65,7 @@ def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_si
         "violation_tolerance": max(run.options["violation_tolerance"], _COARSE_RTOL),
         "max_iterations": None,
     }
-    with Progress(coarse.model, verbose) as progress, warnings.catch_warnings():
-        # How a first guess was found says nothing about the user's problem.
-        warnings.filterwarnings("ignore", ".*Moving to the interior point method", SolverWarning)
+    with Progress(coarse.model, verbose) as progress:
         below = Run(run.method, checked_options(run.method, {**run.options, **rough}), listeners=[progress])
         try:
             start_from_coarser_mesh(

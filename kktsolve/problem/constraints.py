@@ -23,8 +23,21 @@ from kktsolve.problem.statement import Declared, Evolution, Inequality, LimitedI
 class PointwiseConstraint:
     """``expression ≤ 0``, in every component, at the nodes of ``space`` that the measure ``on`` reaches.
 
-    The expression may contain the state and the controls. By default it holds in the whole domain,
-    at the nodes of the highest-order field in it. ``name`` is its key in ``Result.multipliers``.
+    Parameters
+    ----------
+    expression
+        A UFL expression in the state and the controls.
+    on
+        A measure such as ``ds(1)``; the whole domain by default.
+    space
+        A scalar space; by default that of the highest-order field in the expression.
+    name
+        Its key in ``Result.multipliers``.
+
+    Examples
+    --------
+    >>> y = Function(FunctionSpace(UnitSquareMesh(4, 4), "P", 1))
+    >>> cool_wall = kkt.PointwiseConstraint(y - 350, on=ds(1), name="wall")
     """
 
     expression: Any
@@ -38,8 +51,21 @@ class PointwiseConstraint:
 class IntegralConstraint:
     """``lower ≤ form ≤ upper``, or ``form = equals``, for a functional of the state and the controls.
 
-    The functional is a form, or an expression in ``Integral``s.
-    In a time-dependent problem the form is integrated over time, or taken at the end if ``terminal``.
+    Parameters
+    ----------
+    form
+        A functional, or an expression in ``Integral``s. In a time-dependent problem it is integrated over time.
+    lower, upper, equals
+        One or both limits, or else the value.
+    terminal
+        Take the form at the last time instead.
+    name
+        Its key in ``Result.multipliers``.
+
+    Examples
+    --------
+    >>> y = Function(FunctionSpace(UnitSquareMesh(4, 4), "P", 1))
+    >>> heat = kkt.IntegralConstraint(y * dx, upper=0.3, name="heat")
     """
 
     form: Any

@@ -19,11 +19,21 @@ from kktsolve.runtime.parallel import Array
 
 
 class Integral(fd.Constant):
-    """The value of a functional, as a number in a UFL expression: ``(Integral(y * dx) - 1) ** 2``.
+    """The value of a functional, as a number in a UFL expression.
 
-    Such an expression can be an objective, or the form of an ``IntegralConstraint``. In time, an integral
-    is taken at the same moment as the expression. One ``over_time`` is integrated over all time instead,
-    and belongs in a terminal objective or constraint.
+    Such an expression can be an objective, or the form of an ``IntegralConstraint``.
+
+    Parameters
+    ----------
+    form
+        The functional. In time, it is taken at the same moment as the expression.
+    over_time
+        Integrate it over all time instead. It then belongs in a terminal objective or constraint.
+
+    Examples
+    --------
+    >>> y = Function(FunctionSpace(UnitSquareMesh(4, 4), "P", 1))
+    >>> objective = (kkt.Integral(y * dx) - 1) ** 2
     """
 
     def __init__(self, form: Any, *, over_time: bool = False) -> None:
@@ -38,7 +48,18 @@ class Rate(fd.Function):
 
 
 def rate(control: fd.Function) -> Rate:
-    """Return the derivative in time of a control, for use in the objective and in integral constraints."""
+    """Return the derivative in time of a control, for use in the objective and in integral constraints.
+
+    Parameters
+    ----------
+    control
+        A whole control Function of a ``TransientProblem``.
+
+    Examples
+    --------
+    >>> u = Function(FunctionSpace(UnitSquareMesh(4, 4), "P", 1))
+    >>> cost = (u**2 + 0.1 * kkt.rate(u) ** 2) / 2 * dx
+    """
     if not isinstance(control, fd.Function) or isinstance(control, Rate):
         raise ProblemError("rate takes a whole control Function. For a part of one, write rate(u)[0].")
     # Every call must give the same Function, or equal forms would be compiled again.

@@ -12,12 +12,26 @@ from kktsolve.runtime.parallel import Array
 
 
 class Observations:
-    """Adds ½ Σ weights[i] · |of(points[i], times[i]) − values[i]|² to the objective.
+    """Adds ½ Σ weights[i] · |of(points[i], times[i]) − values[i]|² to the objective. Every rank passes the same data.
 
-    ``of`` is an expression that is linear in the state up to an offset, by default the state itself. Without
-    ``times``, a time-dependent problem is observed at its end. Every rank passes the same data.
-    ``scenario`` numbers, from 0, the scenario of each measurement; without it they hold in every one.
-    ``labels`` name the measurements in error messages.
+    Parameters
+    ----------
+    points, values
+        The coordinates of each measurement, and its value or components.
+    times
+        The time of each. Without them, a time-dependent problem is observed at its end.
+    weights
+        One number, or one for each measurement; 1 by default.
+    of
+        An expression that is linear in the state up to an offset; the state itself by default.
+    labels
+        Names of the measurements, for error messages.
+    scenario
+        The scenario of each measurement, counted from 0. Without it they hold in every one.
+
+    Examples
+    --------
+    >>> readings = kkt.Observations([(0.2, 0.5), (0.8, 0.5)], [1.3, 0.7], weights=1 / 0.01**2)
     """
 
     def __init__(

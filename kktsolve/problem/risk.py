@@ -12,7 +12,18 @@ from kktsolve.errors import ProblemError
 
 @dataclass(frozen=True)
 class CVaR:
-    """The conditional value at risk: the mean of the worst share 1 − ``level`` of the scenarios, by their weights."""
+    """The conditional value at risk: the mean of the worst scenarios, by their weights.
+
+    Parameters
+    ----------
+    level
+        From 0, for the mean, to below 1. The worst share 1 − level of the scenarios counts.
+
+    Examples
+    --------
+    >>> kkt.CVaR(0.5).shares(np.array([1.0, 4.0, 2.0, 3.0]), np.full(4, 0.25)).tolist()
+    [0.0, 0.5, 0.0, 0.5]
+    """
 
     level: float
 

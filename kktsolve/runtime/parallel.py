@@ -39,6 +39,11 @@ def largest(comm: Comm, values: Array, initial: float = 0.0) -> float:
     return comm.allreduce(float(np.max(values, initial=initial)), op=MPI.MAX)
 
 
+def random_signs(comm: Comm, size: int) -> Array:
+    """Return the same rough vector at every call."""
+    return 1.0 - 2.0 * np.random.default_rng(comm.rank).integers(2, size=size, dtype=np.int8)
+
+
 def locate_largest(comm: Comm, values: Array) -> int | None:
     """Return the local index of the largest entry on the one rank that has it, and None on the others."""
     _, owner = comm.allreduce((float(np.max(values, initial=-np.inf)), comm.rank), op=MPI.MAXLOC)

@@ -17,6 +17,7 @@ from kktsolve.linalg.spacetime.kronecker import Block, Kronecker, from_blocks
 from kktsolve.linalg.spacetime.layout import Layout
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import Hessian, Iterate, Pair
+from kktsolve.model.scaling import Metric
 from kktsolve.runtime.parallel import Array, total
 from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.point import ScenarioPoint
@@ -129,6 +130,10 @@ def mean_system(system: KKTSystem) -> KKTSystem:
         )
 
     cost, first = summed(point.hessian(None)), point.points[0]
-    smooth = cost.with_cost(system.shift * first.model.control_mass) if system.shift else cost
+    proximal = None if system.proximal is None else _summed(group, system.proximal, (CONTROL, CONTROL), ones)
     free: Array = group.controls.split(1.0 * system.free)[0] > 0
-    return KKTSystem(_MeanPoint(first, Pair(A, B), cost), smooth, summed(system.nodal), free)
+    whole = system.metric
+    state, equation = (group.states.split(weights)[0] * group.size for weights in (whole.state, whole.equation))
+    metric = Metric(group.space, whole.objective, state, equation, group.controls.split(whole.control)[0])
+    smooth = cost if proximal is None else cost.with_cost(proximal)
+    return KKTSystem(_MeanPoint(first, Pair(A, B), cost), smooth, summed(system.nodal), free, metric, proximal)

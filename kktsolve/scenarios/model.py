@@ -13,15 +13,16 @@ from kktsolve.linalg.limits import check_ordered
 from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator
 from kktsolve.model.interface import Model
-from kktsolve.model.records import AdjointPass, Iterate, Structure
+from kktsolve.model.quantities import Parts, Quantities
+from kktsolve.model.records import AdjointPass, Structure
 from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
 from kktsolve.problem.risk import CVaR
-from kktsolve.runtime.parallel import Array, dot, largest
+from kktsolve.runtime.parallel import Array, largest
 from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.point import ScenarioPoint
 from kktsolve.scenarios.stacks import stacked
-from kktsolve.scenarios.weighting import Stages, Weighting
+from kktsolve.scenarios.weighting import RiskStages, Weighting
 
 
 class ScenarioModel(Model):
@@ -30,7 +31,8 @@ class ScenarioModel(Model):
         super().__init__(first.prefix, first.heartbeat)
         self.group, self.comm, self.time_comm = group, group.world, group.groups
         risk = risk if risk is not None and risk.level > 0 else None
-        self.stages = Stages(Weighting(weights, risk, weights))
+        self.stages = RiskStages(Weighting(weights, risk, weights))
+        self.risk_stages = self.stages if risk else None
         self.state_size, self.slots, self.layouts = group.states.size, len(group.models) * first.slots, first.layouts
         own = group.controls.spread
         self.control_weights, self.sparsity = own(first.control_weights), own(first.sparsity)
@@ -38,14 +40,13 @@ class ScenarioModel(Model):
         self.upper = own(self._tightest([member.upper for member in group.models], np.minimum, MPI.MIN))
         check_ordered("control_bounds", self.comm, self.lower, self.upper)
         self.pointwise_weights = group.constraints.spread(first.pointwise_weights) / group.size
-        self.pointwise_leeway = group.constraints.spread(np.asarray(first.pointwise_leeway))
+        self.pointwise_leeway = first.pointwise_leeway
         self.integral_lower = group.gathered([member.integral_lower for member in group.models])[group.limited]
         self.integral_upper = group.gathered([member.integral_upper for member in group.models])[group.limited]
         self.integral_names = [
             first.integral_names[index] + f" in scenario {scenario}" * (not group.is_common[index])
             for scenario, index in zip(*group.limited, strict=True)
         ]
-        self._last_control: Array | None = None
 
     def _tightest(self, sides: Sequence[Array], pick: np.ufunc, operation: MPI.Op) -> Array:
         side = pick.reduce(sides)
@@ -63,6 +64,22 @@ class ScenarioModel(Model):
             has_lasting_field=own.has_lasting_field,
             has_coefficient=own.has_coefficient,
             acts_on_derivatives=own.acts_on_derivatives,
+        )
+
+    @cached_property
+    def parts(self) -> Parts:  # type: ignore[override]
+        group, (states, controls, constraints) = self.group, self.first.parts
+        own = range(group.own.start, group.own.stop)
+
+        def stacked_up(each: Quantities, weights: Array, slots: int) -> Quantities:
+            lengths = tuple(length * len(own) for length in each.lengths)
+            return Quantities(self.comm, each.names, lengths, weights, group.size, own, slots)
+
+        lengths = tuple(length * (group.groups.rank == 0) for length in controls.lengths)
+        return Parts(
+            stacked_up(states, self.state_weights, self.first.slots),
+            Quantities(self.comm, controls.names, lengths, self.control_weights),
+            stacked_up(constraints, self.pointwise_weights, 1),
         )
 
     @cached_property
@@ -123,28 +140,15 @@ class ScenarioModel(Model):
     def cheaply_at(self, y: Array, u: Array) -> ScenarioPoint:
         return ScenarioPoint(self, self.group, self.stages.weighting, y, u, is_cheap=True)
 
-    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False) -> Array:
+    def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False, scales: Array | None = None) -> Array:
         group, parts = self.group, []
         self.solves["state"] += 1
         pairs = zip(group.models, group.split(guess, u), strict=True)
         with group.working():
             for number, (member, (y, shared)) in enumerate(pairs, start=1):
                 self.heartbeat("scenario", number, len(group.models))
-                parts.append(member.simulate(shared, y, rtol, is_far))
+                parts.append(member.simulate(shared, y, rtol, is_far, scales))
         return group.states.join(parts)
-
-    def stage_tolerance(self, rtol: float) -> float:
-        return self.stages.tolerance(rtol)
-
-    def next_stage(self, x: Iterate, rtol: float) -> bool:
-        if not self.traits.has_kinks:
-            return False
-        point, last, self._last_control = self.cheaply_at(x.y, x.u), self._last_control, x.u
-        change = np.inf if last is None else self.control_norm(x.u - last) / (self.control_norm(x.u) or 1.0)
-        terms = dot(self.comm, abs(point.derivative.state), abs(x.y)) + dot(
-            self.comm, abs(point.derivative.control), abs(x.u)
-        )
-        return self.stages.advance(point.scenario_objectives, change, terms + np.ptp(point.scenario_objectives), rtol)
 
     def adjoint_pass(
         self, u: Array, rtol: float, direction: Array | None = None, gauss_newton: bool = False

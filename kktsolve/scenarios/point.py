@@ -15,7 +15,7 @@ from kktsolve.model.records import Hessian, Iterate, Pair
 from kktsolve.runtime.parallel import Array
 from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.stacks import Stack, stacked
-from kktsolve.scenarios.weighting import Weighting, share_changes
+from kktsolve.scenarios.weighting import Weighting, risk_weight_changes
 
 # A scenario that does not count still has the curvature of its constraints, which is found at this share.
 _LEAST_SHARE = 1e-30
@@ -59,7 +59,7 @@ class RiskCurvature:
     def __call__(self, dy: Array, du: Array) -> Pair:
         group = self.group
         own = [a.state @ b.state + a.control @ b.control for a, b in zip(self.slopes, group.split(dy, du), strict=True)]
-        amounts = share_changes(self.gives, group.gathered(group.space.allreduce(np.array(own))))[group.own]
+        amounts = risk_weight_changes(self.gives, group.gathered(group.space.allreduce(np.array(own))))[group.own]
         return group.join(
             [Pair(a * slope.state, a * slope.control) for a, slope in zip(amounts, self.slopes, strict=True)]
         )

@@ -1,7 +1,7 @@
 """The objective of all scenarios, as a smooth function of those of each.
 
-CVaR has kinks. It is the largest weighted mean over a set of ``risk_weights``, and a proximal term in these makes
-it smooth. Moving the centre of that term to the last risk_weights removes the smoothing again, as in the method of
+CVaR has kinks. It is the largest weighted mean over a set of risk weights, and a proximal term in these makes
+it smooth. Moving the centre of that term to the last risk weights removes the smoothing again, as in the method of
 multipliers.
 """
 
@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from kktsolve.errors import ConvergenceError
+from kktsolve.model.interface import Point
+from kktsolve.model.scaling import Scales
 from kktsolve.problem.risk import CVaR
 from kktsolve.runtime.parallel import Array
 
@@ -20,7 +22,6 @@ from kktsolve.runtime.parallel import Array
 _STIFFENING, _PROGRESS, _STIFFEST = 10, 0.03, 1e6
 # A stage is solved to this share of its relative misfit, and the last one leaves this multiple of ``rtol``.
 _STAGE_SHARE, _MISFIT_PER_RTOL = 1e-2, 10
-_STAGES = 40
 
 
 @dataclass(frozen=True)
@@ -59,43 +60,54 @@ class Weighting:
         return np.divide(risk_weights - self.centre, scale, out=np.zeros(len(scale)), where=scale > 0)
 
     def gives(self, risk_weights: Array) -> Array:
-        """Return how far each share follows its own objective. Together they keep their sum."""
+        """Return how far each risk weight follows its own objective. Together they keep their sum."""
         return self.stiffness * self.weights * ((risk_weights > 0) & (risk_weights < self.caps))
 
 
-def share_changes(gives: Array, changes: Array) -> Array:
+def risk_weight_changes(gives: Array, changes: Array) -> Array:
     return gives * (changes - gives @ changes / gives.sum())
 
 
-class Stages:
-    """Holds the present ``weighting``, and moves it on each time that its problem is solved."""
+class RiskStages:
+    """A continuation that holds the present ``weighting``, and moves it on each time that its problem is solved."""
 
     def __init__(self, weighting: Weighting) -> None:
-        self.weighting, self.count, self.first_stiffness = weighting, 0, 0.0
+        self.weighting, self.first_stiffness = weighting, 0.0
         self.misfit, self.scale = np.inf, 1.0
+        self._last_control: Array | None = None
 
     def start_from(self, risk_weights: Any) -> None:
-        """Take the shares of an earlier solve as the first centre, if they can be those of this one."""
+        """Take the risk weights of an earlier solve as the first centre, if they can be those of this one."""
         weighting = self.weighting
         is_alike = weighting.risk is not None and np.shape(risk_weights) == weighting.weights.shape
         if is_alike and (np.array(risk_weights) <= weighting.caps * (1 + 1e-12)).all():
             self.weighting = replace(weighting, centre=np.array(risk_weights, float))
 
-    def tolerance(self, rtol: float) -> float:
-        return max(rtol, _STAGE_SHARE * min(self.misfit / self.scale, 1)) if self.weighting.risk else rtol
+    def tolerance(self, point: Point, scales: Scales, rtol: float) -> float:
+        return max(rtol, _STAGE_SHARE * min(self.misfit / self.scale, 1))
 
-    def advance(self, objectives: Array, change: float, scale: float, rtol: float) -> bool:
-        """``change`` is how far this stage has moved the control, and ``scale`` the size of the objectives' terms."""
-        weighting, last, was_tight = self.weighting, self.misfit, self.tolerance(rtol) <= rtol
-        if weighting.risk is None:
-            return False
+    def _change(self, point: Point, scales: Scales) -> float:
+        """Return how far this stage has moved the control."""
+        last, self._last_control = self._last_control, point.u
+        if last is None:
+            return np.inf
+        return float((point.model.parts.controls.rms(point.u - last) / scales.control_sizes(point.u)).max())
+
+    def advance(self, point: Point, scales: Scales, rtol: float) -> bool:
+        weighting, last, was_tight = self.weighting, self.misfit, self.tolerance(point, scales, rtol) <= rtol
+        assert weighting.risk is not None
+        objectives, change = point.scenario_objectives, self._change(point, scales)
+        states, controls, _ = point.model.parts
         risk_weights, counted = weighting.risk_weights(objectives), objectives[weighting.weights > 0]
-        self.scale, self.count = scale or 1.0, self.count + 1
+        # This much would the objective move if state and control changed by their own sizes.
+        terms = (states.sums(abs(point.derivative.state)) * scales.state_sizes(point.y)).sum()
+        terms += (controls.sums(abs(point.derivative.control)) * scales.control_sizes(point.u)).sum()
+        self.scale = terms + np.ptp(counted) or scales.objective
         self.misfit = float(abs(weighting.misfits(risk_weights)).max() if weighting.stiffness else np.ptp(counted))
         is_close = self.misfit <= _MISFIT_PER_RTOL * rtol * self.scale
         if was_tight and is_close and change * min(self.misfit / (last or np.inf), 1) <= rtol:
             return False
-        if self.count > _STAGES:
+        if weighting.stiffness >= _STIFFEST * self.first_stiffness > 0 and self.misfit >= last and not is_close:
             raise ConvergenceError(
                 f"The worst scenarios have not come to rest: their objectives are off by {self.misfit:.3g}."
             )

@@ -18,14 +18,15 @@ from benchmarks import cases, solvers
 from benchmarks.forward import controls_of
 from benchmarks.runner import ACCURACY
 from kktsolve.analysis.studies import reset_peak_memory, resident_megabytes
+from kktsolve.kkt.defaults import declarations
 from kktsolve.model import memory
 
 
 def _estimate(problem: Any, preconditioner: str | None) -> dict[str, float]:
     with problem._working():
-        return {
-            "estimate": memory.needed_bytes(problem._instance().model, preconditioner or memory.STORED_STATES) / 1e6
-        }
+        model = problem._instance().model
+        estimate = declarations(preconditioner).needed_bytes if preconditioner else memory.stored_states
+        return {"estimate": estimate(model, memory.Sizes.of(model)) / 1e6}
 
 
 def measure(task: dict[str, Any]) -> dict[str, Any]:

@@ -80,8 +80,19 @@ class Stepper:
         )
         return self.weights * wanted[self.components] / volume[self.components]
 
-    def advance(self, slot: int, parts: dict[Any, Any], guess: Array, rtol: float, is_far: bool = False) -> None:
-        """Put the state of ``slot`` into ``parts``. If the guess ``is_far``, pseudo-time steps may help out."""
+    def advance(
+        self,
+        slot: int,
+        parts: dict[Any, Any],
+        guess: Array,
+        rtol: float,
+        is_far: bool = False,
+        weights: Array | None = None,
+    ) -> None:
+        """Put the state of ``slot`` into ``parts``, with the error measured in the given ``weights`` or in L².
+
+        If the guess ``is_far``, pseudo-time steps may help out.
+        """
         states = parts[self.discrete.state.segment]
         known, nullspace = self.contribution(self.discrete.scheme.home(slot - 1), slot, parts), self._nullspace(slot)
         if self.last_solver is not None and not np.array_equal(self.last_solver.nullspace.active, nullspace.active):
@@ -99,7 +110,7 @@ class Stepper:
             return solver
 
         def norm(y: Array) -> float:
-            return weighted_norm(self.nullspace.comm, y, self.weights)
+            return weighted_norm(self.nullspace.comm, y, self.weights if weights is None else weights)
 
         def with_inertia(y: Array, inertia: float) -> tuple[LinearSolver, Array]:
             states[slot] = y

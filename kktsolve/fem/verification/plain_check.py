@@ -22,6 +22,7 @@ from kktsolve.fem.time.schemes import CrankNicolson
 from kktsolve.fem.unknowns.dirichlet import Applied
 from kktsolve.fem.verification.plain_functionals import PlainFunctionals
 from kktsolve.model.claims import AGREEMENT, Claim, Finding
+from kktsolve.model.scaling import NEGLIGIBLE
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
 from kktsolve.problem.conditions import belongs_to
@@ -188,9 +189,9 @@ class PlainCheck:
             fields = spaces.field_numbers(function.function_space()) if len(function.subfunctions) > 1 else 0 * old
             sizes = np.zeros(len(old))
             for field in range(len(function.subfunctions)):
-                sizes[fields == field] = largest(comm, abs(old[fields == field]))
-            if function is self.state:
-                sizes = np.maximum(sizes, 1e-3 * self.claim.state_size)
+                # A field that vanishes has no size of its own.
+                least = NEGLIGIBLE * self.claim.state_scales[field] if function is self.state else 0.0
+                sizes[fields == field] = largest(comm, abs(old[fields == field]), least)
             internals.write(function, old + _NUDGE * sizes * random.random(len(old)))
         with np.errstate(all="ignore"):
             nudged = self._equation(point)[0]

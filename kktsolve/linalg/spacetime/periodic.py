@@ -18,7 +18,6 @@ _LEAST_RTOL = 1e-12
 _GMRES = {
     "ksp_type": "gmres",
     "pc_type": "none",
-    "ksp_atol": 1e-300,
     "ksp_gmres_restart": 100,
     "ksp_max_it": 300,
     "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",

@@ -2,95 +2,114 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from kktsolve.errors import ConvergenceError
-from kktsolve.model.interface import Model, Point
+from kktsolve.model.interface import Point
+from kktsolve.model.scaling import Scales
 from kktsolve.optimisers.common.outcomes import Infeasible
-from kktsolve.runtime.parallel import Array, largest, total
+from kktsolve.runtime.parallel import Array, largest
 
-# A feasible problem's violation falls with γ. One that has not, this far along, never will.
-_STAGNANT_DECADES, _LONGEST_PATH = 9, 18
-# The violation is stagnant if this factor in γ has left this share of it.
-_STAGNANT_FACTOR, _STAGNANT_SHARE = 999, 0.9
-# A state that the constraint forces to zero has no size of its own, so this share of its largest stands in.
-_VANISHING = 1e-3
+
+@dataclass(frozen=True)
+class PathOptions:
+    """Herzog and Kunisch, section 4, raise γ by factors of ten. It is counted from where it matches the objective."""
+
+    first: float = 10
+    factor: float = 10
+    # A problem that only leads to the next γ is solved this far.
+    stage_rtol: float = 1e-3
+    # A feasible problem's violation falls with γ. One that has stagnated at the first of these never will.
+    stagnant_from: float = 1e9
+    largest: float = 1e18
 
 
 class PenaltyPath:
-    """Raises γ by powers of ten until the violation is below ``tolerance`` times the size of g's terms.
+    """A continuation that raises γ until each violation is below ``tolerance`` times the size of its constraint.
 
-    A ``fixed`` γ is kept whatever the violation. ``stages`` lists each γ that was solved for.
+    Each constraint has its own weight, and ``gamma`` is that of the first, in the user's units. A ``fixed`` γ serves
+    all of them, whatever the violation. ``stages`` lists each γ that was solved for.
     """
 
-    def __init__(self, model: Model, tolerance: float, fixed: float | None, stages: list[dict[str, float]]) -> None:
-        self.model, self.tolerance, self.stages = model, tolerance, stages
-        self.is_fixed = fixed is not None or not model.traits.has_pointwise
+    def __init__(
+        self,
+        point: Point,
+        scales: Scales,
+        options: PathOptions,
+        tolerance: float,
+        fixed: float | None,
+        stages: list[dict[str, float]],
+        start: float | None = None,
+    ) -> None:
+        model = self.model = point.model
+        self.options, self.violation_tolerance, self.stages = options, tolerance, stages
+        self.is_fixed, self.was_easy = fixed is not None or not model.traits.has_pointwise, False
         self.gamma = self.natural = fixed or 1.0
-        self.largest_scale = 0.0
+        self.weights = model.pointwise_weights
+        self._excesses: list[tuple[float, float]] = []
+        if not self.is_fixed:
+            constraints = model.parts.constraints
+            # The scenarios' parts of a constraint add up to one penalty.
+            squares = np.exp(np.log(scales.pointwise(point) ** 2 * constraints.volumes).mean(axis=0))
+            self.natural = scales.objective / (2 * squares[0])
+            self.weights = self.weights * constraints.spread(squares[0] / squares)
+            self.gamma = start or self.natural * options.first
 
-    def start(self, point: Point, gamma: float | None = None, decades: int = 1) -> None:
-        """Start at ``gamma``, or ``decades`` above the γ at which the penalty matches the objective's curvature."""
-        if self.is_fixed:
-            return
-        model, comm, hessian = self.model, self.model.comm, point.hessian(None)
-        compliance = state_curvature = 0.0
-        for jacobian, block, weights in zip(
-            point.pointwise_jacobian,
-            (hessian.state, hessian.control),
-            (model.state_weights, model.control_weights),
-            strict=True,
-        ):
-            curvature = total(comm, abs(block.diagonal())) / total(comm, weights) or 1.0
-            state_curvature = state_curvature or curvature
-            compliance += largest(comm, jacobian.absolute() @ np.ones(len(weights))) ** 2 / curvature
-        if not model.traits.is_linear_quadratic:
-            # A nonlinear constraint may be flat at the first guess, and a low start costs little.
-            compliance = max(compliance, 1 / state_curvature)
-        self.natural = 10.0 ** np.floor(-np.log10(compliance or 1.0) + 1e-6)
-        self.gamma = gamma or self.natural * 10**decades
-
-    def multiplier(self, point: Point) -> Array:
-        return self.gamma * self.model.pointwise_weights * np.maximum(point.pointwise, 0)
+    @property
+    def stiffness(self) -> Array:
+        """How much each multiplier grows with the violation at its node."""
+        return self.gamma * self.weights
 
     def violation(self, point: Point) -> float:
         return largest(self.model.comm, point.pointwise)
 
-    def excess(self, point: Point) -> float:
-        """Return the violation as a multiple of what is allowed."""
-        if self.is_fixed:
-            return 0.0
-        by_state, by_control = point.pointwise_jacobian
-        scale = largest(self.model.comm, abs(by_state @ point.y) + abs(by_control @ point.u))
-        self.largest_scale = max(self.largest_scale, scale)
-        worst = largest(self.model.comm, point.pointwise / self.model.pointwise_leeway)
-        return worst / (self.tolerance * max(scale, _VANISHING * self.largest_scale) or 1.0)
+    def _relative(self, point: Point, scales: Scales) -> Array:
+        allowed = self.violation_tolerance * self.model.pointwise_leeway * scales.pointwise_sizes(point)
+        return point.pointwise / self.model.parts.constraints.spread(allowed)
+
+    def excess(self, point: Point, scales: Scales) -> float:
+        """Return the largest violation, as a multiple of what is allowed."""
+        return 0.0 if self.is_fixed else largest(self.model.comm, self._relative(point, scales))
+
+    def tolerance(self, point: Point, scales: Scales, rtol: float) -> float:
+        return max(rtol, self.options.stage_rtol) if self.excess(point, scales) > 1 else rtol
 
     def record(self, point: Point) -> None:
         if self.model.traits.has_pointwise:
             self.stages.append({"gamma": self.gamma, "violation": self.violation(point), "objective": point.objective})
 
-    def advance(self, point: Point, was_easy: bool) -> None:
+    def advance(self, point: Point, scales: Scales, rtol: float) -> bool:
         """Move to the next γ, or raise ``ConvergenceError`` if the constraints cannot be met."""
+        excess, options = self.excess(point, scales), self.options
+        if excess <= 1:
+            return False
         self.record(point)
-        decades = np.log10(self.gamma / self.natural)
-        if decades >= _LONGEST_PATH or (decades >= _STAGNANT_DECADES and self.is_stagnant(point)):
-            raise self.infeasibility(point)
+        self._excesses.append((self.gamma, excess))
+        reached = self.gamma / self.natural
+        if reached >= options.largest or (reached >= options.stagnant_from and self.is_stagnant(point, scales)):
+            raise self.infeasibility(point, scales)
         # The violation falls no faster than 1/γ, so a double step cannot overshoot the tolerance.
-        self.gamma *= 100 if was_easy and self.excess(point) > 10 else 10
+        self.gamma *= options.factor ** (1 + (self.was_easy and excess > options.factor))
+        return True
 
-    def is_stagnant(self, point: Point) -> bool:
-        """Return whether a thousandfold γ has failed to reduce the violation."""
-        earlier = [stage["violation"] for stage in self.stages if stage["gamma"] <= self.gamma / _STAGNANT_FACTOR]
-        return bool(earlier) and self.violation(point) > _STAGNANT_SHARE * earlier[-1]
+    def is_stagnant(self, point: Point, scales: Scales) -> bool:
+        """Return whether the last three rises of γ have not even taken a tenth off the violation."""
+        return len(self._excesses) > 3 and self.excess(point, scales) > 0.9 * self._excesses[-4][1]
 
-    def infeasibility(self, point: Point) -> ConvergenceError:
+    def _worst(self, point: Point, scales: Scales) -> tuple[str, float]:
+        relative = self._relative(point, scales)
+        is_worst = relative == largest(self.model.comm, relative, -np.inf)
+        return self.model.describe_pointwise(relative), largest(self.model.comm, point.pointwise[is_worst])
+
+    def infeasibility(self, point: Point, scales: Scales) -> ConvergenceError:
+        what, violation = self._worst(point, scales)
         return Infeasible(
-            f"no control was found that meets {self.model.describe_pointwise(point.pointwise)}. "
-            f"It is still violated by {self.violation(point):.3g} at γ = {self.gamma:.0e}."
+            f"no control was found that meets {what}. It is still violated by {violation:.3g} at γ = {self.gamma:.0e}."
         )
 
-    def unmet(self, point: Point) -> list[str]:
-        if self.excess(point) <= 1:
-            return []
-        return [f"{self.model.describe_pointwise(point.pointwise)} is violated by {self.violation(point):.3g}"]
+    def unmet(self, point: Point, scales: Scales) -> list[str]:
+        return (
+            ["{} is violated by {:.3g}".format(*self._worst(point, scales))] if self.excess(point, scales) > 1 else []
+        )

@@ -15,6 +15,8 @@ _COLUMNS = {
     "objective": ("objective", 17, ".9e"),
     "error": ("error", 9, ".1e"),
     "step_length": ("length", 9, ".3g"),
+    "damping": ("damping", 8, ".2g"),
+    "shift": ("shift", 8, ".0e"),
     "active": ("active", 9, "d"),
     "gamma": ("gamma", 8, ".0e"),
     "violation": ("violation", 10, ".1e"),

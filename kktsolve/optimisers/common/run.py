@@ -6,30 +6,30 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from kktsolve.errors import ConvergenceError, SolverWarning
 from kktsolve.methods import METHODS
 from kktsolve.model.claims import Claim
-from kktsolve.model.interface import Model
+from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import FinalIterate, Iterate
+from kktsolve.model.scaling import Scales
 from kktsolve.optimisers.common.outcomes import Infeasible, RunawayWatch, is_feasible
+from kktsolve.optimisers.common.penalty import PathOptions, PenaltyPath
 from kktsolve.optimisers.common.saddles import escape_saddle
 from kktsolve.runtime.parallel import largest
 
-# A quantity that has fallen to the first share of its largest size counts as zero, and is measured against the second.
-_VANISHED, STAND_IN = 1e-11, 1e-3
 # Rounding may keep the error above ``rtol``: silently by this factor or up to the first error, and with a warning
 # up to the second.
 _ABOUT, _UNREMARKABLE, _ROUNDING_LIMIT = 10, 1e-8, 1e-6
-_ITERATIONS_WITH_STAGES = 4
-
-
-def error_scale(norm: float, largest_norm: float) -> float:
-    """Return what an error is relative to. A large first guess must not make it look small."""
-    return norm if norm > _VANISHED * largest_norm else STAND_IN * largest_norm
+# A smoothed risk takes this many times the iterations, and the edges of a design move by a cell in each.
+_ITERATIONS_WITH_STAGES, _DESIGN_ITERATIONS = 4, 500
+# A design that is solved less accurately than this is only a stage on the way, and may be a saddle point.
+_FINAL_DESIGN_RTOL = 1e-3
+_STAGES_WITHOUT_STEPS = 20
+T = TypeVar("T")
 
 
 class Stopped(Exception):
@@ -41,12 +41,16 @@ class Run:
     """One call of an optimiser, from ``start`` or else from the model's own guess.
 
     ``iterate`` is always the latest one, and ``gamma`` the penalty parameter that belongs to it.
+    ``chosen`` has the options that depend on the problem.
     """
 
     method: str
     options: dict[str, Any]
     start: Iterate | None = None
     iterate: Iterate = field(init=False)
+    scales: Scales = field(init=False)
+    chosen: dict[str, Any] = field(default_factory=dict)
+    named_scales: dict[str, Any] = field(default_factory=dict)
     objective: float = float("nan")
     violation: float = 0.0
     scenario_objectives: list[float] = field(default_factory=list)
@@ -70,35 +74,61 @@ class Run:
         """Return when the method has converged, or raise ``ConvergenceError`` or ``Stopped``."""
         module, function = METHODS[self.method].driver.split(":")
         driver, self._runaway = getattr(import_module(f"kktsolve.optimisers.{module}"), function), RunawayWatch(model)
+        if model.traits.has_kinks:
+            self.expect(_ITERATIONS_WITH_STAGES * METHODS[self.method].max_iterations)
         try:
-            self._through_stages(driver, model)
-            while not isinstance(self.iterate, FinalIterate) and (
-                lower := escape_saddle(model, self.iterate, self.rtol)
-            ):
+            for _ in range(self.most_stages):
+                driver(model, self)
+                is_design = self.chosen.get("design", False) and self.rtol < _FINAL_DESIGN_RTOL
+                lower = (
+                    None
+                    if isinstance(self.iterate, FinalIterate)
+                    else escape_saddle(self.scales, self.iterate, is_design)
+                )
+                if lower is None:
+                    return
                 self.start = lower
-                self._through_stages(driver, model)
         except Infeasible as verdict:
             first = self.start or model.iterate_at(model.state_guess(None), model.control_guess())
-            if any(x is not None and is_feasible(model, x) for x in (self.last_within_limits, first)):
+            if any(x is not None and is_feasible(self.scales, x) for x in (self.last_within_limits, first)):
                 message = (
                     f"A feasible point exists, but the method has left it and found no way back: {verdict.finding}"
                 )
                 raise ConvergenceError(message) from None
             raise
+        raise ConvergenceError(f"No convergence: the method has ended at a saddle point {self.most_stages} times.")
 
-    def _through_stages(self, driver: Callable[[Model, Run], None], model: Model) -> None:
-        wanted = self.options["rtol"]
-        while True:
-            self.rtol = self.error = float(model.stage_tolerance(wanted))
-            driver(model, self)
-            if not model.next_stage(self.iterate, wanted):
-                return
-            self.start = self.iterate
-            self.expect(_ITERATIONS_WITH_STAGES * METHODS[self.method].max_iterations)
+    @property
+    def most_stages(self) -> int:
+        """Restarts and stages need not take a step, so ``max_iterations`` bounds their number too."""
+        return self.max_iterations + _STAGES_WITHOUT_STEPS
+
+    def choose(self, option: str, guess: Callable[[], T]) -> T:
+        """Return the user's value of an option, or else what the problem suggests. The result shows it."""
+        if option not in self.chosen:
+            given = self.options.get(option)
+            self.chosen[option] = guess() if given is None else given
+        return self.chosen[option]
+
+    def is_design(self, point: Point) -> bool:
+        """Return whether a coefficient is chosen for the sake of a compliance or an energy, and not to fit data."""
+        traits = point.model.traits
+        is_design = self.choose(
+            "design", lambda: traits.has_matrices and traits.has_coefficient and not point.has_misfit
+        )
+        if is_design:
+            self.expect(_DESIGN_ITERATIONS)
+        return is_design
+
+    def penalty_path(self, point: Point, options: PathOptions) -> PenaltyPath:
+        tolerance, fixed = self.options["violation_tolerance"], self.options["gamma"]
+        return PenaltyPath(point, self.scales, options, tolerance, fixed, self.path, self.gamma)
 
     def measure(self, model: Model) -> None:
-        """Bring the objective and the violation up to the last iterate."""
+        """Bring the objective, the violation and the named scales up to the last iterate."""
         x = self.iterate
+        if hasattr(self, "scales"):
+            self.named_scales = self.scales.by_name(None if isinstance(x, FinalIterate) else model.cheaply_at(x.y, x.u))
         if not isinstance(x, FinalIterate):
             point, l1_cost = model.at(x.y, x.u), model.l1_cost(x.u)
             self.objective, self.violation = point.stated_objective + l1_cost, largest(model.comm, point.pointwise)
@@ -137,13 +167,12 @@ class Run:
     def claim(self, model: Model) -> Claim:
         """Return the figures of the last iterate as the optimiser saw them, after ``measure``."""
         x, smooth = self.iterate, self.objective - model.l1_cost(self.iterate.u)
-        first_size = 0.0 if self.start is None else largest(model.comm, abs(self.start.y))
+        sizes = self.scales.states.max(axis=0) * (not isinstance(x, FinalIterate))
         if isinstance(x, FinalIterate):
-            return Claim(smooth, np.inf, 0.0, {}, self.error, first_size)
+            return Claim(smooth, np.inf, 0.0, {}, self.error, sizes)
         point = model.cheaply_at(x.y, x.u) if METHODS[self.method].is_full_space else model.at(x.y, x.u)
-        excesses = np.maximum(point.integrals - model.integral_upper, model.integral_lower - point.integrals).clip(0)
-        names = dict(zip(model.integral_names, excesses, strict=True))
-        return Claim(smooth, largest(model.comm, abs(point.residual)), self.violation, names, self.error, first_size)
+        names = dict(zip(model.integral_names, abs(point.integral_excess()), strict=True))
+        return Claim(smooth, largest(model.comm, abs(point.residual)), self.violation, names, self.error, sizes)
 
     def report(self, iterate: Iterate, **figures: Any) -> None:
         """Record an iteration. A listener may raise ``Stopped``."""
@@ -151,4 +180,4 @@ class Run:
         self.history.append({"iteration": len(self.history) + 1, **figures})
         for listener in self.listeners:
             listener(self)
-        self._runaway.observe(iterate, self.objective)
+        self._runaway.observe(iterate, self.objective, self.scales)

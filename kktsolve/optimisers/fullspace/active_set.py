@@ -1,44 +1,43 @@
-"""The primal-dual active set method for a subproblem (Herzog and Kunisch, Algorithm 3.3).
+"""The primal-dual active set method for a subproblem (Herzog and Kunisch, Algorithm 3.3), made to descend.
 
-Its parameter c is taken to infinity: a control leaves a bound when its multiplier has the wrong
-sign, but never jumps to the opposite bound. Such jumps are what makes the method cycle when the
-control costs little.
+Penalised constraints make the objective piecewise quadratic, and an exact line search lowers it at every step. The
+sets of the bounds change only while the number of changes keeps reaching new lows, as in the block pivoting of Júdice
+and Pires. Otherwise the subproblem is handed back for a larger proximal term, under which the method converges
+(Hintermüller, Ito and Kunisch). So it cannot cycle.
+
+A control leaves a bound when its multiplier has the wrong sign, but never jumps to the opposite bound.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kktsolve.kkt.linearisation import Stiffness
 from kktsolve.linalg.operators import summands
-from kktsolve.model.interface import Model
 from kktsolve.model.records import Iterate
 from kktsolve.optimisers.common.penalty import PenaltyPath
-from kktsolve.optimisers.fullspace.forcing import MARGIN, WHILE_BOUNDS_SWING, WHILE_SETS_CHANGE
-from kktsolve.optimisers.fullspace.inequalities import Headway, Inequalities, Rejection
-from kktsolve.optimisers.fullspace.integrals import IntegralWatch
+from kktsolve.optimisers.fullspace.inequalities import Inequalities
+from kktsolve.optimisers.fullspace.integrals import IntegralConstraints
+from kktsolve.optimisers.fullspace.piecewise import Penalties, minimiser
 from kktsolve.optimisers.fullspace.projection import Projection
-from kktsolve.optimisers.fullspace.subproblem import Proposal, Response, Subproblem
+from kktsolve.optimisers.fullspace.subproblem import Proposal, Step, Subproblem
 from kktsolve.runtime.parallel import Array, count
 
-# Iterations without a new smallest change of the sets, after which they count as cycling.
-_PATIENCE = 6
-# A projection is trusted if at most this share of its changes are jumps.
-_JUMPS = 0.2
-# A rough solution may miss the subproblem's by this share of the step. After a long one that is only estimated.
-_ROUGHNESS, _LONG_STEP = 0.1, 1e-2
-# At this many times the allowed violation, γ has yet to rise twice, and its sets need not settle.
-# Those of bounds must, or they cycle once it has.
-_FAR_FROM_FEASIBLE = 30
-# The changes of the sets count as fewer when they fall to this share.
-_FEWER = 0.9
-# A single-loop iteration gets its inner loop back after any trouble, or this many steps that do not shrink.
-_SINGLE_LOOP_PATIENCE = 6
-# Barriers take over after this many cycles, or after more than this many proximal steps, which converge only slowly.
-_CYCLES_ALLOWED, _PROXIMAL_STEPS_ALLOWED = 4, 4
-# After a relative step below this, the next penalty parameter would move the iterate further than Newton's method.
-_SOLVED_STEP = 0.05
+
+@dataclass(frozen=True)
+class ActiveSetOptions:
+    # Take one step for each subproblem, for as long as all goes well.
+    is_single_loop: bool = False
+    # Steps without a new least number of changes, p = 3 in Júdice and Pires.
+    patience: int = 3
+    # A rough solution may miss the subproblem's by this share of the step.
+    roughness: float = 0.1
+    # A line search that goes this far has found the sets about right.
+    good_length: float = 0.5
+    # After so many steps, the point that has been reached serves as the proposal.
+    most_steps: int = 50
 
 
 class ActiveSets(Inequalities):
@@ -48,158 +47,158 @@ class ActiveSets(Inequalities):
     ``sign`` that its L1 cost has. ``sides`` says which limit of each integral constraint holds.
     """
 
-    penalty_decades = 1
-
-    def __init__(self, model: Model, path: PenaltyPath, integrals: IntegralWatch, is_single_loop: bool) -> None:
-        self.model, self.path, self.integrals = model, path, integrals
-        self.is_single_loop = self.single_step = is_single_loop
-        self.stiffened = np.zeros(len(model.lower), bool)
-        self.cycles = self.proximal_steps = self.stages_seen = 0
-        self.expects_trouble = model.traits.has_bounds
+    def __init__(self, path: PenaltyPath, integrals: IntegralConstraints, options: ActiveSetOptions) -> None:
+        self.model, self.path, self.integrals, self.options = path.model, path, integrals, options
+        self.traits, self.is_single_loop, self.has_begun = self.model.traits, options.is_single_loop, False
+        self.stiffened = np.zeros(len(self.model.lower), bool)
         self._cost: Projection | None = None
-        self.has_inequalities = model.traits.has_bounds or model.traits.has_pointwise or len(model.integral_lower) > 0
+        self._gamma, self.fewest, self.waited = path.gamma, np.inf, 0
 
-    def start(self, x: Iterate) -> None:
+    def restart(self, x: Iterate) -> None:
         model = self.model
-        self.value, self.sign = x.u, np.sign(x.u)
-        self.fixed = self._rests(x.u)
-        self.penalised = x.pointwise > 0
+        self.is_single_loop &= not self.has_begun
+        self.value, self.sign, self.fixed, self.penalised = x.u, np.sign(x.u), model.is_at_corner(x.u), x.pointwise > 0
         self.sides = np.where(model.integral_lower == model.integral_upper, 1, np.sign(x.integral))
         # Sets that come with an adjoint may have been interpolated from a coarser mesh.
         self.is_unchecked = bool(count(model.comm, x.adjoint))
-        self.is_settled = not self.has_inequalities or self.is_unchecked
+        self.is_settled = not self.traits.has_inequalities or self.is_unchecked
 
-    def accept(self, length: float) -> None:
+    def accept(self, step: Step) -> None:
         """The sets do not depend on how far the optimiser went."""
 
-    def note(self, outcome: Headway | Rejection | None) -> None:
-        self.cycles += outcome is Rejection.CYCLING
-        self.single_step = False
-        if isinstance(outcome, Headway):
-            self.proximal_steps += outcome.is_proximal
-            is_slow = outcome.steps_since_smallest >= _SINGLE_LOOP_PATIENCE
-            self.single_step = self.is_single_loop and outcome.length == 1 and not (is_slow or self.cycles)
-
-    def has_solved(self, step_size: float) -> bool:
-        return step_size < _SOLVED_STEP or (self.model.traits.is_linear_quadratic and not self.single_step)
-
     @property
-    def defeat(self) -> str | None:
-        if self.cycles >= _CYCLES_ALLOWED:
-            return "The active sets cycle despite continuation"
-        if self.proximal_steps > _PROXIMAL_STEPS_ALLOWED and self.model.traits.has_bounds:
-            return "The control costs nothing and is not bang-bang"
-        return None
+    def solves_subproblems(self) -> bool:
+        return not self.is_single_loop
 
     def finish(self, x: Iterate) -> Iterate:
         return replace(x, pointwise=np.maximum(x.pointwise, 0))
 
-    def propose(self, problem: Subproblem, x: Iterate, rough: bool) -> Proposal:
-        """Iterate until the sets repeat, or if ``rough`` until the solution changes little."""
-        model, forcing = self.model, problem.forcing
-        z, fewest, waited = x, np.inf, 0
-        roughness = (
-            _ROUGHNESS if self.path.excess(problem.point) < _FAR_FROM_FEASIBLE or model.traits.has_bounds else 1.0
-        )
-        self.projection = self._projection(problem)
+    def propose(self, problem: Subproblem, x: Iterate, is_rough: bool) -> Proposal | None:
+        """Iterate until the sets repeat, or if it ``is_rough`` until the solution changes little."""
+        model, options, self.has_begun = self.model, self.options, True
+        if not self.is_single_loop or self._gamma != self.path.gamma:
+            self.fewest, self.waited = np.inf, 0
+        self.is_settled &= self._gamma == self.path.gamma
+        self._gamma, self.projection = self.path.gamma, self._projection(problem)
+        self.centre, self.integral_stiffness = x.integral, self.integrals.stiffness(problem.point, problem.scales)
         if self.is_unchecked and self.projection is not None:
             self._project(x.u, problem.control_residual(x))
-        self.is_unchecked = False
-        while True:
-            previous, z = z, self._newton(problem, z, x.integral)
-            self.next_change = np.inf
-            changes = self._update(problem, z) if self.has_inequalities else 0
+        z, self.is_unchecked = x, False
+        for _ in range(options.most_steps):
+            previous, z = z, self._newton(problem, z)
+            length, penalties = (1.0, []) if previous is x else self._line_search(problem, previous, z)
+            if length < options.good_length:
+                z, self.is_settled = previous.towards(z, length), False
+                self._take_sides(penalties, length)
+                continue
+            bound_changes, changes = self._update(problem, z)
             self.is_settled = changes == 0
-            proposal = Proposal(self.finish(replace(z, u=np.clip(z.u, model.lower, model.upper))), self.is_settled)
-            # A solution far outside the bounds is a sign of a cheap control, which calls for continuation.
-            if self.expects_trouble and model.control_norm(z.u - proposal.target.u) > model.control_norm(
-                proposal.target.u
-            ):
-                self.expects_trouble = False
-                return replace(proposal, cycling=True)
-            if self.is_settled or self.single_step:
-                return proposal
-            distance = forcing.distance(x, z) if rough else 0.0
-            if distance > max(forcing.rtol, _LONG_STEP) and self._is_nearly_settled(x, z):
-                return proposal
-            enough = max(roughness * distance, MARGIN * forcing.rtol)
-            if previous is not x and forcing.distance(previous, z) <= enough:
-                return proposal
-            fewest, waited = (changes, 0) if changes < _FEWER * fewest else (fewest, waited + 1)
-            self.projection = None if waited else self.projection
-            if waited >= _PATIENCE:
-                return replace(proposal, cycling=True)
+            if self.is_settled or (not self.is_single_loop and self._is_near_enough(problem, x, previous, z, is_rough)):
+                break
+            progress = changes if self.is_single_loop else bound_changes
+            self.fewest, self.waited = (
+                (progress, 0) if 0 < progress < self.fewest else (self.fewest, self.waited + bool(progress))
+            )
+            self.projection = None if self.waited else self.projection
+            if self.waited >= options.patience:
+                if not self.is_single_loop:
+                    return None
+                self.is_single_loop, self.fewest, self.waited = False, np.inf, 0
+            if self.is_single_loop:
+                break
+            if length < 1:
+                z = previous.towards(z, length)
+                self._take_sides(penalties, length)
+        return Proposal(self.finish(replace(z, u=np.clip(z.u, model.lower, model.upper))), self.is_settled)
 
-    def _is_nearly_settled(self, x: Iterate, z: Iterate) -> bool:
-        """Return whether the projection shows that the next sets will change the solution little."""
-        model = self.model
-        return not len(model.integral_lower) and self.next_change <= _ROUGHNESS * model.control_norm(z.u - x.u)
+    def _is_near_enough(self, problem: Subproblem, x: Iterate, previous: Iterate, z: Iterate, is_rough: bool) -> bool:
+        """Return whether the last change of the solution, or the next one that the projection foresees, is small."""
+        forcing, metric, roughness = problem.forcing, problem.scales.metric, self.options.roughness
+        distance = forcing.distance(x, z) if is_rough else 0.0
+        is_foreseen = self.foreseen is not None and not self.traits.has_integrals and distance > forcing.options.rough
+        if is_foreseen and metric.control_norm(self.foreseen - z.u) <= roughness * metric.control_norm(z.u - x.u):
+            return True
+        # While γ has yet to rise twice, only the sets of bounds must settle.
+        if not self.traits.has_bounds and self.path.excess(problem.point, problem.scales) > 30:
+            roughness = 1.0
+        enough = max(roughness * distance, forcing.options.margin * forcing.rtol)
+        return previous is not x and forcing.distance(previous, z) <= enough
 
     def _projection(self, problem: Subproblem) -> Projection | None:
         # Under a stiff penalty the adjoint answers strongly to any change of the control.
-        if self.model.traits.has_pointwise or not (self.model.traits.has_bounds and self.model.traits.has_matrices):
+        if self.traits.has_pointwise or not (self.traits.has_bounds and self.traits.has_matrices):
             return None
         if self._cost is None or summands(self._cost.cost) != summands(problem.hessian.control):
             self._cost = Projection(self.model, problem.hessian.control)
         return self._cost if self._cost.is_useful else None
 
-    def _project(self, u: Array, slope: Array) -> int:
+    def _project(self, u: Array, gradient: Array) -> int:
         """Take the sets of the projected control, and return the number of changes.
 
         If many controls jump to another resting place, the adjoint would answer strongly, and the sets
         of this subproblem are left to the multipliers.
         """
         assert self.projection is not None
-        model, best = self.model, self.projection(u, slope)
-        fixed = self._rests(best)
+        model, best = self.model, self.projection(u, gradient)
+        fixed = model.is_at_corner(best)
         passes_zero = (model.sparsity > 0) & (best * np.where(self.fixed, self.value, self.sign) < 0)
         jumps = count(model.comm, (fixed & self.fixed & (best != self.value)) | passes_zero)
         changes = count(model.comm, fixed != self.fixed) + jumps
-        if jumps > _JUMPS * changes:
+        if jumps > 2 * self.options.roughness * changes:
             self.projection = None
             return 0
         self.fixed, self.value, self.sign = fixed, best, np.where(fixed, self.sign, np.sign(best))
-        self.is_settled &= not changes
-        self.next_change = model.control_norm(best - u)
+        self.is_settled, self.foreseen = self.is_settled and not changes, best
         return changes
 
-    def _rests(self, u: Array) -> Array:
-        model = self.model
-        return (u <= model.lower) | (u >= model.upper) | ((u == 0) & (model.sparsity > 0))
-
-    def _newton(self, problem: Subproblem, z: Iterate, centre: Array) -> Iterate:
-        model = self.model
-        compliance = self.integrals.compliance(problem.integral_responses, problem.circumstances.shift)
+    def _newton(self, problem: Subproblem, z: Iterate) -> Iterate:
+        model, self.foreseen = self.model, None
         z = replace(z, u=np.where(self.fixed, self.value, z.u))
-        stiffness = self.path.gamma * model.pointwise_weights * self.penalised
-        problem.linearise(~self.fixed, np.zeros(len(z.u)), stiffness)
+        pointwise, integrals = self.path.stiffness * self.penalised, self.integral_stiffness * (self.sides != 0)
+        problem.linearise(Stiffness(~self.fixed, np.zeros(len(z.u)), pointwise, integrals))
         limits = np.where(self.sides > 0, model.integral_upper, model.integral_lower)
-        slope = (self.sides != 0) / compliance
-        integral = Response(
-            (self.sides != 0) * centre + slope * np.where(self.sides, problem.integrals(z) - limits, 0), slope
+        multipliers = (self.sides != 0) * self.centre + integrals * np.where(
+            self.sides, problem.integrals(z) - limits, 0
         )
-        l1_gradient = model.sparsity * self.sign
-        while_changing = (
-            WHILE_BOUNDS_SWING if model.traits.has_bounds and self.projection is None else WHILE_SETS_CHANGE
-        )
-        rtol = None if self.is_settled and len(self.path.stages) == self.stages_seen else while_changing
-        self.stages_seen = len(self.path.stages)
-        z = problem.newton(z, l1_gradient, Response(stiffness * problem.pointwise(z), stiffness), integral, rtol)
-        if not model.traits.has_bounds:
+        l1_gradient, rough = model.sparsity * self.sign, problem.forcing.options.rough
+        rtol = None if self.is_settled else rough**2 if self.traits.has_bounds and self.projection is None else rough
+        z = problem.newton(z, l1_gradient, pointwise * problem.pointwise(z), multipliers, rtol)
+        if not self.traits.has_bounds:
             return z
-        self.slope = problem.control_residual(z)
-        return replace(z, bound=np.where(self.fixed, -self.slope, l1_gradient))
+        self.gradient = problem.control_residual(z)
+        return replace(z, bound=np.where(self.fixed, -self.gradient, l1_gradient))
 
-    def _update(self, problem: Subproblem, z: Iterate) -> int:
-        """Choose the sets that ``z`` calls for, and return the number of changes."""
+    def _line_search(self, problem: Subproblem, start: Iterate, end: Iterate) -> tuple[float, list[Penalties]]:
+        """Minimise along a step on the present face. Each limit of an integral is a penalty of its own."""
+        model, stiffness = self.model, self.integral_stiffness
+        if not (self.traits.has_pointwise or self.traits.has_integrals):
+            return 1.0, []
+        penalties = [Penalties(self.path.stiffness, problem.pointwise(start), problem.pointwise(end), self.penalised)]
+        values = [problem.integrals(z) + self.centre / stiffness for z in (start, end)]
+        is_equation = model.integral_lower == model.integral_upper
+        for side, limit in ((1, model.integral_upper), (-1, model.integral_lower)):
+            has_kink = np.isfinite(limit) & ~is_equation
+            first, last = (np.where(has_kink, side * (value - limit), 0) for value in values)
+            # Every rank holds all the integrals.
+            penalties.append(Penalties(stiffness / model.comm.size, first, last, has_kink & (self.sides == side)))
+        curvature = problem.curvature(end.y - start.y, end.u - start.u)
+        curvature += float(stiffness * (self.sides != 0) @ (values[1] - values[0]) ** 2)
+        return minimiser(model.comm, curvature, penalties), penalties
+
+    def _take_sides(self, penalties: list[Penalties], length: float) -> None:
+        self.penalised, above, below = (each.positive_at(length) for each in penalties)
+        self.sides = np.where(self.model.integral_lower == self.model.integral_upper, 1, 1 * above - below)
+
+    def _update(self, problem: Subproblem, z: Iterate) -> tuple[int, int]:
+        """Choose the sets that ``z`` calls for. Return the number of changes for the bounds, and in all."""
+        if not self.traits.has_inequalities:
+            return 0, 0
         penalised = np.where(self.penalised, z.pointwise, problem.pointwise(z)) > 0
-        changes = count(self.model.comm, penalised != self.penalised)
-        self.penalised = penalised
-        return changes + self._update_integrals(problem.integrals(z), z) + self._update_controls(z)
+        changes, self.penalised = count(self.model.comm, penalised != self.penalised), penalised
+        bound_changes = self._update_controls(z) if self.traits.has_bounds else 0
+        return bound_changes, bound_changes + changes + self._update_integrals(problem.integrals(z), z)
 
     def _update_controls(self, z: Iterate) -> int:
-        if not self.model.traits.has_bounds:
-            return 0
         lower, upper, weight = self.model.lower, self.model.upper, self.model.sparsity
         upward, downward = np.where(self.value >= 0, 1, -1), np.where(self.value > 0, 1, -1)
         rises = self.fixed & (self.value < upper) & (z.bound > weight * upward)
@@ -210,7 +209,7 @@ class ActiveSets(Inequalities):
         stops = ~self.fixed & ((z.u < floor) | (z.u > ceiling))
         changed = rises | falls | stops
         changes = count(self.model.comm, changed)
-        if changes and self.projection is not None and (projected := self._project(z.u, self.slope)):
+        if changes and self.projection is not None and (projected := self._project(z.u, self.gradient)):
             return projected
         self.value = np.where(stops, np.clip(z.u, floor, ceiling), self.value)
         self.sign = np.where(rises, upward, np.where(falls, downward, self.sign))
@@ -219,7 +218,8 @@ class ActiveSets(Inequalities):
 
     def _update_integrals(self, values: Array, z: Iterate) -> int:
         lower, upper = self.model.integral_lower, self.model.integral_upper
-        violated = (values > upper).astype(int) - (values < lower)
+        shifted = values + self.centre / self.integral_stiffness
+        violated = (shifted > upper).astype(int) - (shifted < lower)
         held = (self.sides * z.integral >= 0) | (lower == upper)
         sides = np.where(self.sides == 0, violated, self.sides * held)
         changes = int(np.count_nonzero(sides != self.sides))

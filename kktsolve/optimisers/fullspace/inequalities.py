@@ -4,67 +4,50 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from enum import Enum
-from typing import NamedTuple
 
 from kktsolve.model.records import Iterate
-from kktsolve.optimisers.fullspace.subproblem import Proposal, Subproblem
+from kktsolve.model.scaling import Scales
+from kktsolve.optimisers.fullspace.subproblem import Proposal, Step, Subproblem
 from kktsolve.runtime.parallel import Array
 
 
 class Rejection(Enum):
     """Why a subproblem gave no step."""
 
-    CYCLING = "the active sets cycle"
+    UNSETTLED = "the active sets do not settle"
     NOT_CONVEX = "the Hessian is not positive on the null space of the constraints"
     NO_DESCENT = "the line search failed"
-
-
-class Headway(NamedTuple):
-    """How the last step went. A step ``is_proximal`` if only the least regularisation holds a costless control."""
-
-    length: float
-    steps_since_smallest: int
-    is_proximal: bool
+    UNSOLVED = "a linear solve failed"
 
 
 class Inequalities(ABC):
     """A way to treat bounds, the L1 cost, and pointwise and integral constraints in a subproblem.
 
-    The penalty path starts ``penalty_decades`` above its natural parameter. ``stiffened`` marks the
-    controls to which the treatment itself gives curvature.
+    ``stiffened`` marks the controls to which the treatment itself gives curvature.
     """
 
-    penalty_decades: int
     stiffened: Array
 
-    @abstractmethod
-    def start(self, x: Iterate) -> None:
-        """Begin afresh at ``x``."""
-
-    def retry(self, x: Iterate) -> None:
-        """Prepare for another subproblem at ``x``, after one that gave no step."""
-        self.start(x)
+    def first_iterate(self, x: Iterate, scales: Scales) -> Iterate:
+        """Return the nearest iterate from which this treatment can start."""
+        return x
 
     @abstractmethod
-    def propose(self, problem: Subproblem, x: Iterate, rough: bool) -> Proposal:
-        """Solve a subproblem, as far as the optimiser needs it."""
+    def restart(self, x: Iterate) -> None:
+        """Forget the last proposal, and prepare for another subproblem at ``x``."""
 
     @abstractmethod
-    def accept(self, length: float) -> None:
-        """Follow the optimiser, which went this share of the way to the last proposal."""
+    def propose(self, problem: Subproblem, x: Iterate, is_rough: bool) -> Proposal | None:
+        """Solve a subproblem as far as the optimiser needs it, or return None if it needs more regularisation."""
 
     @abstractmethod
-    def note(self, outcome: Headway | Rejection | None) -> None:
-        """Take in how an iteration went, or why an attempt failed. None stands for a failed linear solve."""
-
-    @abstractmethod
-    def has_solved(self, step_size: float) -> bool:
-        """Return whether the problem for the present penalty parameter is solved well enough to move on."""
+    def accept(self, step: Step) -> None:
+        """Follow the optimiser, which has gone some of the way to the last proposal."""
 
     @property
     @abstractmethod
-    def defeat(self) -> str | None:
-        """The reason why this treatment should give way to barriers, if there is one."""
+    def solves_subproblems(self) -> bool:
+        """Whether a proposal is near the optimum of its subproblem, and not only a step towards that."""
 
     @abstractmethod
     def finish(self, x: Iterate) -> Iterate:

@@ -1,145 +1,141 @@
-"""A filter line search on the infeasibility and the Lagrangian.
+"""Step acceptance: a line search within a funnel (Kiessling, Leyffer and Vanaret, after Gould and Toint).
 
-A step must reduce the infeasibility and pass the filter, or else reduce the Lagrangian or the
-violation of nonlinear inequalities without making the linearised state equation meaningless.
-Using the Lagrangian, and not the objective, lets full
-steps through near a solution (the Maratos effect). A search that ``keeps_feasible`` needs no filter.
+A step must lower the Lagrangian or the infeasibility, and keep the latter within the funnel. That narrows whenever the
+Lagrangian does not fall, so iterates cannot wander for ever. With the Lagrangian in place of the objective, full steps
+pass near a solution and need no second-order correction (Ulbrich).
 """
 
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
 from kktsolve.errors import SolveFailure
-from kktsolve.model.interface import Model, Point
+from kktsolve.model.interface import Point
 from kktsolve.model.records import Iterate
-from kktsolve.optimisers.fullspace.subproblem import Proposal, Subproblem
-from kktsolve.optimisers.fullspace.watchdog import Watchdog
+from kktsolve.optimisers.fullspace.subproblem import Proposal, Step, Subproblem
 from kktsolve.runtime.parallel import dot
 
-_ARMIJO = _NEARLY_FEASIBLE = 1e-2
-# Below this relative size a step is in Newton's own range, and rounding would spoil the tests.
-_ALWAYS_ACCEPTED = 1e-4
-# A step is mostly about a constraint unless its curvature term is this many times the constraint's worth.
-_DOMINANCE = 10
-# The share of its promised gain in feasibility that a step must deliver, and the margin of the filter.
-_FEASIBILITY_GAIN, _FILTER_MARGIN = 0.1, 0.99
-# Relative noise in the Lagrangian, and in a residual.
-_VALUE_NOISE, _RESIDUAL_NOISE = 1e-13, 1e-9
-# A step that only gains feasibility may stray from the model of the Lagrangian by this multiple of that model's terms.
-_STRAYING = 10
-# The state of a trial point is solved for to this share of the step.
-_STATE_ACCURACY = 1e-5
-# What is left of its residual may always add this share to the Lagrangian.
-_UNSOLVED = 1e-3
+
+@dataclass(frozen=True)
+class LineSearchOptions:
+    # Solve the state equation at every trial point, as a reduced method does.
+    keeps_feasible: bool = False
+    # The share of the predicted gain that a step must deliver, in the Lagrangian or in feasibility.
+    armijo: float = 1e-2
+    # The switching condition: a step is about the objective if its curvature is this many times the constraints' worth.
+    switching: float = 10
+    # The funnel starts at this multiple of the equation's terms, and narrows this far towards the iterate: κ = 1/2.
+    first_width: float = 1.0
+    narrowing: float = 0.5
+    # The shortest length that is worth taking. Its root applies while a tamer Hessian is to be had.
+    shortest: float = 1e-2
+    # Below this relative size a step is in Newton's own range, and rounding would spoil the tests.
+    local_size: float = 1e-4
 
 
-class LineSearch:
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.filter: list[tuple[float, float]] = []
-        self.watchdog, self.keeps_feasible = Watchdog(), False
+class FunnelSearch:
+    def __init__(self, options: LineSearchOptions) -> None:
+        self.options, self.keeps_feasible = options, options.keeps_feasible
+        self.reset()
 
-    def _lagrangian(self, point: Point, z: Iterate) -> float:
-        comm = self.model.comm
-        constraints = dot(comm, z.adjoint, point.residual) + dot(comm, z.pointwise, point.pointwise)
-        return point.objective + constraints + float(z.integral @ point.integrals)
+    def reset(self) -> None:
+        """Begin again, for another problem or other scales."""
+        self.width: float | None = None
+        self._lowest, self._unforeseen = np.inf, 0.0
 
-    def search(
-        self, problem: Subproblem, x: Iterate, proposal: Proposal, size: float, shortest: float
-    ) -> tuple[float, Point] | None:
-        """Return an acceptable step length and the point there, or None if it is below ``shortest``."""
-        model, comm, point, z = self.model, self.model.comm, problem.point, proposal.target
-        dy, du = z.y - x.y, z.u - x.u
+    def search(self, problem: Subproblem, x: Iterate, proposal: Proposal, size: float, can_damp: bool) -> Step | None:
+        """Return an acceptable step, or None if it would be too short."""
+        model, options, point, z = problem.model, self.options, problem.point, proposal.target
+        if model.traits.is_linear_quadratic or size < options.local_size:
+            moved = x.towards(z, proposal.reach)
+            return Step(x, problem, proposal, size, proposal.reach, model.cheaply_at(moved.y, moved.u), 1.0)
 
-        def trial_at(length: float) -> Point:
-            moved = x.towards(z, length)
-            return model.cheaply_at(moved.y, moved.u)
-
-        length = proposal.reach
-        if model.traits.is_linear_quadratic or size < _ALWAYS_ACCEPTED:
-            return length, trial_at(length)
-
-        infeasibility, start = model.residual_norm(point.residual), self._lagrangian(point, z)
-        by_control = model.singularity.equation.compatible(point.jacobian.control @ du)
-        linear_change = point.jacobian.state @ dy + by_control
-        forcing_terms = max(infeasibility, model.residual_norm(by_control))
-        gradient = point.lagrangian_derivative(z)
-        slope = dot(comm, gradient.state, dy) + dot(comm, gradient.control, du)
-        curvature = problem.curvature(dy, du)
-        is_about_feasibility = curvature <= _DOMINANCE * model.state_norm(z.adjoint) * infeasibility
-        violation = self._violation(point, z)
-        if self.keeps_feasible:
-            descent = max(curvature, -slope - model.l1_cost(z.u) + model.l1_cost(x.u))
-            return self._search_feasible(x, proposal, size, shortest, (start, slope, descent), violation)
-        straying = _STRAYING * (abs(curvature) + abs(slope) + model.state_norm(z.adjoint) * infeasibility)
-        while length >= shortest * proposal.reach:
-            trial = trial_at(length)
-            with np.errstate(all="ignore"):
-                remainder = self._lagrangian(trial, z) - start - length * slope
-                new_infeasibility = model.residual_norm(trial.residual)
-                nonlinearity = model.residual_norm(trial.residual - point.residual - length * linear_change)
-            if np.isfinite(remainder) and self._passes_filter(new_infeasibility, trial):
-                # Armijo's rule, since the slope along an exact step is minus the curvature.
-                descends = remainder <= (1 - _ARMIJO) * length * curvature + _VALUE_NOISE * abs(start)
-                if (
-                    is_about_feasibility
-                    and remainder <= straying
-                    and new_infeasibility <= (1 - _FEASIBILITY_GAIN * length) * infeasibility
-                ):
-                    if not descends and not (model.traits.has_pointwise or len(z.integral) or proposal.reach < 1):
-                        self.filter.append((infeasibility, point.whole_objective))
-                    return length, trial
-                repairs = (
-                    curvature <= _DOMINANCE * violation
-                    and self._violation(trial, z) <= (1 - _FEASIBILITY_GAIN * length) * violation
-                )
-                allowed = length * forcing_terms + _RESIDUAL_NOISE * model.residual_norm(point.jacobian.control @ x.u)
-                if (descends or repairs) and nonlinearity <= allowed:
-                    return length, trial
-                # From a point that is itself far from feasible, a long step can reach another basin.
-                is_safe = infeasibility <= _NEARLY_FEASIBLE * allowed
-                if descends and length == 1 and is_safe and self.watchdog.admits(x, nonlinearity, allowed):
-                    return length, trial
-            length /= 2
-        return None
-
-    def _search_feasible(
-        self,
-        x: Iterate,
-        proposal: Proposal,
-        size: float,
-        shortest: float,
-        model_terms: tuple[float, float, float],
-        violation: float,
-    ) -> tuple[float, Point] | None:
-        """Solve the state equation at each trial point, as a reduced method does, and apply Armijo's rule."""
-        model, z, length, (start, slope, descent) = self.model, proposal.target, proposal.reach, model_terms
-        while length >= shortest * proposal.reach:
-            moved = x.towards(z, length)
-            with suppress(SolveFailure), np.errstate(all="ignore"):
-                trial = model.at(model.simulate(moved.u, moved.y, _STATE_ACCURACY * min(length * size, 1)), moved.u)
-                remainder = self._lagrangian(trial, z) - start - length * slope
-                # Where coefficients have become huge, a small relative residual can still outweigh the objective.
-                if abs(dot(model.comm, z.adjoint, trial.residual)) > descent + violation + _UNSOLVED * abs(start):
-                    raise SolveFailure("the state equation is not solved")
-                is_repair = descent <= _DOMINANCE * violation and remainder <= _STRAYING * violation
-                if remainder <= (1 - _ARMIJO) * length * descent + _VALUE_NOISE * abs(start) or (
-                    is_repair and self._violation(trial, z) <= (1 - _FEASIBILITY_GAIN * length) * violation
-                ):
-                    return length, trial
-            length /= 2
-        return None
-
-    def _violation(self, point: Point, z: Iterate) -> float:
-        """Return the violation of the inequalities, each weighted by its new multiplier."""
-        model, values = self.model, point.integrals
-        excess = np.maximum(values - model.integral_upper, model.integral_lower - values).clip(0)
-        return dot(model.comm, z.pointwise, point.pointwise.clip(0)) + float(abs(z.integral) @ excess)
-
-    def _passes_filter(self, infeasibility: float, trial: Point) -> bool:
-        return all(
-            infeasibility < _FILTER_MARGIN * old or trial.whole_objective < objective for old, objective in self.filter
+        metric, dy, du = problem.scales.metric, z.y - x.y, z.u - x.u
+        gradient, start = point.lagrangian_derivative(z), _lagrangian(point, z)
+        slope, curvature = (
+            dot(model.comm, gradient.state, dy) + dot(model.comm, gradient.control, du),
+            problem.curvature(dy, du),
         )
+        descent = max(curvature, (-slope - model.l1_cost(z.u) + model.l1_cost(x.u)) * self.keeps_feasible)
+        infeasibility, worth = metric.residual_norm(point.residual), _worth(problem, point, z, self.keeps_feasible)
+        if self.width is None:
+            forcing = model.singularity.equation.compatible(point.jacobian.control @ du)
+            self.width = options.first_width * max(infeasibility, metric.residual_norm(forcing), 1.0)
+        noise = 1e3 * np.finfo(float).eps * max(abs(start), metric.objective)
+        # A stiff stand-in for a kink is curved over so short a stretch, and Newton's method sees that only from within.
+        shortest = options.shortest ** (3 if model.traits.has_kinks else 0.5 if can_damp else 1)
+        length = proposal.reach
+        while length >= shortest * proposal.reach:
+            with suppress(SolveFailure), np.errstate(all="ignore"):
+                trial = self._trial(problem, x.towards(z, length), length * size, z, descent + worth + noise)
+                remainder = _lagrangian(trial, z) - start - length * slope
+                descends = remainder <= (1 - options.armijo) * length * descent + noise
+                repairs = descent <= options.switching * worth and remainder <= options.switching * (
+                    worth + abs(slope) + abs(curvature)
+                )
+                repairs = (
+                    repairs and _worth(problem, trial, z, self.keeps_feasible) <= (1 - options.armijo * length) * worth
+                )
+                unforeseen = (1 - length) * self._unforeseen + _unforeseen(problem, trial, x.towards(z, length))
+                reached = metric.residual_norm(trial.residual) * (not self.keeps_feasible) + unforeseen
+                if (descends or repairs) and reached <= self.width:
+                    self._accept(trial, x.towards(z, length), reached, unforeseen)
+                    predicted = length * descent - length**2 * curvature / 2
+                    ratio = (length * descent - remainder) / predicted if predicted > noise else 1.0
+                    return Step(x, problem, proposal, size, length, trial, ratio)
+            length /= 2
+        return None
+
+    def _trial(self, problem: Subproblem, moved: Iterate, size: float, z: Iterate, stake: float) -> Point:
+        model = problem.model
+        if not self.keeps_feasible:
+            return model.cheaply_at(moved.y, moved.u)
+        rtol = self.options.local_size / 10 * min(size, 1)
+        trial = model.at(model.simulate(moved.u, moved.y, rtol, scales=problem.scales.fields), moved.u)
+        # Where coefficients have become huge, a small relative error can still outweigh the objective.
+        if abs(dot(model.comm, z.adjoint, trial.residual)) > stake + self.options.local_size * problem.scales.objective:
+            raise SolveFailure("the state equation is not solved")
+        return trial
+
+    def _accept(self, trial: Point, x: Iterate, infeasibility: float, unforeseen: float) -> None:
+        assert self.width is not None
+        comm = trial.model.comm
+        value = (
+            trial.whole_objective
+            + dot(comm, x.adjoint, trial.residual)
+            + dot(comm, x.pointwise, trial.pointwise.clip(0))
+        )
+        value += float(abs(x.integral) @ abs(trial.integral_excess()))
+        if not value < self._lowest and not self.keeps_feasible:
+            self.width += self.options.narrowing * (infeasibility - self.width)
+        self._lowest, self._unforeseen = min(value, self._lowest), unforeseen
+
+
+def _lagrangian(point: Point, z: Iterate) -> float:
+    comm = point.model.comm
+    constraints = dot(comm, z.adjoint, point.residual) + dot(comm, z.pointwise, point.pointwise)
+    return point.objective + constraints + float(z.integral @ point.integrals)
+
+
+def _worth(problem: Subproblem, point: Point, z: Iterate, is_solved: bool) -> float:
+    """Return the violation of the constraints, weighted by their new multipliers."""
+    metric = problem.scales.metric
+    equation = 0.0 if is_solved else metric.adjoint_norm(z.adjoint) * metric.residual_norm(point.residual)
+    pointwise = dot(problem.comm, z.pointwise.clip(0), point.pointwise.clip(0))
+    return equation + pointwise + float(abs(z.integral) @ abs(point.integral_excess()))
+
+
+def _unforeseen(problem: Subproblem, trial: Point, moved: Iterate) -> float:
+    """Return the dimensionless violation of the inequalities beyond the one that their linearisation foresaw."""
+    model, scales, size = problem.model, problem.scales, 0.0
+    if model.traits.has_pointwise:
+        constraints, beyond = model.parts.constraints, (trial.pointwise - problem.pointwise(moved).clip(0)).clip(0)
+        size += float((constraints.rms(beyond) / scales.pointwise(problem.point)).max())
+    if model.traits.has_integrals:
+        linear = problem.integrals(moved)
+        foreseen = abs(linear - np.clip(linear, model.integral_lower, model.integral_upper))
+        size += float(((abs(trial.integral_excess()) - foreseen).clip(0) / scales.integrals(problem.point)).max())
+    return size

@@ -28,10 +28,10 @@ class Projection:
         self.is_useful = not count(model.comm, diagonal <= _LEAST_DIAGONAL * self.sizes)
         self.steps = _STEPS if count(model.comm, self.sizes > 1.001 * diagonal) else 1
 
-    def __call__(self, u: Array, slope: Array) -> Array:
-        """Return the minimiser, given the quadratic's ``slope`` at ``u``."""
+    def __call__(self, u: Array, gradient: Array) -> Array:
+        """Return the minimiser, given the quadratic's ``gradient`` at ``u``."""
         model, rates = self.model, -1 / self.sizes
-        offset = slope - self.cost @ u
+        offset = gradient - self.cost @ u
         thresholds = model.sparsity / self.sizes if model.sparsity.any() else None
         ahead = best = np.clip(u, model.lower, model.upper)
         for _ in range(self.steps):

@@ -1,130 +1,120 @@
-"""The Hessian that a subproblem uses: exact if possible, else Gauss–Newton, else with a proximal term."""
+"""The Hessian of a subproblem, and the correction of its inertia.
+
+It is L″ − damping · (L″ − J″) + shift · M: Levenberg–Marquardt, first in the metric of Gauss–Newton and then in that of
+the control. Both weights are steered by the ratio of the actual to the predicted decrease. The damping is proportional
+to the last step, so that convergence stays quadratic (Fan and Yuan). Steps under a falling shift are those of the
+proximal point method (Rockafellar), which also solves linear programmes.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kktsolve.linalg.operators import Diagonal
+from kktsolve.linalg.operators import Operator
 from kktsolve.model.interface import BORDER_LIMIT, Point
 from kktsolve.model.records import Hessian, Iterate
-from kktsolve.optimisers.fullspace.curvature import CurvatureShare
-from kktsolve.runtime.parallel import Array, count, dot, largest, total
-
-# The proximal weight, relative to the reduced curvature: where it starts, and where it stops
-# for a control that costs nothing.
-_FIRST, _SMALLEST, _LARGEST = 1e-2, 1e-10, 1e8
-# It rises more slowly than it falls, so that it settles near the least value that works. At rest it has no effect left.
-_RISE, _FALL, _FALL_AT_REST = 4, 10, 1e4
-# A design needs some shift for most of the way, so after a rise it falls by this factor, which grows with each step.
-_FALL_AFTER_RISE, _FALL_GROWTH = 2, 1.3
-# The shift of a design weighs every control at least this much.
-_EVEN_SHARE = 0.05
-# After a relative step below this, a design has found its basin.
-_DESIGN_AT_REST = 1e-3
-# Only the order of magnitude of the reduced curvature matters.
-_RTOL = 1e-3
+from kktsolve.model.scaling import Scales
+from kktsolve.optimisers.fullspace.inequalities import Rejection
+from kktsolve.optimisers.fullspace.proximal import ProximalMetric
+from kktsolve.optimisers.fullspace.subproblem import Step
+from kktsolve.runtime.parallel import Array, count, largest
 
 
-def reduced_curvature(point: Point) -> float:
-    """Estimate the largest curvature of the reduced objective, per unit norm of the control.
-
-    One step of the power method suffices, since only the order of magnitude matters.
-    """
-    model, hessian = point.model, point.hessian(None)
-    coupling = point.jacobian.control
-    du = np.ones(len(point.u))
-    estimate = 0.0
-    for _ in range(2):
-        size = model.control_norm(du)
-        if not size:
-            break
-        dy = -point.solve(coupling @ (du / size), _RTOL)
-        by_state, by_control = hessian.times(dy, du / size)
-        estimate = max(estimate, abs(dot(model.comm, by_state, dy)) + abs(dot(model.comm, by_control, du / size)))
-        du = (
-            coupling.transpose_times(point.solve(by_state + point.derivative.state, _RTOL, True))
-            / model.control_weights
-        )
-    # An objective that is linear has no curvature; its slope then sets a step of the size of the bounds.
-    width = largest(model.comm, np.nan_to_num(model.upper - model.lower, posinf=0.0)) or 1.0
-    return estimate or largest(model.comm, abs(du)) / width or 1.0
-
-
-def _design_metric(point: Point, x: Iterate) -> Diagonal:
-    """Weigh each control by its sensitivity, as moving asymptotes do, since the curvature varies with that."""
-    comm, weights = point.model.comm, point.model.control_weights
-    slope = abs(point.control_gradient(replace(x, integral=0 * x.integral)))
-    mean = total(comm, slope) / total(comm, weights)
-    return Diagonal(comm, _EVEN_SHARE * weights + slope / mean if mean else weights)
+@dataclass(frozen=True)
+class RegularisationOptions:
+    # "exact" is never damped, "gauss-newton" always is, and "adaptive" in between.
+    hessian: str = "adaptive"
+    # The ratios below which a model is poor and above which it is good, and the factor: p₁, p₂ and 4 in Fan and Yuan.
+    poor: float = 0.25
+    good: float = 0.75
+    factor: float = 4
+    # Less damping than this counts as none.
+    least_damping: float = 0.03
+    # Shifts, relative to the largest reduced curvature: the first, that of a control without a cost, and the last.
+    first_shift: float = 1e-2
+    least_shift: float = 1e-10
+    largest_shift: float = 1e8
+    # After a rise the shift falls by the first factor, which each good step multiplies by the second, up to the third.
+    first_fall: float = 2
+    growing_fall: float = 1.3
+    largest_fall: float = 10
 
 
 class Regularisation:
-    """Adds ``shift``/2 ‖u − u_k‖² to the subproblem, as Levenberg–Marquardt does.
+    """Holds the ``damping`` and the ``shift``. ``stiffened`` marks the controls that barriers give curvature."""
 
-    A large shift makes it convex and its active sets easy. Lowering the shift by factors of ten is
-    continuation in the cost of the control, and so also solves problems where that cost is zero.
-    """
+    def __init__(self, point: Point, stiffened: Array, is_design: bool, options: RegularisationOptions) -> None:
+        self.model, self.options, self.stiffened, self.is_design = point.model, options, stiffened, is_design
+        self.damping, self.weight, self.last_size = float(options.hessian == "gauss-newton"), 1.0, np.inf
+        self.shift = self.floor = self.cost = 0.0
+        self.fall, self.can_damp, self.is_degenerate = options.largest_fall, False, is_design
+        self._metric: ProximalMetric | None = None
 
-    def __init__(self, point: Point, stiffened: Array) -> None:
-        model, self.is_design = point.model, point.is_design
-        self.model, self.shift, self.curvature = model, 0.0, CurvatureShare()
-        self.scale = self.floor = self.cost = 0.0
-        self.stiffened, self.is_degenerate = stiffened, False
-        self.fall: float = _FALL
-        is_global = model.structure.global_controls
-        self.needs_cost = ~stiffened & ~(is_global & (count(model.comm, is_global) <= BORDER_LIMIT))
-
-    def hessian(self, point: Point, x: Iterate) -> Hessian:
-        model = self.model
-        has_multipliers = count(model.comm, x.adjoint) > 0
-        has_curvature = has_multipliers and not model.traits.is_linear_quadratic
-        self.could_drop_curvature = has_curvature and self.curvature.share > 0 and not self.is_design
-        kept = x if has_curvature and self.is_design else None
-        hessian = point.hessian(self.curvature.multipliers(x) if self.could_drop_curvature else kept)
-        costs = hessian.control.diagonal() / model.control_weights
-        self.cost = -largest(model.comm, -costs[costs > 0], -np.inf) if count(model.comm, costs > 0) else 0.0
+    def hessian(self, point: Point, x: Iterate, scales: Scales) -> tuple[Hessian, Operator | None]:
+        """Return the Hessian, and its proximal term."""
+        model, kept = self.model, 1 - self.damping
+        has_curvature = kept > 0 and not model.traits.is_linear_quadratic and count(model.comm, x.adjoint) > 0
+        self.can_damp = has_curvature and self.options.hessian == "adaptive"
+        damped = replace(x, adjoint=kept * x.adjoint, pointwise=kept * x.pointwise, integral=kept * x.integral)
+        hessian = point.hessian(damped if has_curvature else None)
+        costs = hessian.control.diagonal()
         self.is_degenerate = self.is_design or count(model.comm, self.stiffened & (costs == 0)) > 0
-        if not self.floor and model.traits.has_matrices and self._has_costless(point, costs):
-            self._measure(point)
-            self.floor, self.shift = _SMALLEST * self.scale, max(self.shift, _FIRST * self.scale)
+        if not self.floor and model.traits.has_matrices and self._has_costless(point, costs == 0):
+            self.floor, self.shift = self.options.least_shift, max(self.shift, self.options.first_shift)
         if not self.shift:
-            return hessian
-        metric = _design_metric(point, x) if self.is_design else model.control_mass
-        return hessian.with_cost(self.shift * metric)
+            return hessian, None
+        self._metric = self._metric or ProximalMetric(point, scales)
+        metric = self._metric.of_design(point, x) if self.is_design else self._metric.matrix
+        relative = (costs / metric.diagonal())[costs > 0]
+        self.cost = -largest(model.comm, -relative, -np.inf) if count(model.comm, costs > 0) else 0.0
+        return hessian.with_cost(proximal := self.shift * metric), proximal
 
-    def _has_costless(self, point: Point, costs: Array) -> bool:
-        # A number that does not enter the state equation gets no curvature from it.
-        numbers = self.model.structure.global_controls & (costs == 0) & ~self.stiffened
-        numbers &= ~point.acting(numbers) & (point.derivative.control != 0)
-        return count(self.model.comm, numbers | point.acting(self.needs_cost & (costs == 0))) > 0
-
-    def _measure(self, point: Point) -> None:
-        self.scale = self.scale or reduced_curvature(point)
+    def _has_costless(self, point: Point, is_flat: Array) -> bool:
+        """A few numbers are eliminated exactly, so the curvature that a misfit gives them is enough."""
+        comm, is_number = self.model.comm, self.model.structure.global_controls
+        is_flat = is_flat & ~self.stiffened & (self.model.lower < self.model.upper)
+        if not count(comm, is_flat):
+            return False
+        acts = point.acting(is_flat)
+        is_curved = acts & is_number & (count(comm, is_number) <= BORDER_LIMIT and point.has_misfit)
+        return count(comm, is_flat & ~is_curved & (acts | (is_number & (point.derivative.control != 0)))) > 0
 
     @property
     def is_negligible(self) -> bool:
         return self.shift <= self.floor
 
-    def increase(self, point: Point, has_misled: bool) -> bool:
-        """Make the next subproblem tamer. Return False if that has gone as far as it can.
-
-        The last one ``has_misled`` if it was solved, but its step was of no use.
-        """
-        if self.could_drop_curvature:
-            self.curvature.drop(has_misled)
+    def increase(self, rejection: Rejection) -> bool:
+        """Make the next subproblem tamer. Return False if that has gone as far as it can."""
+        options, has_misled = self.options, rejection in (Rejection.NOT_CONVEX, Rejection.NO_DESCENT)
+        if self.can_damp:
+            self.damping = min(options.factor * max(self.damping, options.least_damping), 1) if has_misled else 1.0
+            self.weight = self.damping / min(self.last_size, 1)
             return True
-        self._measure(point)
-        self.shift = _RISE * self.shift if self.shift else _FIRST * self.scale
-        self.fall = _FALL_AFTER_RISE if self.is_design else _FALL
-        return self.shift <= _LARGEST * self.scale
+        self.shift = options.factor * self.shift if self.shift > self.floor else options.first_shift
+        self.fall = options.largest_fall if rejection is Rejection.UNSETTLED else options.first_fall
+        return self.shift <= options.largest_shift
 
-    def relax(self, step: float, is_stationary: bool) -> None:
-        """Take in a good step of a relative size."""
-        self.curvature.observe(step)
-        is_at_rest = is_stationary or (self.is_design and step < _DESIGN_AT_REST)
-        self.shift = max(self.shift / (_FALL_AT_REST if is_at_rest else self.fall), self.floor)
-        self.fall = min(_FALL_GROWTH * self.fall, _FALL)
-        if (self.shift < self.cost and not (self.floor or self.is_design)) or self.shift < _SMALLEST * self.scale:
+    def observe(self, step: Step, is_at_rest: bool) -> None:
+        """Take in an accepted step. One that ``is_at_rest`` shows that the shift has no effect left."""
+        options, self.last_size = self.options, step.size
+        if options.hessian == "adaptive":
+            self._steer_damping(step)
+        if 2 * step.length < (1 if self.is_design else step.proposal.reach):
+            return
+        self.shift = max(self.shift / (options.largest_fall**4 if is_at_rest else self.fall), self.floor)
+        self.fall = min(options.growing_fall * self.fall, options.largest_fall)
+        if self.shift < max(options.least_shift, 0 if self.floor or self.is_design else self.cost):
             self.shift = self.floor
+
+    def _steer_damping(self, step: Step) -> None:
+        """The damping is a weight of at least 1 times the size of the step."""
+        options = self.options
+        if 0 < self.damping < 1 and (step.ratio < options.poor or step.length < step.proposal.reach):
+            self.weight *= options.factor
+        elif self.damping and step.ratio > options.good:
+            self.weight /= options.factor
+        damping = min(max(self.weight, 1) * step.size, 1)
+        self.weight = damping / step.size if damping else 1.0
+        self.damping = damping if damping >= options.least_damping else 0.0

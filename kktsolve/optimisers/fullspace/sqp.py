@@ -1,125 +1,220 @@
-"""Sequential quadratic programming. Semismooth Newton and the interior point method are variants of it."""
+"""Sequential quadratic programming, made of ingredients. ``docs/mathematics.md`` numbers its steps."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from kktsolve.kkt.solver import KKTSolver
-from kktsolve.model.interface import Model, Point
-from kktsolve.optimisers.common.outcomes import meets_constraints
-from kktsolve.optimisers.common.penalty import PenaltyPath
+from kktsolve.errors import ConvergenceError, SolveFailure
+from kktsolve.kkt.solver import Hints, KKTSolver
+from kktsolve.model.interface import Point
+from kktsolve.model.records import Iterate
+from kktsolve.model.scaling import Scales
+from kktsolve.optimisers.common.continuation import follow
+from kktsolve.optimisers.common.outcomes import is_compatible, meets_constraints
+from kktsolve.optimisers.common.penalty import PathOptions
 from kktsolve.optimisers.common.run import Run
-from kktsolve.optimisers.fullspace.active_set import ActiveSets
-from kktsolve.optimisers.fullspace.convergence import Convergence, Status
-from kktsolve.optimisers.fullspace.globalisation import Globalisation
-from kktsolve.optimisers.fullspace.inequalities import Inequalities
-from kktsolve.optimisers.fullspace.integrals import IntegralWatch
-from kktsolve.optimisers.fullspace.interior_point import InteriorPoint
-from kktsolve.optimisers.fullspace.subproblem import Step
-from kktsolve.runtime.parallel import count
+from kktsolve.optimisers.fullspace.active_set import ActiveSetOptions, ActiveSets
+from kktsolve.optimisers.fullspace.convergence import Convergence
+from kktsolve.optimisers.fullspace.forcing import Forcing, ForcingOptions
+from kktsolve.optimisers.fullspace.inequalities import Inequalities, Rejection
+from kktsolve.optimisers.fullspace.integrals import IntegralConstraints, IntegralOptions
+from kktsolve.optimisers.fullspace.interior_point import BarrierOptions, InteriorPoint
+from kktsolve.optimisers.fullspace.line_search import FunnelSearch, LineSearchOptions
+from kktsolve.optimisers.fullspace.regularisation import Regularisation, RegularisationOptions
+from kktsolve.optimisers.fullspace.restoration import Restoration, with_solved_state
+from kktsolve.optimisers.fullspace.subproblem import Step, Subproblem
+from kktsolve.runtime.parallel import count, largest
 
-# A penalty parameter whose last step took no more KKT solves than this may be raised by more.
-_EASY_SOLVES = 2
-# The edges of a design move by about a cell in each iteration.
-_DESIGN_ITERATIONS = 500
-_UNSETTLED = ["the active sets or the barriers have not come to rest"]
-
-Treatment = Callable[[Run, PenaltyPath, IntegralWatch, Point], Inequalities]
+# After a relative step below the first, the last preconditioner is tried again. After one above the
+# second, a stalled linear solve more likely means an indefinite Hessian than a weak preconditioner.
+_NEAR, _FAR = 2e-2, 0.1
+# Failed linear solves for one step, after which more regularisation will not help.
+_LINEAR_FAILURES = 4
 
 
-def minimise(model: Model, run: Run, treatment: Treatment) -> None:
-    path = PenaltyPath(model, run.options["violation_tolerance"], run.options["gamma"], run.path)
-    integrals = IntegralWatch(model, run.rtol)
-    convergence = Convergence(run.rtol, path, integrals)
-    with closing(KKTSolver(model, run.preconditioner, run.linear_iterations, model.prefix)) as solver:
-        search = Globalisation(
-            model, run.begin(model), partial(treatment, run, path, integrals), solver, path, integrals, run.rtol
+@dataclass(frozen=True)
+class Preset:
+    """A method is one record of options for each ingredient."""
+
+    inequalities: ActiveSetOptions | BarrierOptions = field(default_factory=ActiveSetOptions)
+    regularisation: RegularisationOptions = field(default_factory=RegularisationOptions)
+    line_search: LineSearchOptions = field(default_factory=LineSearchOptions)
+    forcing: ForcingOptions = field(default_factory=ForcingOptions)
+    integrals: IntegralOptions = field(default_factory=IntegralOptions)
+    # After a shorter step, the next γ would move the iterate further than Newton's method.
+    path: PathOptions = field(default_factory=lambda: PathOptions(stage_rtol=0.05))
+
+
+class SQP:
+    """Holds the iterate ``x``, its ``point`` and its ``scales``."""
+
+    def __init__(self, run: Run, x: Iterate, point: Point, preset: Preset) -> None:
+        model = self.model = point.model
+        self.run, self.x, self.point, self.last_size, self.error = run, x, point, float("inf"), 0.0
+        self.scales = run.scales = Scales.at(point)
+        self.path = run.penalty_path(point, preset.path)
+        self.integrals = IntegralConstraints(self.scales, run.rtol, preset.integrals)
+        self.inequalities: Inequalities = (
+            ActiveSets(self.path, self.integrals, preset.inequalities)
+            if isinstance(preset.inequalities, ActiveSetOptions)
+            else InteriorPoint(self.path, run.rtol, preset.inequalities)
         )
-        path.start(search.point, run.gamma, search.inequalities.penalty_decades)
+        self.line_search, self.convergence = FunnelSearch(preset.line_search), Convergence(run.rtol)
+        if (inside := self.inequalities.first_iterate(x, self.scales)) is not x:
+            solved = with_solved_state(model, inside, self.scales.fields) if self.line_search.keeps_feasible else None
+            self._move_to(solved or inside)
+        self.restoration, self.forcing = Restoration(model, self.x), Forcing(self.scales, run.rtol, preset.forcing)
+        self.regularisation = Regularisation(
+            point, self.inequalities.stiffened, run.is_design(point), preset.regularisation
+        )
+        self.inequalities.restart(self.x)
+        self.forcing.observe(self.x, self.scales)
 
-        def iterate() -> Status:
+    def solve(self) -> None:
+        model, run = self.model, self.run
+        with closing(KKTSolver(model, run.preconditioner, run.linear_iterations, model.prefix)) as self.solver:
+            try:
+                follow(self, [self.path, *filter(None, [model.risk_stages])], run.rtol, run.most_stages)
+            finally:
+                run.preconditioner, run.gamma = self.solver.choice.name, self.path.gamma
+        self.path.record(self.point)
+        run.iterate = self.inequalities.finish(self.x)
+        run.settle_for(self.error)
+
+    def resume(self) -> None:
+        self.line_search.reset()
+        if self.model.traits.has_kinks:
+            self._move_to(self.x)
+
+    def minimise(self, tolerance: Callable[[], float]) -> None:
+        run, is_quadratic = self.run, self.model.traits.is_linear_quadratic
+        while True:
             solves_before = len(run.linear_iterations)
-            step = search.find_step()
-            status = convergence.judge(step)
-            if search.regularisation.is_design:
-                run.expect(_DESIGN_ITERATIONS)
-            if status is not Status.OPTIMAL:
-                run.check_budget(step.size, lambda: search.unmet() or _UNSETTLED * (step.size <= run.rtol))
-            search.take(step)
-            if status is Status.OPTIMAL:
-                run.iterate = search.x
-                run.settle_for(convergence.error(step, *search.forcing.largest_norms[:2]))
-                return status
-            counts = run.linear_iterations[solves_before:]
-            run.preconditioner, run.gamma = solver.choice.name, path.gamma
-            run.report(search.x, **_figures(search, step), linear_iterations=counts)
-            if (model.traits.has_pointwise or len(model.integral_lower)) and meets_constraints(search.point):
-                run.last_within_limits = search.x
-            is_solved = search.review(step, status is Status.STATIONARY, convergence.steps_since_smallest)
-            if is_solved and path.excess(search.point) > 1:
-                path.advance(search.point, was_easy=len(counts) <= _EASY_SOLVES and step.proposal.settled)
-            return status
+            step = self._find_step(
+                is_rough=not (is_quadratic and self.regularisation.is_negligible) or tolerance() > run.rtol
+            )
+            is_at_rest = self.convergence.is_at_rest(step)
+            if is_at_rest and self._is_optimal(step):
+                self.error = self.convergence.error(step)
+                self._take(step)
+                return
+            run.check_budget(step.size, partial(self._unmet, step.size <= run.rtol))
+            self._take(step)
+            self._report(step, run.linear_iterations[solves_before:])
+            self.integrals.observe(self.point, self.x, self.scales)
+            self.regularisation.observe(step, is_at_rest)
+            error = 0.0 if is_quadratic and self.inequalities.solves_subproblems else step.size
+            del step
+            if error <= (wanted := tolerance()) and wanted > run.rtol:
+                return
 
-        try:
-            while iterate() is not Status.OPTIMAL:
-                pass
-        finally:
-            run.preconditioner, run.gamma = solver.choice.name, path.gamma
-    path.record(search.point)
-    run.iterate = search.inequalities.finish(search.x)
+    def _is_optimal(self, step: Step) -> bool:
+        """A short step under a shift shows a small error only if the residual is at the level of rounding."""
+        is_feasible = not self.integrals.excess(step.point, self.scales).any()
+        is_feasible = is_feasible and is_compatible(step.point, self.scales, max(self.run.rtol, 1e-8))
+        return is_feasible and (self.regularisation.is_negligible or self.convergence.is_rounding(step))
 
+    def _find_step(self, is_rough: bool) -> Step:
+        """Solve ever tamer subproblems until one gives a step."""
+        regularisation, failures = self.regularisation, 0
+        self.solver.release()
+        is_near = self.model.traits.is_linear_quadratic or self.last_size < _NEAR
+        while True:
+            hessian, proximal = regularisation.hessian(self.point, self.x, self.scales)
+            is_suspect = (regularisation.can_damp and self.last_size > _FAR) or regularisation.is_design
+            hints = Hints(
+                is_near and proximal is None, is_suspect and failures < _LINEAR_FAILURES, regularisation.is_degenerate
+            )
+            try:
+                outcome = self._attempt(
+                    Subproblem(self.point, hessian, proximal, self.solver, self.forcing, hints), is_rough
+                )
+                if isinstance(outcome, Step):
+                    return outcome
+                cause = outcome.value
+            except SolveFailure as failure:
+                outcome, cause, failures = Rejection.UNSOLVED, str(failure), failures + 1
+            is_near, is_rough = False, True
+            needs_restoration = outcome is Rejection.NO_DESCENT and not regularisation.can_damp
+            if not (needs_restoration and self._restore()) and (
+                failures >= _LINEAR_FAILURES * (1 + regularisation.is_design) or not regularisation.increase(outcome)
+            ):
+                raise self._failure(cause)
+            self.inequalities.restart(self.x)
 
-def _figures(search: Globalisation, step: Step) -> dict[str, Any]:
-    model, path, point = search.model, search.path, search.point
-    return {
-        "objective": point.whole_objective,
-        "error": step.size,
-        "residual": step.problem.residual_norms[0],
-        "step_length": step.length,
-        "active": count(model.comm, (point.u <= model.lower) | (point.u >= model.upper)),
-        "shift": search.regularisation.shift,
-        **({"gamma": path.gamma, "violation": path.violation(point)} if model.traits.has_pointwise else {}),
-    }
+    def _attempt(self, problem: Subproblem, is_rough: bool) -> Step | Rejection:
+        proposal = self.inequalities.propose(problem, self.x, is_rough)
+        if proposal is None:
+            return Rejection.UNSETTLED
+        # Newton's method is drawn to a saddle point as much as to a minimum.
+        if self.regularisation.is_design and problem.linear.is_indefinite:
+            return Rejection.NOT_CONVEX
+        size = self.forcing.distance(self.x, proposal.target)
+        if size > self.run.rtol and not problem.is_convex_along(proposal.target):
+            return Rejection.NOT_CONVEX
+        step = self.line_search.search(problem, self.x, proposal, size, self.regularisation.can_damp)
+        return step or Rejection.NO_DESCENT
 
+    def _take(self, step: Step) -> None:
+        self.x = self.run.iterate = replace(self.x.towards(step.proposal.target, step.length), y=step.point.y)
+        self.point, self.last_size = step.point, step.size
+        self.inequalities.accept(step)
+        # A short step leaves the scales as they are.
+        if step.size > _FAR and (scales := self.scales.following(self.point)) is not self.scales:
+            self.scales = self.run.scales = scales
+            self.line_search.reset()
+        self.forcing.observe(self.x, self.scales, step.size, step.problem.residual_norms[0])
 
-def _barriers(run: Run, path: PenaltyPath, integrals: IntegralWatch, point: Point) -> Inequalities:
-    return InteriorPoint(point.model, path, run.rtol)
+    def _move_to(self, x: Iterate) -> None:
+        self.x, self.point = x, self.model.cheaply_at(x.y, x.u)
 
-
-def _active_sets(
-    is_single_loop: bool, run: Run, path: PenaltyPath, integrals: IntegralWatch, point: Point
-) -> Inequalities:
-    if _is_degenerate(point):
-        return _barriers(run, path, integrals, point)
-    return ActiveSets(point.model, path, integrals, is_single_loop)
-
-
-def _is_degenerate(point: Point) -> bool:
-    """Return whether other constraints, and not its cost, hold a bounded control. Active sets then cycle."""
-    model = point.model
-    if not (model.traits.has_bounds and model.traits.has_matrices) or (
-        model.traits.is_linear_quadratic and not model.traits.has_pointwise
-    ):
-        return False
-    is_bounded = np.isfinite(model.lower) | np.isfinite(model.upper)
-    is_field = is_bounded & ~model.structure.global_controls
-    if model.traits.is_layout:
+    def _restore(self) -> bool:
+        """Solve the state equation from now on, if a start is found."""
+        search = self.line_search
+        if search.keeps_feasible or (x := self.restoration.attempt(self.x, self.scales.fields)) is None:
+            return False
+        search.keeps_feasible = True
+        search.reset()
+        self._move_to(x)
         return True
-    return count(model.comm, point.acting(is_field & (point.hessian(None).control.diagonal() == 0))) > 0
 
+    def _report(self, step: Step, counts: list[int]) -> None:
+        model, run, path, point = self.model, self.run, self.path, self.point
+        run.preconditioner, run.gamma = self.solver.choice.name, path.gamma
+        path.was_easy = len(counts) <= 2 and step.proposal.settled
+        figures: dict[str, Any] = {
+            "objective": point.whole_objective,
+            "error": step.size,
+            "residual": step.problem.residual_norms[0],
+            "step_length": step.length,
+            "active": count(model.comm, (point.u <= model.lower) | (point.u >= model.upper)),
+            "damping": self.regularisation.damping,
+            "shift": self.regularisation.shift,
+            **({"gamma": path.gamma, "violation": path.violation(point)} if model.traits.has_pointwise else {}),
+        }
+        run.report(self.x, **figures, linear_iterations=counts)
+        if (model.traits.has_pointwise or model.traits.has_integrals) and meets_constraints(point, self.scales):
+            run.last_within_limits = self.x
 
-def sqp(model: Model, run: Run) -> None:
-    minimise(model, run, partial(_active_sets, False))
+    def _unmet(self, is_step_short: bool = False) -> list[str]:
+        """Say what the iterate lacks, apart from a small step."""
+        point, scales = self.point, self.scales
+        unmet = [*self.path.unmet(point, scales), *self.integrals.unmet(point, scales)]
+        if not is_compatible(point, scales, self.run.rtol):
+            defect = largest(self.model.comm, abs(self.model.singularity.compatibility.of_dual(point.residual)))
+            unmet.append(f"the state equation misses its compatibility condition by {defect:.3g}")
+        if not self.regularisation.is_negligible:
+            unmet.append(f"steps still need a regularisation of {self.regularisation.shift:.2g}")
+        return unmet or ["the active sets or the barriers have not come to rest"] * is_step_short
 
-
-def semismooth_newton(model: Model, run: Run) -> None:
-    minimise(model, run, partial(_active_sets, True))
-
-
-def interior_point(model: Model, run: Run) -> None:
-    minimise(model, run, _barriers)
+    def _failure(self, cause: str) -> ConvergenceError:
+        self.integrals.require_met(self.point, self.scales)
+        if self.path.is_stagnant(self.point, self.scales):
+            return self.path.infeasibility(self.point, self.scales)
+        return ConvergenceError(
+            f"No acceptable step was found, even with regularisation: {'; '.join([cause, *self._unmet()])}."
+        )

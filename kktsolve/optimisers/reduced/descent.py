@@ -10,28 +10,32 @@ import numpy as np
 
 from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
 from kktsolve.model import memory
-from kktsolve.model.interface import Model
+from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import FinalIterate, Iterate
+from kktsolve.model.scaling import Scales
+from kktsolve.optimisers.common.continuation import follow
 from kktsolve.optimisers.common.outcomes import meets_constraints
-from kktsolve.optimisers.common.penalty import PenaltyPath
-from kktsolve.optimisers.common.run import STAND_IN, Run, error_scale
+from kktsolve.optimisers.common.penalty import PathOptions, PenaltyPath
+from kktsolve.optimisers.common.relative import References
+from kktsolve.optimisers.common.run import Run
 from kktsolve.optimisers.reduced.accuracy import newton_step
+from kktsolve.optimisers.reduced.augmented_lagrangian import AugmentedLagrangian
 from kktsolve.optimisers.reduced.evaluation import Evaluation, Evaluator
 from kktsolve.optimisers.reduced.geometry import Face, InnerProduct
-from kktsolve.optimisers.reduced.multipliers import Multipliers
 from kktsolve.optimisers.reduced.side_constraints import SideConstraints
 from kktsolve.optimisers.reduced.windowing import WindowedEvaluator
-from kktsolve.runtime.parallel import Array, count, dot
+from kktsolve.runtime.parallel import Array, count, dot, weighted_norm
 
 ARMIJO = 1e-4
 # Objective values that agree this closely cannot be told apart from errors of the state solves.
 NOISE = 1e-10
 _HALVINGS = 40
-# A problem that only leads to the next penalty parameter is solved this far. One that leads to the next multipliers
-# is solved to this share of its distance from the constraints.
-_PATH_RTOL, _MULTIPLIER_SHARE = 1e-3, 0.1
+# A shorter relative step than this leaves the scales as they are.
+_LONG_STEP = 0.1
+# A line search that fails with a larger error than this has not been stopped by rounding.
+_LARGEST_ROUNDING = 1e-3
 # The cheap estimate of the error never asks for a gradient below this share of the first, times ``rtol``.
-_LEAST_SLOPE = 1e-5
+_LEAST_GRADIENT = 1e-5
 
 
 def evaluator_for(model: Model, start: Iterate | None, budget: float | None, checkpointing: str) -> Any:
@@ -42,7 +46,7 @@ def evaluator_for(model: Model, start: Iterate | None, budget: float | None, che
     if budget is not None:
         return WindowedEvaluator(model, budget, checkpointing)
     if model.traits.has_matrices:
-        memory.require(model, memory.STORED_STATES)
+        memory.require(model)
     return Evaluator(model, None if isinstance(start, FinalIterate) else start)
 
 
@@ -53,10 +57,22 @@ class Descent:
         self.model, self.run, self.comm, options = model, run, model.comm, run.options
         self.evaluate = evaluator_for(model, run.start, options.get("memory_budget"), options.get("checkpointing", ""))
         self.product = InnerProduct(model, options["inner_product"])
-        self.path = PenaltyPath(model, options["violation_tolerance"], options["gamma"], run.path)
         self.figures: dict[str, Any] = {}
-        self.least_curvature, self.first_gradient_size, self.largest_norm, self.optimism = np.inf, 0.0, 0.0, 1.0
-        self.multipliers: Multipliers | None = None
+        self.least_curvature, self.first_gradient_size, self.optimism, self.last_error = np.inf, 0.0, 1.0, 0.0
+        self.weights, self.references = model.control_weights, References()
+        self.path: PenaltyPath | None = None
+        self.multipliers: AugmentedLagrangian | None = None
+
+    @property
+    def point(self) -> Point:
+        return self.here.point
+
+    @property
+    def scales(self) -> Scales:
+        return self.run.scales
+
+    def norm(self, u: Array) -> float:
+        return weighted_norm(self.comm, u, self.weights)
 
     def direction(self) -> Array:
         raise NotImplementedError
@@ -77,64 +93,54 @@ class Descent:
             raise ConvergenceError(f"The state equation cannot be solved for the first guess: {failure}.") from None
 
     def solve(self) -> None:
-        model, run, path = self.model, self.run, self.path
-        self.here = self.first_evaluation(model.control_guess() if run.start is None else run.start.u)
-        if isinstance(self.here, Evaluation):
-            self.here.point.check_finite()
-        if model.traits.has_pointwise:
-            path.start(self.here.point, run.gamma)
-            self._take_penalties()
-        if SideConstraints.count(model):
-            self.multipliers = Multipliers(model, self.here, run.start)
-            self._take_penalties()
-        self.cost = self.here.cost
+        model, run = self.model, self.run
+        here = self.here = self.first_evaluation(model.control_guess() if run.start is None else run.start.u)
+        if isinstance(here, Evaluation):
+            here.point.check_finite()
+            run.scales = Scales.at(here.point)
+            run.is_design(here.point)
+            self.evaluate.scales = run.scales.fields
+            self.path = run.penalty_path(here.point, PathOptions()) if model.traits.has_pointwise else None
+            self._take_penalties(here.point)
+            if SideConstraints.count(model):
+                self.multipliers = AugmentedLagrangian(self.here, run.scales, run.start)
+                self._take_penalties(here.point)
         self._arrive(self.here)
-        self._measure_curvature()
-        while self._advance():
-            pass
-        if model.traits.has_pointwise:
-            path.record(self.here.point)
+        self._balance_controls()
+        follow(self, [*filter(None, [self.path, self.multipliers, model.risk_stages])], run.rtol, run.most_stages)
+        if self.path is not None:
+            self.path.record(self.point)
+        if self.last_error > run.rtol:
+            run.settle_for(self.last_error)
 
-    def _advance(self) -> bool:
-        """Take a step, or move on to the next penalties. Return False at the optimum."""
-        run, path, multipliers = self.run, self.path, self.multipliers
-        is_violated = self.model.traits.has_pointwise and path.excess(self.here.point) > 1
-        distance = 0.0 if multipliers is None else self._relative(multipliers.distances(self.here).max())
-        target = max(run.rtol, _PATH_RTOL * is_violated, _MULTIPLIER_SHARE * min(distance, 1))
-        error = self.error()
-        is_stalled = error > target and not self._step(error)
-        if error > target and not is_stalled:
-            return True
-        if not is_violated and distance <= run.rtol:
-            return self._polish(is_stalled)
-        if is_violated:
-            path.advance(self.here.point, was_easy=False)
+    def minimise(self, tolerance: Callable[[], float]) -> None:
+        while True:
+            error, target, self.last_error = self.error(), tolerance(), 0.0
+            is_stalled = error > target and not self._step(error)
+            if (error <= target or is_stalled) and (target > self.run.rtol or not self._polish(is_stalled)):
+                return
+
+    def resume(self) -> None:
+        is_stiffer = self.model.traits.has_kinks or (self.path is not None and self.path.gamma != self.run.gamma)
+        if is_stiffer:
             self.forget()
-        if multipliers is not None:
-            multipliers.advance(self.here, run.rtol * self._scale())
-        self._take_penalties()
+        self._take_penalties(self.model.at(self.point.y, self.point.u) if self.model.traits.has_kinks else self.point)
         self._arrive(self.here)
-        return True
 
     def _polish(self, is_stalled: bool) -> bool:
-        """Measure the error by a Newton step, and take that step if the error is too large."""
+        """Measure the error by a Newton step. Return whether it was too large, and a step could be taken."""
         if isinstance(self.here, Evaluation):
-            self.here.require_regular()
-        run, (step, size) = self.run, self.confirmed()
-        error = max(self._relative(size), self.state_error())
-        if error <= run.rtol:
+            self.here.require_regular(self.scales.metric)
+        step, size = self.confirmed()
+        error = max(size / self._size(), self.state_error())
+        if error <= self.run.rtol:
             return False
         self.optimism *= max(error / (self.error() or error), 1)
         if self._step(error, step) or (not is_stalled and self._step(error)):
             return True
-        here = self.here
-        natural = (
-            here.point.natural_control_norm(here.iterate.adjoint, self.face.open) if isinstance(here, Evaluation) else 0
-        )
-        error = max(size / max(self._scale(), STAND_IN * max(self.largest_norm, natural)), self.state_error())
-        if error > _PATH_RTOL:
+        if not error <= _LARGEST_ROUNDING:
             raise ConvergenceError(f"The line search found no decrease, with the relative error at about {error:.1e}.")
-        run.settle_for(error)
+        self.last_error = error
         return False
 
     def hessian(self, gauss_newton: bool = False) -> Callable[[Array], Array]:
@@ -144,51 +150,77 @@ class Descent:
         """Return a Newton step, and the norm of the error."""
         if not self.gradient_size:
             return np.zeros(len(self.here.u)), 0.0
-        least, enough = min(self.least_curvature, self.curvature), self.run.rtol * self._scale()
-        return newton_step(self.model, self.face, self.hessian(), self.here.cost_hessian, self.product, least, enough)
+        least, enough = min(self.least_curvature, self.curvature), self.run.rtol * self._size()
+        cost, floor = self.here.cost_hessian, least * self.weights
+        return newton_step(self.model, self.face, self.hessian(), cost, self.product, floor, self.norm, enough)
 
-    def _scale(self) -> float:
-        return error_scale(self.model.control_norm(self.here.u), self.largest_norm)
-
-    def _relative(self, size: float) -> float:
-        return size and size / max(self._scale(), 1e-100 * size, 1e-300)
+    def _size(self) -> float:
+        """Return the norm of an error that is as large as the smallest of the controls that can move."""
+        controls = self.model.parts.controls
+        norms = self.references(self.sizes) * np.sqrt(controls.sums(self.weights))
+        is_open = controls.sums(1.0 * self.face.open) > 0
+        return float(norms[is_open].min() if is_open.any() else norms.max())
 
     def state_error(self) -> float:
         return 0.0
 
-    def _take_penalties(self) -> None:
+    def _take_penalties(self, point: Point) -> None:
         evaluate = self.evaluate
-        if self.model.traits.has_pointwise:
-            evaluate.gamma = self.run.gamma = self.path.gamma
+        if self.path is not None:
+            evaluate.penalty, self.run.gamma = self.path.stiffness, self.path.gamma
         if self.multipliers is not None:
             evaluate.side = self.multipliers.side
-        self.here = Evaluation(self.here.point, evaluate.gamma, evaluate.rtol, evaluate.side)
+        self.here = Evaluation(point, evaluate.penalty, evaluate.rtol, evaluate.side)
 
     def _arrive(self, evaluation: Any) -> None:
-        self.here, self.face = evaluation, Face(self.model, evaluation.u, evaluation.derivative)
+        model, run = self.model, self.run
+        self.here, self.face = evaluation, Face(model, evaluation.u, evaluation.derivative)
+        if not isinstance(evaluation, Evaluation):
+            run.scales = Scales.of_controls(model, evaluation.u, evaluation.objective)
         bound = np.where(self.face.open, self.face.l1_gradient, -evaluation.derivative)
-        self.run.iterate = replace(evaluation.iterate, bound=bound)
-        self.run.objective = evaluation.objective + self.model.l1_cost(evaluation.u)
-        self.gradient_size = self.model.control_norm(self.face.gradient / self.model.control_weights)
-        self.first_gradient_size = self.first_gradient_size or self.gradient_size
-        self.largest_norm = max(self.largest_norm, self.model.control_norm(evaluation.u))
-        if (self.multipliers or self.model.traits.has_pointwise) and meets_constraints(evaluation.point):
-            self.run.last_within_limits = self.run.iterate
+        run.iterate = replace(evaluation.iterate, bound=bound)
+        run.objective = evaluation.objective + model.l1_cost(evaluation.u)
+        self.gradient_size, self.sizes = (
+            self.norm(self.face.gradient / self.weights),
+            run.scales.control_sizes(evaluation.u),
+        )
+        self.references.observe(self.sizes)
+        if (self.multipliers or self.path) and meets_constraints(evaluation.point, run.scales):
+            run.last_within_limits = run.iterate
 
-    def _measure_curvature(self) -> None:
-        """Find the curvature along the gradient, which scales the first step of every method."""
-        gradient = -self.product.riesz(self.face.gradient, self.face.open)
-        self.curvature = 1.0
-        if self.gradient_size:
-            change = self.here.hessian_times(gradient, gauss_newton=True)
-            if not self._observe(gradient, change):
-                self.curvature = self.product.square(gradient) ** 0.5
+    def _balance_controls(self) -> None:
+        """Weigh each control by the curvature along its own gradient, as Marquardt and Moré do.
+
+        That takes the units out of the inner product, and scales the first step of every method.
+        """
+        model, controls, product = self.model, self.model.parts.controls, self.product
+        gradient, spans = product.riesz(self.face.gradient, self.face.open), controls.spread(self.scales.controls)
+        curvatures, lumped = np.zeros((2, len(controls)))
+        for index, unit in enumerate(np.eye(len(controls))):
+            own = controls.spread(unit)
+            step = own * (gradient if count(self.comm, own * gradient) else spans)
+            if not (square := product.square(step)):
+                continue
+            second = dot(self.comm, self.here.hessian_times(step, gauss_newton=True), step)
+            # Without curvature, the first step is as long as the control's scale.
+            slope = abs(dot(self.comm, self.here.derivative, step)) / (square * product.square(own * spans)) ** 0.5
+            curvatures[index] = (
+                second / square if second > 0 else slope or self.scales.objective / product.square(own * spans)
+            )
+            lumped[index] = second / self.norm(step) ** 2 if second > 0 else np.inf
+        self.curvature = float(curvatures.max()) or 1.0
+        factors = np.where(curvatures > 0, curvatures / self.curvature, 1)
+        self.least_curvature = float(np.min(lumped / factors, initial=np.inf, where=lumped > 0))
+        product.factors = controls.spread(factors)
+        self.weights = model.control_weights * product.factors
+        self.cost = self.here.least_cost(self.weights)
+        self.gradient_size = self.norm(self.face.gradient / self.weights)
 
     def _observe(self, step: Array, change: Array) -> bool:
         second = dot(self.comm, change, step)
         if second > 0:
             self.curvature = second / self.product.square(step)
-            self.least_curvature = min(self.least_curvature, second / self.model.control_norm(step) ** 2)
+            self.least_curvature = min(self.least_curvature, second / self.norm(step) ** 2)
         return second > 0
 
     def error(self) -> float:
@@ -196,17 +228,19 @@ class Descent:
         if not self.gradient_size:
             return self.state_error()
         curvature = min(self.cost or np.inf, self.least_curvature)
-        product = curvature * self.model.control_norm(self.here.u) if np.isfinite(curvature) else 0.0
-        return max(
-            self.optimism * self.gradient_size / max(product, _LEAST_SLOPE * self.first_gradient_size),
-            self.state_error(),
-        )
+        self.first_gradient_size = self.first_gradient_size or self.gradient_size
+        product = curvature * self._size() if np.isfinite(curvature) else 0.0
+        error = self.optimism * self.gradient_size / max(product, _LEAST_GRADIENT * self.first_gradient_size)
+        return max(error, self.state_error())
 
     def split(self) -> tuple[Array, Array]:
-        return self.face.split(self.curvature * self.product.diagonal)
+        return self.face.split(self.curvature * self.product.factors * self.product.diagonal)
 
-    def gradient_norm(self) -> float:
-        return dot(self.comm, self.face.gradient, self.product.riesz(self.face.gradient, self.face.open)) ** 0.5
+    def gradient_norm(self, in_users_units: bool = False) -> float:
+        gradient = self.product.riesz(self.face.gradient, self.face.open)
+        return (
+            dot(self.comm, self.face.gradient, gradient * self.product.factors if in_users_units else gradient) ** 0.5
+        )
 
     def _step(self, error: float, direction: Array | None = None) -> bool:
         """Take one step, along the method's own direction unless one is given. Return False if none is possible."""
@@ -220,21 +254,19 @@ class Descent:
             if direction is not None or not self.forget():
                 return False
         length, after = found
+        if isinstance(after, Evaluation) and self.norm(after.u - before.u) > _LONG_STEP * self._size():
+            run.scales = run.scales.following(after.point)
         self._arrive(after)
         if self.is_informative(before, after) and self._observe(
             after.u - before.u, after.derivative - before.derivative
         ):
             self.learn(after.u - before.u, after.derivative - before.derivative)
-        penalty = (
-            {"gamma": self.path.gamma, "violation": self.path.violation(after.point)}
-            if self.model.traits.has_pointwise
-            else {}
-        )
+        penalty = {} if self.path is None else {"gamma": self.path.gamma, "violation": self.path.violation(after.point)}
         run.report(
             run.iterate,
             objective=run.objective,
             error=self.error(),
-            gradient_norm=self.gradient_norm(),
+            gradient_norm=self.gradient_norm(in_users_units=True),
             step_length=length,
             active=count(self.comm, (after.u <= self.model.lower) | (after.u >= self.model.upper)),
             **penalty,
@@ -243,10 +275,10 @@ class Descent:
         return True
 
     def _unmet(self) -> list[str]:
-        here, multipliers = self.here, self.multipliers
-        unmet = self.path.unmet(here.point) if self.model.traits.has_pointwise else []
-        is_off = multipliers is not None and self._relative(multipliers.distances(here).max()) > self.run.rtol
-        return [*unmet, multipliers.describe(here)] if multipliers is not None and is_off else unmet
+        unmet = [] if self.path is None else self.path.unmet(self.point, self.scales)
+        return unmet + (
+            [] if self.multipliers is None else self.multipliers.unmet(self.point, self.scales, self.run.rtol)
+        )
 
     def is_informative(self, before: Any, after: Any) -> bool:
         return True

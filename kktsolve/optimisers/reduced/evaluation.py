@@ -11,8 +11,9 @@ from kktsolve.errors import ConvergenceError, ProblemError
 from kktsolve.linalg.operators import Operator
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import Hessian, Iterate, Pair
+from kktsolve.model.scaling import Metric
 from kktsolve.optimisers.reduced.side_constraints import SideConstraints
-from kktsolve.runtime.parallel import Array, dot, largest, offsets
+from kktsolve.runtime.parallel import Array, dot, largest, offsets, weighted_norm
 
 TIGHT = 1e-12
 # A right-hand side that is solved for to the first tolerance leaves more than the second only if there is no solution.
@@ -20,15 +21,15 @@ _PROBE_RTOL, _SOLVED = 1e-8, 1e-2
 
 
 class Evaluation:
-    """The smooth part of j at a control, with the penalty ``gamma`` on pointwise constraints, and ``side``'s.
+    """The smooth part of j at a control, with a ``penalty`` on each pointwise constraint, and ``side``'s.
 
     Everything is computed on first use and then kept, so the order of calls does not matter.
     """
 
-    def __init__(self, point: Point, gamma: float, rtol: float, side: SideConstraints | None = None) -> None:
+    def __init__(self, point: Point, penalty: Array | float, rtol: float, side: SideConstraints | None = None) -> None:
         self.side = SideConstraints.ignored(point.model) if side is None else side
         self.point, self.model, self.u, self.rtol = point, point.model, point.u, rtol
-        self.stiffness = gamma * self.model.pointwise_weights * (point.pointwise > 0)
+        self.stiffness = penalty * (point.pointwise > 0)
         self._hessians: dict[bool, Hessian] = {}
 
     @cached_property
@@ -57,12 +58,15 @@ class Evaluation:
     def _adjoint(self) -> Array:
         return -self.point.solve(self._partials.state, self.rtol, transpose=True)
 
-    def require_regular(self) -> None:
+    def require_regular(self, metric: Metric) -> None:
         """Raise ``ConvergenceError`` if the state equation is singular, which rounding can hide from its solver."""
         model, point = self.model, self.point
-        rhs = model.nullspace.compatible(model.state_weights * np.random.default_rng(0).random(len(point.y)))
+        rhs = model.nullspace.compatible(
+            np.sqrt(model.state_weights * metric.state) * np.random.default_rng(0).random(len(point.y))
+        )
         rest = rhs - point.jacobian.state.transpose_times(point.state_solver.solve(rhs, _PROBE_RTOL, True))
-        if not model.residual_norm(model.nullspace.compatible(rest)) <= _SOLVED * model.residual_norm(rhs):
+        left, whole = (weighted_norm(model.comm, x, 1 / metric.state) for x in (model.nullspace.compatible(rest), rhs))
+        if not left <= _SOLVED * whole:
             raise ConvergenceError(
                 "The linearised state equation is singular, so the control does not determine the state. "
                 "Pass its nullspace, fix the constant by a Real field, or use method='sqp'."
@@ -90,10 +94,9 @@ class Evaluation:
     def cost_hessian(self) -> Operator | None:
         return self.point.hessian(None).control if self.model.traits.has_matrices else None
 
-    @cached_property
-    def cost(self) -> float:
-        """The least curvature that the objective has in the control itself, such as α."""
-        costs = self.point.hessian(None).control.diagonal() / self.model.control_weights
+    def least_cost(self, weights: Array) -> float:
+        """Return the least curvature that the objective has in the control itself, such as α."""
+        costs = self.point.hessian(None).control.diagonal() / weights
         return max(-largest(self.model.comm, -costs, -np.inf), 0.0)
 
     def tangent(self, du: Array) -> Array:
@@ -136,7 +139,9 @@ class Evaluator:
     """Solves the state equation for a control, starting from the last state that was found."""
 
     def __init__(self, model: Model, start: Iterate | None = None) -> None:
-        self.model, self.gamma, self.rtol = model, 0.0, TIGHT
+        self.model, self.rtol = model, TIGHT
+        self.penalty: Array | float = 0.0
+        self.scales: Array | None = None
         self.side = SideConstraints.ignored(model)
         self.guess, self.is_first = None if start is None else start.y, True
 
@@ -146,9 +151,9 @@ class Evaluator:
         if model.traits.has_time_ranks:
             raise ProblemError("Time stepping needs all time steps on one rank. Use method='sqp' with time ranks.")
         guess = model.state_guess(None) if self.guess is None else self.guess
-        self.guess = model.simulate(u, guess, self.rtol, is_far=self.is_first)
+        self.guess = model.simulate(u, guess, self.rtol, self.is_first, self.scales)
         self.is_first = False
-        return Evaluation(model.at(self.guess, u), self.gamma, self.rtol, self.side)
+        return Evaluation(model.at(self.guess, u), self.penalty, self.rtol, self.side)
 
     def fall_back_on(self, evaluation: Evaluation) -> None:
         """Start the next solve from an accepted state, and not from a rejected one."""

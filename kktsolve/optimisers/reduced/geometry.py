@@ -12,7 +12,10 @@ from kktsolve.runtime.parallel import Array, count, dot
 
 
 class InnerProduct:
-    """``"L2"``, ``"H1"`` or ``"euclidean"``. Its Riesz solver reads the options ``riesz_*``."""
+    """``"L2"``, ``"H1"`` or ``"euclidean"``. Its Riesz solver reads the options ``riesz_*``.
+
+    ``factors`` weigh the controls against each other, and are constant within each.
+    """
 
     def __init__(self, model: Model, name: str) -> None:
         self.comm, self.name, self.prefix = model.comm, name, f"{model.prefix}riesz_"
@@ -21,19 +24,24 @@ class InnerProduct:
             self.matrix = model.control_mass if name == "L2" else model.control_product(name)
         self.diagonal = self.matrix.diagonal()
         self.free: Array | None = None
+        self.factors = np.ones(len(self.diagonal))
+
+    def inner(self, u: Array, other: Array) -> float:
+        return dot(self.comm, self.matrix @ u, self.factors * other)
 
     def square(self, u: Array) -> float:
-        return dot(self.comm, self.matrix @ u, u)
+        return self.inner(u, u)
 
     def riesz(self, dual: Array, free: Array | None = None) -> Array:
         """Return the gradient of a derivative, within the subspace of the ``free`` controls."""
         free = np.ones(len(dual), bool) if free is None else free
         if isinstance(self.matrix, Diagonal):
-            return free * dual / self.diagonal
+            return free * dual / (self.factors * self.diagonal)
         if self.free is None or count(self.comm, free != self.free):
             self.free, self.scale = free, free / np.sqrt(self.diagonal)
             self.solver = self._solver(self.scale, free)
-        return self.scale * self.solver.solve(self.scale * dual, 1e-11)
+        roots = self.scale / np.sqrt(self.factors)
+        return roots * self.solver.solve(roots * dual, 1e-11)
 
     def _solver(self, scale: Array, free: Array) -> Krylov:
         matrix = self.matrix
@@ -41,11 +49,11 @@ class InnerProduct:
             masked = matrix.assembled().scaled(scale, scale) + Diagonal(self.comm, 1.0 * ~free)
             return factorise(masked.assembled(), self.prefix)
         shell = shell_matrix(self.comm, len(scale), lambda x: scale * (matrix @ (scale * x)))
-        return Krylov(self.comm, shell, self.prefix, {"ksp_type": "cg", "pc_type": "none", "ksp_atol": 1e-300}).set_up()
+        return Krylov(self.comm, shell, self.prefix, {"ksp_type": "cg", "pc_type": "none"}).set_up()
 
 
 class Face:
-    """The box around a control in which bounds and L1 cost are smooth, and the slope of j there.
+    """The box around a control in which bounds and L1 cost are smooth, and the gradient of j there.
 
     At a bound or a zero, the box opens to the side on which j falls, or stays shut.
     """
@@ -56,8 +64,7 @@ class Face:
         downward = derivative + weight * np.where(u > 0, 1, -1)
         rises, falls = (upward < 0) & (u < model.upper), (downward > 0) & (u > model.lower)
         self.gradient = np.where(rises, upward, np.where(falls, downward, 0.0))
-        is_corner = (u <= model.lower) | (u >= model.upper) | ((u == 0) & (weight > 0))
-        self.open = rises | falls | ~is_corner
+        self.open = rises | falls | ~model.is_at_corner(u)
         self.sign = np.where(u == 0, rises * 1.0 - falls, np.sign(u))
         self.floor = np.where((weight > 0) & (self.sign >= 0), np.maximum(model.lower, 0), model.lower)
         self.ceiling = np.where((weight > 0) & (self.sign <= 0), np.minimum(model.upper, 0), model.upper)

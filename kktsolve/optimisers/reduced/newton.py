@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kktsolve.linalg.cg import ConjugateGradients
 from kktsolve.model.interface import Model
 from kktsolve.optimisers.common.run import Run
 from kktsolve.optimisers.reduced.descent import Descent
@@ -40,17 +41,17 @@ class Newton(Descent):
         norm, rule = self.gradient_norm(), self.run.options["forcing"]
         self.first_gradient = self.first_gradient or norm
         if rule is not None:
-            return rule(norm) if callable(rule) else rule
+            return rule(self.gradient_norm(in_users_units=True)) if callable(rule) else rule
         return max(min(0.01, norm / self.first_gradient), min(0.01, 0.1 * self.run.rtol / self.error()))
 
     def direction(self) -> Array:
         self.times = self.hessian(self.is_gauss_newton)
         free, to_edge = self.split()
-        slope = self.face.gradient * free
+        gradient = self.face.gradient * free
         # Controls that move to a bound shift the others' optimum, but only near a solution can that be trusted.
-        if 0 < self.model.control_norm(to_edge) < 1e-2 * self.model.control_norm(self.here.u):
-            slope = slope + free * self.times(to_edge)
-        step = self._conjugate_gradients(slope, free)
+        if 0 < self.norm(to_edge) < 1e-2 * self._size():
+            gradient = gradient + free * self.times(to_edge)
+        step = self._conjugate_gradients(gradient, free)
         if self.met_negative_curvature and not (self.has_region or self.is_gauss_newton):
             # CG may have stopped long before it found a useful step.
             self.times = lambda du: self.here.hessian_times(du, gauss_newton=True)
@@ -58,32 +59,28 @@ class Newton(Descent):
         self.proposed = to_edge + step
         return self.proposed
 
-    def _conjugate_gradients(self, slope: Array, free: Array) -> Array:
+    def _conjugate_gradients(self, gradient: Array, free: Array) -> Array:
         """Solve the Newton equation, stopping at negative curvature or the trust region's edge (Steihaug)."""
-        comm, product = self.comm, self.product
-        step, residual = np.zeros(len(slope)), -slope
-        direction = product.riesz(residual, free)
-        square = dot(comm, residual, direction)
-        self.met_negative_curvature = False
-        target, iterations = self._forcing() ** 2 * square, 0
-        while square > target and iterations < _CG_LIMIT:
-            image = free * self.times(direction)
-            second = dot(comm, image, direction)
-            self.met_negative_curvature = second <= 0
-            if second <= 0 and not np.isfinite(self.radius):
-                step = step if iterations else direction / self.curvature
+        product, forcing = self.product, self._forcing()
+        cg = ConjugateGradients(
+            self.comm, lambda du: free * self.times(du), lambda r: product.riesz(r, free), -gradient
+        )
+        step, self.met_negative_curvature = cg.x, False
+        while cg.reduction > forcing and cg.iterations < _CG_LIMIT:
+            ahead, direction = cg.look_ahead(), cg.direction
+            self.met_negative_curvature = ahead is None
+            if ahead is None and not np.isfinite(self.radius):
+                step = step if cg.iterations else direction / self.curvature
                 break
-            if second <= 0 or product.square(step + square / second * direction) > self.radius**2:
-                a, b, c = product.square(direction), dot(comm, product.matrix @ step, direction), product.square(step)
+            if ahead is None or product.square(ahead) > self.radius**2:
+                a, b, c = product.square(direction), product.inner(step, direction), product.square(step)
                 step = step + (np.sqrt(b**2 + a * (self.radius**2 - c)) - b) / a * direction
                 break
-            step, residual = step + square / second * direction, residual - square / second * image
-            preconditioned = product.riesz(residual, free)
-            previous, square = square, dot(comm, residual, preconditioned)
-            direction, iterations = preconditioned + square / previous * direction, iterations + 1
-            self.model.heartbeat("CG iteration", iterations)
-        self.run.linear_iterations.append(iterations)
-        self.figures = {"linear_iterations": [iterations]}
+            cg.advance()
+            step = cg.x
+            self.model.heartbeat("CG iteration", cg.iterations)
+        self.run.linear_iterations.append(cg.iterations)
+        self.figures = {"linear_iterations": [cg.iterations]}
         return step
 
     def search(self, direction: Array) -> tuple[float, Any] | None:

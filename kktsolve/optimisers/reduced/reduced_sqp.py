@@ -9,7 +9,9 @@ import numpy as np
 
 from kktsolve.errors import SolveFailure
 from kktsolve.model.interface import Model, Point
-from kktsolve.optimisers.common.run import Run, error_scale
+from kktsolve.model.scaling import Metric
+from kktsolve.optimisers.common.relative import References
+from kktsolve.optimisers.common.run import Run
 from kktsolve.optimisers.reduced.descent import ARMIJO, NOISE
 from kktsolve.optimisers.reduced.evaluation import Evaluation
 from kktsolve.optimisers.reduced.first_order import LBFGS
@@ -28,15 +30,24 @@ class ReducedSQP(LBFGS):
     design it always is, since the objective of any other state may be far below the optimum.
     """
 
-    weight = largest_state = 0.0
+    weight = 0.0
     keeps_feasible = False
     _normal_of: Point | None = None
 
     def first_evaluation(self, u: Array) -> Any:
         x = self.run.begin(self.model)
         point = self.model.at(x.y, x.u)
-        self.keeps_feasible = point.is_design
+        self.keeps_feasible = self.run.is_design(point)
         return super().first_evaluation(u) if self.keeps_feasible else Evaluation(point, 0.0, self.evaluate.rtol)
+
+    @cached_property
+    def metric(self) -> Metric:
+        """The merit function must not change with the scales."""
+        return self.scales.metric
+
+    @cached_property
+    def state_references(self) -> References:
+        return References()
 
     def normal_step(self) -> Array:
         point = self.here.point
@@ -46,8 +57,9 @@ class ReducedSQP(LBFGS):
 
     def state_error(self) -> float:
         y, normal = self.here.point.y, self.normal_step()
-        self.largest_state = max(self.largest_state, size := max(map(self.model.state_norm, (y, y + normal))))
-        return self.model.state_norm(normal) / (error_scale(size, self.largest_state) or 1.0)
+        sizes = np.maximum(self.scales.state_sizes(y), self.scales.state_sizes(y + normal))
+        self.state_references.observe(sizes)
+        return float((self.model.parts.states.rms(normal) / self.state_references(sizes)).max())
 
     def confirmed(self) -> tuple[Array, float]:
         """The gradient is that of the reduced objective only once the state equation holds."""
@@ -56,19 +68,19 @@ class ReducedSQP(LBFGS):
 
     def _corrected(self) -> Evaluation:
         point = self.model.at(self.here.point.y + self.normal_step(), self.here.u)
-        return Evaluation(point, self.evaluate.gamma, self.here.rtol, self.here.side)
+        return Evaluation(point, self.evaluate.penalty, self.here.rtol, self.here.side)
 
     def is_informative(self, before: Any, after: Any) -> bool:
         # The change of the gradient says little about the control if the state was mostly being repaired.
-        return self.keeps_feasible or self.model.state_norm(self._normal) <= self.tangent_size
+        return self.keeps_feasible or self.metric.state_norm(self._normal) <= self.tangent_size
 
     @cached_property
     def _state_curvature(self) -> float:
         diagonal = abs(self.here.point.hessian(None).state.diagonal())
-        return total(self.comm, diagonal) / total(self.comm, self.model.state_weights) or 1.0
+        return total(self.comm, diagonal) / total(self.comm, self.metric.state) or self.metric.objective
 
     def _infeasibility(self, point: Point) -> float:
-        return self.model.residual_norm(self.model.nullspace.compatible(point.residual)) ** 2
+        return self.metric.residual_norm(self.model.nullspace.compatible(point.residual)) ** 2
 
     def _merit(self, evaluation: Evaluation) -> float:
         point = evaluation.point
@@ -82,11 +94,13 @@ class ReducedSQP(LBFGS):
         if model.traits.is_linear_quadratic:
             return True
         try:
-            correction = model.state_norm(self.here.point.solve(trial.residual, _ROUGH))
+            correction = self.metric.state_norm(self.here.point.solve(trial.residual, _ROUGH))
         except SolveFailure:
             return False
-        allowed = _CONTRACTION * model.state_norm(tangent) + (1 - length / 2) * model.state_norm(self._normal)
-        return correction <= max(allowed, NOISE * model.state_norm(trial.y))
+        allowed = _CONTRACTION * self.metric.state_norm(tangent) + (1 - length / 2) * self.metric.state_norm(
+            self._normal
+        )
+        return correction <= max(allowed, NOISE * self.metric.state_norm(trial.y))
 
     def search(self, direction: Array) -> tuple[float, Any] | None:
         if self.keeps_feasible:
@@ -95,22 +109,23 @@ class ReducedSQP(LBFGS):
         infeasibility = self._infeasibility(here.point)
         if infeasibility:
             # This weight makes the gain in feasibility outweigh what the normal step costs.
-            curvature = self._state_curvature + self.evaluate.gamma * model.traits.has_pointwise
-            self.weight = max(self.weight, 10 * curvature * model.state_norm(normal) ** 2 / infeasibility)
+            cost = self._state_curvature * self.metric.state_norm(normal) ** 2
+            cost += dot(self.comm, here.stiffness, (here.point.pointwise_jacobian.state @ normal) ** 2)
+            self.weight = max(self.weight, 10 * cost / infeasibility)
         start = self._merit(here)
         for length in 0.5 ** np.arange(_HALVINGS):
             step = self.face.project(here.u + length * direction) - here.u
             tangent = here.tangent(step)
             trial = Evaluation(
                 model.at(here.point.y + length * normal + tangent, here.u + step),
-                self.evaluate.gamma,
+                self.evaluate.penalty,
                 here.rtol,
                 here.side,
             )
             predicted = dot(self.comm, self.face.gradient, step) - length * self.weight * infeasibility
             change = self._merit(trial) - start
             if abs(change) <= NOISE * abs(start):
-                is_repair = model.state_norm(normal) > model.state_norm(tangent)
+                is_repair = self.metric.state_norm(normal) > self.metric.state_norm(tangent)
                 change = (
                     predicted
                     if is_repair
@@ -119,7 +134,7 @@ class ReducedSQP(LBFGS):
             if not change <= ARMIJO * predicted < 0:
                 continue
             if self._stays_solvable(trial.point, tangent, length):
-                self.tangent_size = model.state_norm(tangent)
+                self.tangent_size = self.metric.state_norm(tangent)
                 return float(length), trial
             if self.try_control(trial.u) is None and (solved := self.try_control(here.u)) is not None:
                 self.keeps_feasible = True

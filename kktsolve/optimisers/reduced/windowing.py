@@ -38,7 +38,7 @@ def follow(schedule: Schedule, sweep: AdjointPass) -> tuple[int, int]:
 class WindowedEvaluation:
     """Has the attributes of an ``Evaluation`` that the optimisers use. Of the state it keeps the last step."""
 
-    cost, cost_hessian = 0.0, None
+    point = cost_hessian = None
 
     def __init__(self, evaluator: WindowedEvaluator, u: Array) -> None:
         self.evaluator, self.model, self.u, self.rtol = evaluator, evaluator.model, u, evaluator.rtol
@@ -51,6 +51,9 @@ class WindowedEvaluation:
         self.value = self.objective = share
         assert state is not None
         self.iterate = FinalIterate(state.y, u, *(np.zeros(size) for size in (0, 0, 0, len(u))))
+
+    def least_cost(self, weights: Array) -> float:
+        return 0.0
 
     def _differentiate(self, sweep: AdjointPass, vectors_per_state: int) -> Array:
         evaluator, model = self.evaluator, self.model
@@ -72,7 +75,7 @@ class WindowedEvaluator:
     """``budget`` is the number of bytes, over all ranks, that stored states may take."""
 
     def __init__(self, model: Model, budget: float, kind: str) -> None:
-        self.model, self.budget, self.kind, self.gamma, self.rtol = model, budget, kind, 0.0, TIGHT
+        self.model, self.budget, self.kind, self.rtol = model, budget, kind, TIGHT
 
     def __call__(self, u: Array) -> WindowedEvaluation:
         return WindowedEvaluation(self, u)

@@ -1,0 +1,115 @@
+"""The optimality conditions, linearised for given active sets."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kktsolve.kkt.solver import Hints, KKTSolver
+from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.operators import Diagonal, Operator, Zero, weighted_product
+from kktsolve.linalg.schur import SchurBorder
+from kktsolve.model.interface import Point
+from kktsolve.model.records import Hessian, Iterate
+from kktsolve.model.scaling import Metric
+from kktsolve.runtime.parallel import Array, count
+
+# The response to an integral constraint is solved for at least this well, since the border amplifies its error.
+_BORDER_RTOL = 1e-6
+
+
+class Stiffness(NamedTuple):
+    """The ``free`` controls, and how much each multiplier grows with its constraint: zero if that is inactive.
+
+    An infinite stiffness makes an integral constraint an equation.
+    """
+
+    free: Array
+    bounds: Array
+    pointwise: Array
+    integrals: Array
+
+    @classmethod
+    def at_optimum(cls, point: Point, x: Iterate, penalty: Array | float) -> Stiffness:
+        """``penalty`` is the stiffness of each pointwise constraint, were it active."""
+        model = point.model
+        is_held = (x.integral != 0) | (model.integral_lower == model.integral_upper)
+        return cls(~model.is_at_corner(x.u), 0 * x.u, penalty * (x.pointwise > 0), np.where(is_held, np.inf, 0))
+
+
+class Linearisation:
+    """The KKT ``system`` at a point, bordered by the dense rows of the active integral constraints.
+
+    It holds all that it needs, so it can outlive the run that found the point.
+    """
+
+    def __init__(
+        self,
+        point: Point,
+        hessian: Hessian,
+        stiffness: Stiffness,
+        metric: Metric,
+        solver: KKTSolver | None = None,
+        hints: Hints | None = None,
+        proximal: Operator | None = None,
+    ) -> None:
+        self.point, self.stiffness, self.active = point, stiffness, np.flatnonzero(stiffness.integrals)
+        self.system = KKTSystem(point, hessian, self._nodal_terms(hessian), stiffness.free, metric, proximal)
+        self._given, self._hints = solver, hints or Hints()
+        self._border: SchurBorder | None = None
+
+    def _nodal_terms(self, like: Hessian) -> Hessian:
+        comm, (_, bounds, pointwise, _) = self.point.model.comm, self.stiffness
+        blocks: list[Operator] = [Zero(comm, block.shape) for block in like]
+        if count(comm, pointwise):
+            by_state, by_control = self.point.pointwise_jacobian
+            pairs = (by_state, by_state), (by_state, by_control), (by_control, by_control)
+            blocks = [weighted_product(left, pointwise, right) for left, right in pairs]
+        nodal = Hessian(blocks[0], blocks[1], blocks[2])
+        return nodal.with_cost(Diagonal(comm, bounds)) if count(comm, bounds) else nodal
+
+    @cached_property
+    def solver(self) -> KKTSolver:
+        model = self.point.model
+        solver = self._given or KKTSolver(model, None, [], model.prefix)
+        solver.use(self.system, self.stiffness[:3], self._hints)
+        return solver
+
+    def solve(self, rhs: Triple, rtol: float, excess: Array | None = None) -> tuple[Triple, Array]:
+        """Return the changes of the unknowns, and of the multipliers of the integral constraints.
+
+        The change of an active integral, less that of its multiplier over its stiffness, makes up for its ``excess``.
+        """
+        step, changes = self.solver.solve(rhs, rtol), np.zeros(len(self.stiffness.integrals))
+        if not len(self.active):
+            return step, changes
+        self._border = self._border or self._eliminate(min(rtol, _BORDER_RTOL))
+        misses = self.point.integral_change(step.y, step.u) + (0 if excess is None else excess)
+        changes[self.active] = self._border.inverse @ misses[self.active]
+        return self.system.split(self._border.corrected(np.concatenate(step), -changes[self.active])), changes
+
+    def _eliminate(self, rtol: float) -> SchurBorder:
+        point, (by_state, by_control) = self.point, self.point.integral_jacobian
+        responses = [
+            self.solver.solve(
+                Triple(by_state[index], by_control[index] * self.system.free, np.zeros(len(point.y))), rtol
+            )
+            for index in self.active
+        ]
+        coupling = np.transpose([point.integral_change(each.y, each.u)[self.active] for each in responses])
+        complement = coupling + np.diag(1 / self.stiffness.integrals[self.active])
+        return SchurBorder(complement, [*map(np.concatenate, responses)])
+
+    def reduced_hessian_times(self, du: Array, rtol: float) -> Array:
+        """Return the change of the reduced gradient on the free controls, for a tangent and an adjoint solve."""
+        point, du = self.point, self.system.free * du
+        tangent = -point.solve(point.jacobian.control @ du, rtol)
+        return self.system.free * point.reduced(self.system.hessian.times(tangent, du), rtol)
+
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether the last solve has shown negative curvature that no integral constraint rules out."""
+        excused = self._border.negative_directions if self._border else 0
+        return not self.system.smooth.dense and (self.solver.negative_directions() or 0) > excused

@@ -1,0 +1,52 @@
+"""The one builder of PETSc's multigrid cycle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+from kktsolve.linalg.krylov import Krylov, factorise, factorise_coarse
+from kktsolve.linalg.operators import Sparse
+
+
+class SmoothedLevel(NamedTuple):
+    """A ``matrix``, the one that its smoother is ``made_from``, and the ``interpolation`` from the next coarser level.
+
+    ``prepare`` gives the smoother's PC what no ``options`` can.
+    """
+
+    matrix: PETSc.Mat
+    made_from: PETSc.Mat
+    interpolation: PETSc.Mat
+    options: Mapping[str, Any]
+    prepare: Callable[[PETSc.PC], None] | None = None
+
+
+def set_subdomain(unknowns: PETSc.IS, owned: PETSc.IS, pc: PETSc.PC) -> None:
+    """Make a PC the restricted additive Schwarz method, with this rank's ``unknowns`` in the given order."""
+    pc.setType("asm")
+    pc.setASMOverlap(0)
+    pc.setASMSortIndices(False)
+    pc.setASMLocalSubdomains(1, [unknowns], [owned])
+
+
+def v_cycle(levels: Sequence[SmoothedLevel], coarsest: Sparse, prefix: str, options: Mapping[str, Any]) -> Krylov:
+    """Return a solver that a V-cycle preconditions. ``levels`` come finest first, and ``coarsest`` must be regular."""
+    if not levels:
+        return factorise(coarsest, f"{prefix}mg_coarse_")
+    solver = Krylov(coarsest.comm, levels[0].matrix, prefix, {"pc_type": "mg", **options})
+    pc, given = solver.ksp.pc, PETSc.Options(f"{prefix}mg_levels_")
+    pc.setType("mg")
+    pc.setMGLevels(len(levels) + 1)
+    for index, level in enumerate(reversed(levels), start=1):
+        pc.setMGInterpolation(index, level.interpolation)
+        smoother = pc.getMGSmoother(index)
+        smoother.setOperators(level.matrix, level.made_from)
+        if level.prepare is not None:
+            level.prepare(smoother.pc)
+        # An option for one level would hide the user's option for all.
+        solver.defaults[f"mg_levels_{index}"] = {key: value for key, value in level.options.items() if key not in given}
+    pc.getMGCoarseSolve().setPC(factorise_coarse(coarsest, f"{prefix}mg_coarse_").ksp.pc)
+    return solver.set_up()
