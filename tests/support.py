@@ -179,3 +179,9 @@ def ensemble_if(is_wanted):
 
 def value_at(function, point):
     return fd.PointEvaluator(function.function_space().mesh(), [point]).evaluate(function)[0]
+
+
+def krylov_count(result, preconditioner="multigrid"):
+    """Return the most iterations of any KKT solve, which mean nothing if another preconditioner has taken over."""
+    assert result.preconditioner == preconditioner
+    return max(result.linear_iterations)

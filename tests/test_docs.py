@@ -45,7 +45,9 @@ def test_every_public_name_exists_and_is_in_the_reference():
 
 
 # Users build these, or call them. They only receive the other public names.
-CALLED = [name for name in kkt.__all__ if name not in ("Result", "Trajectory") and not name.endswith(("Error", "Warning"))]
+CALLED = [
+    name for name in kkt.__all__ if name not in ("Result", "Trajectory") and not name.endswith(("Error", "Warning"))
+]
 
 
 @pytest.mark.serial

@@ -8,10 +8,10 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from kktsolve.model.sensitivities import quotient
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.linalg.nullspace import Nullspace, Singularity
+from kktsolve.model.sensitivities import quotient
 from kktsolve.problem import spaces
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array, count, largest

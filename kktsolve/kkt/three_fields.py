@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from kktsolve.multigrid.v_cycle import SmoothedLevel, set_subdomain, v_cycle
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.bridge import gather
 from kktsolve.linalg.krylov import Krylov
@@ -19,6 +18,7 @@ from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal, block_ma
 from kktsolve.model.interface import Model
 from kktsolve.model.records import Hessian
 from kktsolve.multigrid.levels import Level
+from kktsolve.multigrid.v_cycle import SmoothedLevel, set_subdomain, v_cycle
 from kktsolve.runtime.parallel import Array, largest, offsets
 
 # Where one round through the three equations amplifies a change at a node by more than this, ILU needs the fill
@@ -200,7 +200,9 @@ class ThreeFieldCycle:
             states = level.prolongation(model.slots)
             of_controls = controls[depth].scaled(mask) if depth == 0 else controls[depth]
             stabilised = replace(blocks, A=level.stabilised(blocks.A).assembled())
-            finer.append(_smoothed(stabilised, level, model, block_diagonal([states, of_controls, states]), depth, fill))
+            finer.append(
+                _smoothed(stabilised, level, model, block_diagonal([states, of_controls, states]), depth, fill)
+            )
             blocks = blocks.coarsened(states, of_controls)
         regular = levels[-1].pinned(levels[-1].stabilised(blocks.A).assembled(), model.nullspace.active)
         coarsest = replace(blocks, A=regular).matrix(False)

@@ -199,7 +199,7 @@ class Model(ABC):
     time_comm: Comm = MPI.COMM_SELF
     traits: Traits
     parts: Parts
-    # The method of multipliers for an objective that has kinks.
+    # The method of multipliers for an objective that has kinks: a continuation, as the optimisers define it.
     risk_stages: Any = None
 
     def __init__(self, prefix: str, heartbeat: Heartbeat) -> None:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from kktsolve.multigrid.v_cycle import SmoothedLevel, set_subdomain, v_cycle
 from kktsolve.linalg.bridge import gather, registered
 from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.multigrid.aggregation import algebraic_levels
 from kktsolve.multigrid.levels import Level
+from kktsolve.multigrid.v_cycle import SmoothedLevel, set_subdomain, v_cycle
 from kktsolve.multigrid.vanka import VankaSmoother
 from kktsolve.runtime.parallel import Array, largest
 

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
-from support import Mode, ensemble_if, least_squares, square, stepping
+from support import Mode, ensemble_if, krylov_count, least_squares, square, stepping
 
 import kktsolve as kkt
 from kktsolve import Integral
@@ -48,7 +48,7 @@ def test_a_ratio_of_integrals():
     assert kkt.check(problem)
     result = kkt.solve(problem, nested=True)
     assert result.objective == pytest.approx(2 * (ALPHA / case.reach) ** 0.5, rel=1e-9)
-    assert result.coarse_solves and max(result.linear_iterations) <= 15
+    assert result.coarse_solves and krylov_count(result) <= 15
 
 
 @pytest.mark.parametrize("method", ["sqp", "interior-point", "newton"])

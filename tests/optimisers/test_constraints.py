@@ -21,6 +21,7 @@ def test_dirac_multiplier():
     assert fd.assemble(finest.multipliers["state"] * dx) == pytest.approx(1, abs=2e-3)
     assert 0 < finest.violation <= 4.01e-6 and values(finest.active_sets["state"]).sum() == 1
     assert finest.path[-1]["gamma"] >= 1e8
+    assert finest.preconditioner == "multigrid"
     assert len(finest.linear_iterations) <= 40 and max(finest.linear_iterations) <= 20
 
 
@@ -31,6 +32,7 @@ def test_the_path_for_a_bound_that_is_active_on_a_region():
         solver_parameters={"ksp_rtol": 1e-8},
     )
     assert result.path[-1]["gamma"] >= 1e8 and values(result.state).max() <= 0.4 * (1 + 1e-8)
+    assert result.preconditioner == "multigrid"
     assert len(result.linear_iterations) <= 40 and max(result.linear_iterations) <= 20
 
 
@@ -133,6 +135,7 @@ def test_mixed_constraints_with_multigrid():
 
     first, second = map(solved, METHODS)
     assert first.objective == pytest.approx(second.objective, rel=1e-5)
+    assert first.preconditioner == second.preconditioner == "multigrid"
     assert max(first.linear_iterations + second.linear_iterations) <= 20
 
 
@@ -158,9 +161,8 @@ def test_bang_bang_control_without_cost():
 
 
 @pytest.mark.costly
-def test_a_costless_control_with_a_singular_arc_moves_to_barriers():
-    with pytest.warns(kkt.SolverWarning, match="interior point"):
-        result = kkt.solve(sparse.build(2, alpha=0, beta=0), preconditioner="direct")
+def test_a_costless_control_with_a_singular_arc_needs_no_warning():
+    result = kkt.solve(sparse.build(2, alpha=0, beta=0), preconditioner="direct")
     assert result.objective == pytest.approx(
         kkt.solve(sparse.build(2, alpha=1e-11, beta=0), preconditioner="direct").objective, rel=1e-5
     )

@@ -143,6 +143,7 @@ def test_a_costless_control_under_a_state_bound_takes_few_solves():
         state_bounds=(None, 0.185),
     )
     result = kkt.solve(problem)
+    assert result.preconditioner == "direct"
     assert result.objective == pytest.approx(0.0610043416, rel=1e-7) and len(result.linear_iterations) <= 50
 
 

@@ -12,11 +12,10 @@ from support import distance, poisson, poisson_arguments, square, values
 
 import kktsolve as kkt
 from kktsolve.errors import SolveFailure
-from kktsolve.optimisers.fullspace.curvature import CurvatureShare
-from kktsolve.optimisers.fullspace.line_search import LineSearch
+from kktsolve.optimisers.fullspace.line_search import FunnelSearch
+from kktsolve.optimisers.fullspace.piecewise import Penalties, minimiser
 from kktsolve.optimisers.fullspace.projection import Projection
 from kktsolve.optimisers.fullspace.restoration import Restoration
-from kktsolve.optimisers.fullspace.watchdog import Watchdog
 from kktsolve.problems import cavity, heat, semilinear, sparse, state_bound
 
 
@@ -44,7 +43,7 @@ def test_semismooth_newton_takes_one_solve_a_step():
 def test_a_cheap_control_neither_cycles_nor_stops_early(method):
     result = kkt.solve(sparse.build(2, alpha=1e-8, beta=0), method)
     tight = kkt.solve(sparse.build(2, alpha=1e-8, beta=0), preconditioner="direct", rtol=1e-10)
-    assert len(result.linear_iterations) <= 40
+    assert result.preconditioner == "multigrid" and len(result.linear_iterations) <= 40
     assert distance(result.control, tight.control) < 1e-6
 
 
@@ -75,14 +74,15 @@ def test_restoration_takes_the_better_control_and_solves_for_its_state():
     for start, present in ((first, wild), (wild, first)):
         x = Restoration(model, start).attempt(present)
         assert x.u is first.u
-        assert model.state_norm(x.y - model.simulate(x.u, rest, 1e-10)) <= 1e-5 * model.state_norm(x.y)
+        error, size = (model.parts.states.rms(y) for y in (x.y - model.simulate(x.u, rest, 1e-10), x.y))
+        assert error <= 1e-5 * size
 
 
 def test_a_state_equation_that_cannot_be_solved_is_tried_once_for_each_control(monkeypatch):
-    tried, searches, search = [], count(1), LineSearch.search
+    tried, searches, search = [], count(1), FunnelSearch.search
 
-    def fail(self, u, guess, rtol, is_far=False):
-        tried.append(self.control_norm(u))
+    def fail(self, u, guess, rtol, is_far=False, scales=None):
+        tried.append(self.parts.controls.rms(u).item())
         raise SolveFailure("no root")
 
     def succeed_only_at_the_third_search(self, *arguments):
@@ -90,7 +90,7 @@ def test_a_state_equation_that_cannot_be_solved_is_tried_once_for_each_control(m
 
     problem = semilinear.build(1)
     monkeypatch.setattr(type(problem._instance().model), "simulate", fail)
-    monkeypatch.setattr(LineSearch, "search", succeed_only_at_the_third_search)
+    monkeypatch.setattr(FunnelSearch, "search", succeed_only_at_the_third_search)
     with pytest.raises(kkt.ConvergenceError, match="No acceptable step") as caught:
         kkt.solve(problem, nested=False)
     assert caught.value.result.iterations == 1 and next(searches) > 6
@@ -184,15 +184,6 @@ def test_the_projection_solves_the_local_problem(seed, weight):
     assert u == pytest.approx(np.clip(shrunk, -1, 2), abs=1e-6)
 
 
-def test_a_step_that_overshoots_with_part_of_the_curvature_is_shortened():
-    curvature = CurvatureShare()
-    for step in (1.0, 0.5, 0.2):
-        assert curvature.reach(3.0) == 1
-        curvature.observe(step)
-    assert 0 < curvature.share < 1
-    assert [*map(curvature.reach, (0.3, 0.6, 5.0))] == pytest.approx([1, 0.5, 0.25])
-
-
 @pytest.mark.parametrize("excess", [0.02, 0.05, 0.1])
 def test_a_shallow_saddle_point_is_left_in_few_steps(excess):
     """At u = 1 the curvature is −excess where Gauss–Newton sees 1, so its steps grow by only that share."""
@@ -208,10 +199,18 @@ def test_a_shallow_saddle_point_is_left_in_few_steps(excess):
     assert values(u) == pytest.approx(1 + (excess / 2) ** 0.5, rel=1e-7) and result.iterations <= 20
 
 
-def test_a_step_on_probation_is_kept_only_if_it_is_mended():
-    for infeasibilities, is_taken_back in (([3, 2, 0.9], False), ([3, 2, 2, 2, 2], True)):
-        watchdog = Watchdog()
-        assert not watchdog.admits("start", 6, 1) and watchdog.admits("start", 3, 1)
-        assert [watchdog.is_overdue(value) for value in infeasibilities][-1] == is_taken_back
-        assert (watchdog.safe is None) != is_taken_back
-    assert watchdog.retreat() == "start" and not watchdog.admits("start", 1.5, 1)
+@given(seed=st.integers(0, 2**16))
+def test_the_line_search_of_the_active_sets_finds_the_minimum_along_a_newton_step(seed):
+    """The step minimises (t − 1)² · curvature/2, which has taken some penalties for quadratic and others for absent."""
+    random, comm = np.random.default_rng([seed, fd.COMM_WORLD.rank]), fd.COMM_WORLD
+    stiffness, start, end = 10 ** random.uniform(-2, 3, 9), *random.normal(size=(2, 9))
+    curvature = 1 + comm.allreduce(stiffness * (start > 0) @ (end - start) ** 2)
+
+    def objective(length):
+        values = start + length * (end - start)
+        correction = comm.allreduce(stiffness @ (values.clip(0) ** 2 - (start > 0) * values**2))
+        return curvature * (length - 1) ** 2 + correction
+
+    best = minimiser(comm, curvature, [Penalties(stiffness, start, end, start > 0)])
+    assert objective(best) < objective(0)
+    assert objective(best) <= min(map(objective, np.linspace(0, 1, 41))) + 1e-12 * curvature

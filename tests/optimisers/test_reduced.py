@@ -68,7 +68,7 @@ def distance_to_half_turn(problem):
     best, mesh = instance.iterate(result).u, result.control.function_space().mesh()
     order, turned = np.lexsort(mesh.coordinates.dat.data_ro.round(9).T), np.empty_like(best)
     turned[order] = best[order[::-1]]
-    return instance.model.control_norm(turned - best) / instance.model.control_norm(best)
+    return (instance.model.parts.controls.rms(turned - best) / instance.model.parts.controls.rms(best)).item()
 
 
 @pytest.mark.slow

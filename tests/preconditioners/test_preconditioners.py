@@ -1,14 +1,16 @@
 """Krylov counts, agreement with the direct solver, refusals and fallbacks."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import div, dot, ds, dx, grad, inner
 from petsc4py import PETSc
-from support import distance, poisson, poisson_arguments, square
+from support import distance, krylov_count, poisson, poisson_arguments, square
 
 import kktsolve as kkt
-from kktsolve.preconditioners import MultigridPC
+from kktsolve.preconditioners import KKTPreconditioner, MultigridPC
 from kktsolve.problems import (
     boundary_heating,
     cavity,
@@ -51,8 +53,7 @@ def test_multigrid_counts_on_scalar_problems(case, degree, hierarchy, limit):
     for value in ALPHAS:
         alpha.assign(value), problem.state.zero(), problem.control.zero()
         result = kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8})
-        assert result.preconditioner == "multigrid"
-        assert max(result.linear_iterations) <= limit
+        assert krylov_count(result) <= limit
 
 
 @pytest.mark.parametrize(
@@ -67,14 +68,14 @@ def test_multigrid_counts_on_scalar_problems(case, degree, hierarchy, limit):
 @pytest.mark.costly
 def test_multigrid_counts_on_the_bounded_cavity(refine, nu):
     result = kkt.solve(cavity.build(refine, nu=nu), solver_parameters={"ksp_rtol": 1e-6})
-    assert max(result.linear_iterations) <= 15
+    assert krylov_count(result) <= 15
     assert result.history[-1]["active"] > 1000
 
 
 @pytest.mark.default_partitioner
 def test_vanka_smoothing():
     result = kkt.solve(stokes.build(2), solver_parameters={"ksp_rtol": 1e-6, "multigrid_vanka": True})
-    assert max(result.linear_iterations) <= 8
+    assert krylov_count(result) <= 8
 
 
 @pytest.mark.costly
@@ -93,7 +94,7 @@ def test_block_preconditioner_counts_on_poisson_control(alpha, name, krylov, lim
     result = kkt.solve(
         poisson(square(3), alpha), preconditioner=name, solver_parameters={"ksp_type": krylov, "ksp_rtol": 1e-8}
     )
-    assert max(result.linear_iterations) <= limit
+    assert krylov_count(result, name) <= limit
 
 
 @pytest.mark.parametrize("name", ["multigrid", "schur", "presb", "reduced"])
@@ -189,7 +190,7 @@ def test_multigrid_counts_on_heat_control(case, limit):
     for alpha in ALPHAS:
         for refine, steps in ((1, 4), (2, 8)):
             result = kkt.solve(heat.build(refine, alpha, steps, **case), solver_parameters={"ksp_rtol": 1e-8})
-            assert max(result.linear_iterations) <= limit
+            assert krylov_count(result) <= limit
 
 
 def test_time_lines_give_way_to_a_smoother_that_the_user_names():
@@ -197,6 +198,7 @@ def test_time_lines_give_way_to_a_smoother_that_the_user_names():
         return kkt.solve(heat.build(2, steps=8), solver_parameters={"ksp_rtol": 1e-8, **parameters})
 
     default, jacobi = solved(), solved(multigrid_mg_levels={"pc_type": "pbjacobi", "ksp_richardson_scale": 0.6})
+    assert default.preconditioner == jacobi.preconditioner == "multigrid"
     assert default.linear_iterations[0] < jacobi.linear_iterations[0]
     assert distance(default.control, jacobi.control) < 1e-6
 
@@ -207,7 +209,7 @@ def test_multigrid_counts_on_transport_in_time(speed, refine):
     y, (v,) = arguments["state"], arguments["equation"].arguments()
     arguments["equation"] += dot(fd.Constant((speed, speed / 3)), grad(y)) * v * dx
     problem = kkt.TransientProblem(**arguments, times=np.linspace(0, 1, 9), initial=0)
-    assert max(kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8}).linear_iterations) <= 15
+    assert krylov_count(kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8})) <= 15
 
 
 @pytest.mark.parametrize(("angle", "quadrilateral"), [(0.8, False), (0.0, True)])
@@ -216,7 +218,7 @@ def test_multigrid_counts_on_anisotropic_diffusion_in_time(angle, quadrilateral)
     y, (v,), d = arguments["state"], arguments["equation"].arguments(), fd.Constant((np.cos(angle), np.sin(angle)))
     arguments["equation"] += 4 * dot(d, grad(y)) * dot(d, grad(v)) * dx
     problem = kkt.TransientProblem(**arguments, times=np.linspace(0, 1, 9), initial=0)
-    assert max(kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8}).linear_iterations) <= 15
+    assert krylov_count(kkt.solve(problem, solver_parameters={"ksp_rtol": 1e-8})) <= 15
 
 
 @pytest.mark.costly
@@ -227,7 +229,7 @@ def test_a_cycle_outlasts_small_changes_of_the_active_set(monkeypatch):
         kkt.solve(poisson(square(4), 1e-4, control_bounds=(-20, 20)), preconditioner=name) for name in (None, "direct")
     )
     assert 0 < len(updates) <= len(result.linear_iterations) - 3
-    assert max(result.linear_iterations) <= 8
+    assert krylov_count(result) <= 8
     assert distance(result.control, direct.control) < 1e-7
 
 
@@ -238,7 +240,7 @@ def test_a_cycle_outlasts_small_changes_of_the_active_set(monkeypatch):
 def test_multigrid_counts_on_finer_heat_control(case, limit):
     for alpha in ALPHAS:
         result = kkt.solve(heat.build(3, alpha, 32, **case), solver_parameters={"ksp_rtol": 1e-8})
-        assert max(result.linear_iterations) <= limit
+        assert krylov_count(result) <= limit
 
 
 @pytest.mark.parametrize("scheme", ["dG0", pytest.param("cG1", marks=pytest.mark.costly)])
@@ -257,7 +259,7 @@ def test_sweeps_keep_one_factorisation_if_the_operator_is_constant(name, monkeyp
     made, factorise = [], state_solvers.factorise
     monkeypatch.setattr(state_solvers, "factorise", lambda *a, **k: made.append(1) or factorise(*a, **k))
     result = kkt.solve(heat.build(1, steps=12), preconditioner=name)
-    assert len(made) == 1 and max(result.linear_iterations) <= 16
+    assert len(made) == 1 and krylov_count(result, name) <= 16
 
 
 @pytest.mark.parametrize(("scheme", "limit"), [("dG0", 0.7), ("cG1", None)])
@@ -275,3 +277,55 @@ def test_time_ranks_hold_their_own_slices_and_find_the_serial_optimum(scheme, li
 
 def test_one_dimension_defaults_to_a_direct_solve():
     assert kkt.solve(wave.build(0, steps=8)).preconditioner == "direct"
+
+
+class BlockTriangular(KKTPreconditioner):
+    """A user's class with the documented interface of the first release: exact solves with A and Aᵀ, and R's diagonal."""
+
+    name, updates = "mine", 0
+
+    def update(self):
+        type(self).updates += 1
+        self.cost = self.system.R.diagonal()
+
+    def solve(self, load):
+        system = self.system
+        p = system.point.state_solver.solve(load.y, 1e-12, True)
+        u = system.free * (load.u - system.B.transpose_times(p)) / self.cost
+        return type(load)(system.point.state_solver.solve(load.p - system.B @ u, 1e-12), u, p)
+
+
+class Fussy(BlockTriangular):
+    """It declares a refusal, its memory and its Krylov defaults."""
+
+    bytes_for_each_unknown = 0
+
+    def refusal(self, system):
+        return "it dislikes bounds." if system.model.traits.has_bounds else None
+
+    @classmethod
+    def needed_bytes(cls, model, sizes):
+        return cls.bytes_for_each_unknown * model.unknowns
+
+    @classmethod
+    def krylov_defaults(cls, model):
+        return replace(super().krylov_defaults(model), max_iterations=2)
+
+
+def test_a_users_own_preconditioner_finds_the_optimum():
+    options = {"pc_python_type": f"{__name__}.BlockTriangular"}
+    result = kkt.solve(poisson(control_bounds=(0, 10)), solver_parameters=options)
+    assert BlockTriangular.updates and krylov_count(result, options["pc_python_type"]) <= 60
+    assert distance(result.control, kkt.solve(poisson(control_bounds=(0, 10))).control) < 1e-7
+
+
+def test_what_a_users_preconditioner_declares_is_heeded(monkeypatch):
+    options = {"pc_python_type": f"{__name__}.Fussy"}
+    with pytest.raises(kkt.ProblemError, match="cannot be used: it dislikes bounds"):
+        kkt.solve(poisson(control_bounds=(0, 10)), solver_parameters=options)
+    with pytest.raises(kkt.ConvergenceError, match="iteration limit") as caught:
+        kkt.solve(poisson(), solver_parameters=options)
+    assert set(caught.value.result.linear_iterations) == {2}
+    monkeypatch.setattr(Fussy, "bytes_for_each_unknown", 1e15)
+    with pytest.raises(kkt.ProblemError, match="GB of memory"):
+        kkt.solve(poisson(square(4)), solver_parameters=options)

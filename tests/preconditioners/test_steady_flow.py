@@ -54,6 +54,7 @@ def test_the_optimum_without_a_hierarchy_is_that_of_direct():
 def test_the_bounded_cavity_takes_few_solves_on_its_finest_mesh():
     result = kkt.solve(cavity.build(), rtol=1e-6)
     assert result.objective == pytest.approx(6.861096052e-3, rel=1e-9)
+    assert result.preconditioner == "multigrid"
     assert len(result.linear_iterations) <= 7 and sum(result.linear_iterations) <= 25
 
 
@@ -84,7 +85,7 @@ def test_the_coarsest_mesh_starts_from_the_users_guess(monkeypatch):
 
     def watched(run, model):
         x = begin(run, model)
-        sizes.append(model.state_norm(x.y))
+        sizes.append(model.parts.states.rms(x.y).max())
         return x
 
     monkeypatch.setattr(Run, "begin", watched)
@@ -118,7 +119,10 @@ def test_a_flow_that_defeats_newtons_method_is_found_in_pseudo_time(sign):
     with pytest.raises(SolveFailure, match="Newton's method"):
         model.simulate(u, rest, 1e-10)
     flow = model.simulate(u, rest, 1e-10, is_far=True)
-    assert model.residual_norm(model.at(flow, u).residual) < 1e-9 * model.residual_norm(model.at(rest, u).residual)
+    left, first = (
+        model.parts.states.sums(model.at(y, u).residual ** 2 / model.state_weights).sum() for y in (flow, rest)
+    )
+    assert left**0.5 < 1e-9 * first**0.5
 
 
 @pytest.mark.costly

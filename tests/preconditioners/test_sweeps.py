@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import div, dot, ds, dx, grad, inner
-from support import distance, poisson_arguments, run, square
+from support import distance, krylov_count, poisson_arguments, run, square
 
 import kktsolve as kkt
 from kktsolve.kkt import choice
@@ -95,7 +95,7 @@ def test_counts_and_factorisations_do_not_grow_with_the_number_of_steps(factoris
     for steps in (12, 48):
         factorised.clear()
         result = kkt.solve(channel(steps=steps), rtol=1e-4, solver_parameters={"ksp_rtol": 1e-6})
-        figures.append((max(result.linear_iterations), len(factorised)))
+        figures.append((krylov_count(result, "sweeps"), len(factorised)))
     (count, factorisations), (more_count, more_factorisations) = figures
     assert more_count <= min(count + 2, 15) and more_factorisations <= factorisations
 
@@ -126,6 +126,7 @@ def test_options_for_the_steps_replace_the_packed_factors(name, monkeypatch):
     options = {f"{name.replace('-', '_')}_step_pc_factor_mat_solver_type": "mumps"}
     plain = kkt.solve(heat.build(0, 1e-3, 6), preconditioner=name, solver_parameters=options)
     assert plain.objective == pytest.approx(packed.objective, rel=1e-10)
+    assert plain.preconditioner == packed.preconditioner == name
     assert plain.linear_iterations[0] == pytest.approx(packed.linear_iterations[0], abs=1)
 
 
@@ -143,6 +144,7 @@ def test_four_time_ranks_need_no_more_iterations(ranks):
     words = "run", "unsteady-cavity", "--refine", 0, "--set", "bound=0.5", "--json"
     serial, shared = json.loads(run(*words).stdout), json.loads(run(*words, "--time-ranks", 4, ranks=ranks).stdout)
     assert shared["objective"] == pytest.approx(serial["objective"], rel=1e-9)
+    assert shared["preconditioner"] == serial["preconditioner"] == "sweeps"
     assert sum(shared["linear_iterations"]) <= 1.3 * sum(serial["linear_iterations"])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from firedrake import ds, dx, grad, inner, pi, sin
 from scenario_cases import KAPPAS, Modal, diffusion, diffusion_arguments
-from support import distance, ensemble_if, least_squares, orders, run, square, stepping, value_at
+from support import distance, ensemble_if, krylov_count, least_squares, orders, run, square, stepping, value_at
 
 import kktsolve as kkt
 from kktsolve.problems import robust_heating, tomography
@@ -64,7 +64,7 @@ def test_scenarios_in_time(scheme, has_groups, folder):
         terms.append((weights / 5, states[:, 0], size * np.sin(3 * times)))
     result = kkt.solve(problem, output=folder)
     assert result.objective == pytest.approx(case.mode.square * least_squares(*terms, (0.02 * weights, np.eye(7), 0)))
-    assert max(result.linear_iterations) <= 20
+    assert krylov_count(result, "scenarios") <= 20
     assert [len(series) for series in kkt.load(folder).state] == [7] * 5
 
 
@@ -166,7 +166,7 @@ def test_flow_with_an_uncertain_viscosity():
         )
 
     result = kkt.solve(build())
-    assert max(result.linear_iterations) <= 20
+    assert krylov_count(result, "scenarios") <= 20
     assert distance(result.control, kkt.solve(build(), preconditioner="direct").control) < 1e-6
 
 

@@ -58,6 +58,8 @@ class Progress:
         record = run.history[-1]
         columns = [(record[key], *layout) for key, layout in _COLUMNS.items() if key in record]
         if not self.has_heading:
+            if run.chosen:
+                self.say(", ".join(f"{option}={value!r}" for option, value in run.chosen.items()))
             self.say("".join(f"{title:>{width}}" for _, title, width, _ in columns) + "  seconds  Krylov iterations")
             self.has_heading = True
         figures = "".join(f"{value:>{width}{style}}" for value, _, width, style in columns)
