@@ -6,45 +6,47 @@ from dataclasses import dataclass
 
 from kktsolve.kkt.border import Border, bordered_controls
 from kktsolve.kkt.choice import KrylovDefaults
+from kktsolve.kkt.reduced_hessian import NullSpaceSolver, Tangents
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.mass_solver import MassSolver
-from kktsolve.model.interface import Model
+from kktsolve.model.interface import BORDER_LIMIT, Model
 from kktsolve.model.memory import Sizes, with_state_solvers
-from kktsolve.preconditioners.base import CyclePreconditioner, last_resort
-from kktsolve.runtime.parallel import count
+from kktsolve.preconditioners.base import Cycle, CyclePreconditioner, last_resort
 
 # The factorisation is exact only with accurate solves. R is itself an approximation.
 _RTOL, _COST_ERROR = 1e-10, 1e-3
+# So many tangents take about the memory of the Krylov vectors up to a restart.
+_MOST_TANGENTS = 500
 
 
 @dataclass(frozen=True)
 class ReducedCycle:
     system: KKTSystem
     cost_solver: MassSolver
-    has_fields: bool
 
     def solve(self, rhs: Triple) -> Triple:
         system, solve = self.system, self.system.point.solve
         y = solve(rhs.p, _RTOL)
         p = solve(rhs.y - system.H @ y, _RTOL, transpose=True)
         u = self.cost_solver.solve(rhs.u - system.B.transpose_times(p) - system.N.transpose_times(y))
-        if self.has_fields:
-            y = y - solve(system.B @ u, _RTOL)
-            p = solve(rhs.y - system.H @ y - system.N @ u, _RTOL, transpose=True)
-        return Triple(y, u, p)
+        y = y - solve(system.B @ u, _RTOL)
+        return Triple(y, u, solve(rhs.y - system.H @ y - system.N @ u, _RTOL, transpose=True))
 
 
 class ReducedPC(CyclePreconditioner):
     """The exact block factorisation, with R in place of the reduced Hessian.
 
     It needs only the problem's own linearised solver, four times an iteration, and takes as many
-    iterations as CG on the reduced problem. For a few global controls it is exact.
+    iterations as CG on the reduced problem. If all controls are numbers it forms the reduced Hessian and is exact: for
+    up to 40 at once, and for up to 500 as soon as one system has taken more solves than that would (the rule (21) of
+    Becker, Meidner and Vexler).
 
     Options: ``state_*`` for the linearised solver, and ``reduced_control_*`` for that of R.
     """
 
     name = "reduced"
     works_with_scenarios = True
+    _solves, _is_dense = 0, False
 
     @classmethod
     def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
@@ -58,8 +60,19 @@ class ReducedPC(CyclePreconditioner):
     def successors(cls, model: Model) -> list[str]:
         return last_resort(model)
 
-    def build(self, system: KKTSystem) -> Border:
+    def build(self, system: KKTSystem) -> Cycle:
+        controls = system.comm.allreduce(len(system.free))
+        is_worthwhile = controls <= min(max(BORDER_LIMIT, self._solves), _MOST_TANGENTS)
+        self._is_dense |= is_worthwhile and not system.model.traits.has_fields
+        self._solves = 0
+        if self._is_dense:
+            tangents = self.keep("tangents", (system.A, system.B), lambda: Tangents(system.point, _RTOL))
+            return NullSpaceSolver(system, tangents)
         marked = bordered_controls(system)
-        fields = system.free & ~marked
-        cycle = ReducedCycle(system, self.control_solver(_COST_ERROR, fields), count(system.comm, fields) > 0)
-        return Border(system, marked, cycle.solve)
+        return Border(
+            system, marked, ReducedCycle(system, self.control_solver(_COST_ERROR, system.free & ~marked)).solve
+        )
+
+    def solve(self, load: Triple) -> Triple:
+        self._solves += 4
+        return super().solve(load)

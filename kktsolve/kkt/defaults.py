@@ -74,7 +74,7 @@ class Facts:
 
     @property
     def tries_plain_sweeps(self) -> bool:
-        """Whether coupled steps would need new factors so often that many more plain iterations cost less."""
+        """Whether coupled steps would need new factors so often that many plain iterations cost less."""
         is_nonlinear_flow = self.is_flow and not self.traits.is_linear_quadratic
         return is_nonlinear_flow and not self.has_static_controls and self.is_on_boundary
 
@@ -100,7 +100,7 @@ class Facts:
 
     @property
     def varies_by_scenario(self) -> bool:
-        """The mean says little about a stiff penalty that holds in some scenarios, or a coefficient's effect in each."""
+        """The mean says little about a stiff penalty in some scenarios, or a coefficient's effect in each."""
         is_varied = self.traits.has_pointwise or self.traits.has_coefficient
         return is_varied and not self.traits.is_transient and self.model.time_comm.size == 1
 

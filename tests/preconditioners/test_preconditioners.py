@@ -280,7 +280,7 @@ def test_one_dimension_defaults_to_a_direct_solve():
 
 
 class BlockTriangular(KKTPreconditioner):
-    """A user's class with the documented interface of the first release: exact solves with A and Aᵀ, and R's diagonal."""
+    """A user's class on the released interface: exact solves with A and Aᵀ, and the diagonal of R."""
 
     name, updates = "mine", 0
 

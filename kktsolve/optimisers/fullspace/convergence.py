@@ -14,7 +14,7 @@ _ROUNDING_MARGIN = 20
 
 
 class Convergence:
-    """A Newton step estimates the error, so the iterate is at rest once a step is below ``rtol``, or is only rounding."""
+    """A Newton step estimates the error, so the iterate rests once a step is below ``rtol``, or only rounding."""
 
     def __init__(self, rtol: float) -> None:
         self.rtol, self.last_size, self.was_rounding = rtol, np.inf, False

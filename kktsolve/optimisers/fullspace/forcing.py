@@ -19,7 +19,7 @@ class ForcingOptions:
 
     # A solve aims at this share of the error that it is meant to leave, and gains at least so much.
     margin: float = 0.1
-    # The tolerance while sets change or the point is far away. Its square serves where a cheap control magnifies errors.
+    # The tolerance while sets change or the point is far away. Its square serves if a cheap control magnifies errors.
     rough: float = 1e-2
     # Rounding lets no solve get further.
     tightest: float = 1e-11

@@ -48,7 +48,7 @@ def _reduced_curvature(point: Point, weights: Array) -> float:
 
 
 class ProximalMetric:
-    """A ``matrix`` that follows the diagonal of the reduced Hessian, as Marquardt's does, and is about as large as that.
+    """A ``matrix`` that follows the diagonal of the reduced Hessian, as Marquardt's does, and is about as large.
 
     As much of it as possible is a mass matrix, which preconditioners treat best.
     """
@@ -65,7 +65,7 @@ class ProximalMetric:
             self.matrix += Diagonal(model.comm, rest)
 
     def of_design(self, point: Point, x: Iterate) -> Operator:
-        """Weigh each control by its sensitivity, as moving asymptotes do (Svanberg), since the curvature follows that."""
+        """Weigh each control by its sensitivity, as moving asymptotes do (Svanberg), since the curvature does too."""
         controls, gradient = self.model.parts.controls, abs(point.control_gradient(replace(x, integral=0 * x.integral)))
         means = controls.spread(controls.sums(gradient) / controls.volumes)
         return Diagonal(self.model.comm, self.weights * (_EVEN_SHARE + quotient(gradient / controls.weights, means)))

@@ -22,7 +22,7 @@ _HOPELESS_ROUNDS, _NO_PROGRESS = 10, 0.9
 
 
 class AugmentedLagrangian:
-    """A continuation that updates the estimates in ``side`` each time that the problem for the present ones is solved."""
+    """A continuation that updates the estimates in ``side`` whenever the problem for the present ones is solved."""
 
     def __init__(self, here: Evaluation, scales: Scales, start: Iterate | None) -> None:
         model = self.model = here.model

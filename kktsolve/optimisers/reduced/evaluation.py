@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from kktsolve.errors import ConvergenceError, ProblemError
+from kktsolve.kkt.reduced_hessian import Tangents
 from kktsolve.linalg.operators import Operator
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import Hessian, Iterate, Pair
 from kktsolve.model.scaling import Metric
 from kktsolve.optimisers.reduced.side_constraints import SideConstraints
-from kktsolve.runtime.parallel import Array, dot, largest, offsets, weighted_norm
+from kktsolve.runtime.parallel import Array, dot, largest, weighted_norm
 
 TIGHT = 1e-12
 # A right-hand side that is solved for to the first tolerance leaves more than the second only if there is no solution.
@@ -118,21 +119,17 @@ class Evaluation:
         return self.point.reduced(self._second(self.tangent(du), du, gauss_newton), self.rtol)
 
     @cached_property
-    def _sensitivities(self) -> Pair:
-        """The tangents of all unit controls, and those unit vectors, as rows."""
-        starts, rank = offsets(self.model.comm, len(self.u)), self.model.comm.rank
-        units = np.eye(starts[-1], len(self.u), -starts[rank])
-        return Pair(np.array([self.tangent(unit) for unit in units]), units)
+    def _tangents(self) -> Tangents:
+        return Tangents(self.point, self.rtol)
 
     def derivative_by_sensitivities(self) -> Array:
-        tangents, units = self._sensitivities
-        return self._partials.control + self.model.comm.allreduce(tangents @ self._partials.state) @ units
+        states, units = self._tangents.states(), self._tangents.units
+        return self._partials.control + self.model.comm.allreduce(states @ self._partials.state) @ units
 
     def full_hessian(self, gauss_newton: bool = False) -> Array:
         """Return the dense j''(u) on every rank, for one tangent solve per control."""
-        tangents, units = self._sensitivities
-        seconds = (self._second(dy, du, gauss_newton) for dy, du in zip(tangents, units, strict=True))
-        return self.model.comm.allreduce(np.array([tangents @ s.state + units @ s.control for s in seconds]))
+        everything = np.ones(len(self._tangents.units), bool)
+        return self._tangents.hessian(lambda dy, du: self._second(dy, du, gauss_newton), everything)
 
 
 class Evaluator:
