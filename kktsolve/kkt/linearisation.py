@@ -18,6 +18,8 @@ from kktsolve.runtime.parallel import Array, count
 
 # The response to an integral constraint is solved for at least this well, since the border amplifies its error.
 _BORDER_RTOL = 1e-6
+# Where more constraints are active than the controls can meet, rounding must not hide which of them should let go.
+_LEAST_COMPLIANCE = 1e-11
 
 
 class Stiffness(NamedTuple):
@@ -99,8 +101,8 @@ class Linearisation:
             for index in self.active
         ]
         coupling = np.transpose([point.integral_change(each.y, each.u)[self.active] for each in responses])
-        complement = coupling + np.diag(1 / self.stiffness.integrals[self.active])
-        return SchurBorder(complement, [*map(np.concatenate, responses)])
+        compliance = np.maximum(1 / self.stiffness.integrals[self.active], _LEAST_COMPLIANCE * abs(coupling.diagonal()))
+        return SchurBorder(coupling + np.diag(compliance), [*map(np.concatenate, responses)])
 
     def reduced_hessian_times(self, du: Array, rtol: float) -> Array:
         """Return the change of the reduced gradient on the free controls, for a tangent and an adjoint solve."""

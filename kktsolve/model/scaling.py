@@ -15,7 +15,7 @@ import numpy as np
 
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.quantities import Quantities
-from kktsolve.model.sensitivities import Magnitudes, Sensitivities
+from kktsolve.model.sensitivities import Magnitudes, Sensitivities, reach_of_integrals, reach_of_pointwise
 from kktsolve.runtime.parallel import Array, Comm, weighted_norm
 
 # Below this share of its scale, a quantity counts as zero, and its variation as none.
@@ -117,17 +117,13 @@ class Scales:
     def control_sizes(self, u: Array) -> Array:
         return _sizes(self.model.parts.controls, u, self.controls)
 
-    def _pointwise_terms(self, point: Point, dy: Array, du: Array) -> Array:
-        by_state, by_control = point.pointwise_jacobian
-        return self.model.parts.constraints.maxima(abs(by_state @ dy) + abs(by_control @ du))
-
     def _spread(self) -> tuple[Array, Array]:
         return self.model.parts.states.spread(self.states), self.model.parts.controls.spread(self.controls)
 
     def pointwise(self, point: Point) -> Array:
         """Return the scale of each pointwise constraint: how far it can move, or is from its limit."""
         gaps = abs(self.model.parts.constraints.maxima(point.pointwise, -np.inf))
-        scales = np.maximum(self._pointwise_terms(point, *self._spread()), np.where(np.isfinite(gaps), gaps, 0))
+        scales = np.maximum(reach_of_pointwise(point, *self._spread()), np.where(np.isfinite(gaps), gaps, 0))
         return np.where(scales > 0, scales, 1.0)
 
     def pointwise_sizes(self, point: Point) -> Array:
@@ -139,8 +135,8 @@ class Scales:
             is_flat = quantities.variations(x) < NEGLIGIBLE * scales
             deviations.append(quantities.deviation(x) + quantities.spread(is_flat * _sizes(quantities, x, scales)))
         # Dirichlet values are no unknowns, so a derivative of the deviation is too large next to them.
-        terms = np.minimum(self._pointwise_terms(point, *deviations), self._pointwise_terms(point, point.y, point.u))
-        least = NEGLIGIBLE * self._pointwise_terms(point, *self._spread())
+        terms = np.minimum(reach_of_pointwise(point, *deviations), reach_of_pointwise(point, point.y, point.u))
+        least = NEGLIGIBLE * reach_of_pointwise(point, *self._spread())
         return np.where(np.maximum(terms, least) > 0, np.maximum(terms, least), self.pointwise(point))
 
     def integrals(self, point: Point) -> Array:
@@ -148,8 +144,7 @@ class Scales:
         model, values = self.model, point.integrals
         if not len(values):
             return values
-        pairs = zip(point.integral_jacobian, self._spread(), strict=True)
-        terms = model.comm.allreduce(sum(abs(rows) @ scales for rows, scales in pairs))
+        terms = reach_of_integrals(point, *self._spread())
         gaps = np.minimum(abs(values - model.integral_lower), abs(values - model.integral_upper))
         return np.where(terms > 0, terms, np.where((gaps > 0) & np.isfinite(gaps), gaps, 1.0))
 

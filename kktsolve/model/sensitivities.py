@@ -44,6 +44,29 @@ def _answers(times: Callable[[Array], Array], rows: Quantities, columns: Quantit
     return np.stack(answers, axis=-1)
 
 
+def reach_of_pointwise(point: Point, dy: Array, du: Array) -> Array:
+    """Return the table of how far changes of these sizes move each pointwise constraint."""
+    by_state, by_control = point.pointwise_jacobian
+    return point.model.parts.constraints.maxima(abs(by_state @ dy) + abs(by_control @ du))
+
+
+def reach_of_integrals(point: Point, dy: Array, du: Array) -> Array:
+    by_state, by_control = point.integral_jacobian
+    return point.model.comm.allreduce(abs(by_state) @ dy + abs(by_control) @ du)
+
+
+def _shortfall(point: Point, fields: Array, inputs: Array) -> float:
+    """Return how many times these sizes a change must have to mend the violated constraints."""
+    traits, (states, controls, constraints), shortfalls = point.model.traits, point.model.parts, [0.0]
+    if traits.has_integrals:
+        reach = reach_of_integrals(point, states.spread(fields), controls.spread(inputs))
+        shortfalls.append(quotient(abs(point.integral_excess()), reach).max())
+    if traits.has_pointwise and (violations := constraints.maxima(point.pointwise)).any():
+        reach = reach_of_pointwise(point, states.spread(fields), controls.spread(inputs))
+        shortfalls.append(quotient(violations, reach).max())
+    return float(max(shortfalls))
+
+
 class Magnitudes(NamedTuple):
     """The scale of the objective, and tables of those of fields, equations and controls.
 
@@ -102,7 +125,8 @@ class Sensitivities:
     def magnitudes(self, point: Point) -> Magnitudes:
         """Return for each quantity how much it varies or misses its target, or else the least change that matters.
 
-        A change matters if it moves the objective, or an equation, as much as the other quantities do.
+        A change matters if it moves the objective, or an equation, as much as the other quantities do. All sizes
+        grow together until they can mend the violated constraints.
         """
         model, (states, controls, _) = point.model, point.model.parts
         by_state = _Cost(states.sums(abs(point.derivative.state)), self.state_curvatures)
@@ -127,6 +151,9 @@ class Sensitivities:
         inputs = np.maximum(variations, _first_positive(least, values))
         is_complete &= bool(equations.all() and inputs.all())
         inputs = _first_positive(inputs, 1.0)
+        if (shortfall := _shortfall(point, fields, inputs)) > 1:
+            fields, equations, inputs = shortfall * fields, shortfall * equations, (shortfall * inputs).clip(max=widths)
+            objective = 0.0
         objective = objective or max(by_state.of(fields), by_control.of(inputs))
         return Magnitudes(
             objective or 1.0, fields, _first_positive(equations, 1.0), inputs, is_complete and objective > 0

@@ -16,7 +16,7 @@ from kktsolve.multigrid.aggregation import algebraic_levels
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.v_cycle import SmoothedLevel, set_subdomain, v_cycle
 from kktsolve.multigrid.vanka import VankaSmoother
-from kktsolve.runtime.parallel import Array, largest
+from kktsolve.runtime.parallel import Array, count, largest
 
 # The largest skewness of a flow for which ILU is trusted.
 _LARGEST_SKEW = 1.4
@@ -45,16 +45,25 @@ def levels_for(level: Level, matrix: Sparse, copies: int, coarse_size: float, pr
 
 
 def skewness(level: Level, matrix: Sparse) -> float:
-    """Return how much convection dominates a spatial matrix: its largest row sum of skew entries over the diagonal."""
+    """Return how much convection dominates a spatial matrix: its largest row sum of skew entries over the diagonal.
+
+    Entries between fields do not count, since they have other units.
+    """
     matrix = level.for_smoother(matrix).assembled()
-    if level.is_saddle:
-        velocities = np.flatnonzero(~level.pressures)
-        matrix = matrix.submatrix(velocities, velocities)
+    fields = level.components if level.fields is None else level.fields
+    parts = [(fields == field) & ~level.pressures for field in range(int(largest(level.comm, fields)) + 1)]
+    if len(parts) == 1 and not level.is_saddle:
+        return _skewness(matrix)
+    blocks = (np.flatnonzero(part) for part in parts if count(level.comm, part))
+    return max(_skewness(matrix.submatrix(rows, rows)) for rows in blocks)
+
+
+def _skewness(matrix: Sparse) -> float:
     if matrix.is_symmetric:
         return 0.0
     skew = matrix.transposed()
     skew.mat.axpy(-1, matrix.mat, structure=PETSc.Mat.Structure.UNKNOWN)
-    return largest(level.comm, 0.5 * skew.row_sums() / abs(matrix.diagonal()).clip(1e-300))
+    return largest(matrix.comm, 0.5 * skew.row_sums() / abs(matrix.diagonal()).clip(1e-300))
 
 
 def is_convective(level: Level, matrix: Sparse) -> bool:

@@ -56,9 +56,8 @@ def test_an_insulating_layer_keeps_bounded_control_on_multigrid():
     assert result.objective == pytest.approx(kkt.solve(problem, "interior-point", preconditioner="direct").objective)
 
 
-@pytest.mark.parametrize("method", [*FULL_SPACE, "newton"])
-def test_a_linear_programme_ends_at_its_vertex_with_its_prices(method):
-    """The cheapest heating of four quarters of a rod that keeps the mean of each third above a limit."""
+def cheapest_heating():
+    """Return the cheapest heating of a rod by quarters that keeps each third warm, and SciPy's answer."""
     mesh = fd.UnitIntervalMesh(12)
     V, cells, R = (fd.FunctionSpace(mesh, *element) for element in (("P", 1), ("DG", 0), ("R", 0)))
     y, v, (x,), bc = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh), fd.DirichletBC(V, 0, 1)
@@ -84,8 +83,14 @@ def test_a_linear_programme_ends_at_its_vertex_with_its_prices(method):
         control_bounds=(0, 4000),
         constraints=[kkt.IntegralConstraint(y * room * dx, lower=at) for room, at in zip(rooms, limits, strict=True)],
     )
+    return problem, best
+
+
+@pytest.mark.parametrize("method", [*FULL_SPACE, "newton", "lbfgs"])
+def test_a_linear_programme_ends_at_its_vertex_with_its_prices(method):
+    problem, best = cheapest_heating()
     result = kkt.solve(problem, method)
-    assert [*map(float, rates)] == pytest.approx(best.x, abs=1e-3) and result.iterations <= 60
+    assert [*map(float, result.control)] == pytest.approx(best.x, abs=1e-3) and result.iterations <= 60
     assert [result.multipliers[f"constraint_{i}"] for i in range(3)] == pytest.approx(best.ineqlin.marginals, abs=1e-3)
 
 

@@ -49,9 +49,9 @@ def assert_same_steps(result, base, units):
     assert (result.iterations, result.preconditioner) == (base.iterations, base.preconditioner)
     assert len(result.linear_iterations) == len(base.linear_iterations)
     for mine, theirs in zip(result.history, base.history, strict=True):
-        assert mine["objective"] == pytest.approx(units["objective"] * theirs["objective"], rel=1e-4)
+        assert mine["objective"] / units["objective"] == pytest.approx(theirs["objective"], rel=1e-4)
         assert mine["step_length"] == pytest.approx(theirs["step_length"], rel=1e-2)
-    assert result.objective == pytest.approx(units["objective"] * base.objective, rel=1e-8)
+    assert result.objective / units["objective"] == pytest.approx(base.objective, rel=1e-8)
     assert values(result.control[0]) / units["source"] == pytest.approx(values(base.control[0]), abs=1e-5)
 
 
@@ -68,8 +68,8 @@ def test_constraints_keep_their_own_units(method):
     base, result = (kkt.solve(reactor(each, is_limited=True), method, rtol=1e-6) for each in ((), units))
     assert_same_steps(result, base, units)
     assert values(base.state.sub(0)).max() == pytest.approx(0.55, abs=1e-5) and base.multipliers["fuel"] > 0
-    assert result.multipliers["fuel"] == pytest.approx(base.multipliers["fuel"] * units["objective"] / units["fuel"])
-    assert result.path[-1]["gamma"] == pytest.approx(base.path[-1]["gamma"] * units["objective"] / units["cap"] ** 2)
+    assert result.multipliers["fuel"] * units["fuel"] / units["objective"] == pytest.approx(base.multipliers["fuel"])
+    assert result.path[-1]["gamma"] * units["cap"] ** 2 / units["objective"] == pytest.approx(base.path[-1]["gamma"])
 
 
 @pytest.mark.costly
@@ -95,7 +95,7 @@ def test_an_offset_changes_nothing(method):
 def test_a_given_gamma_is_in_the_users_units():
     def solved(objective, constraint):
         arguments = on_a_line()
-        arguments["objective"] *= fd.Constant(objective)
+        arguments["objective"] = fd.Constant(objective) * arguments["objective"]
         limit = kkt.PointwiseConstraint(fd.Constant(constraint) * (arguments["state"] - 0.5))
         return kkt.solve(kkt.Problem(**arguments, constraints=limit), gamma=7 * objective / constraint**2)
 

@@ -36,19 +36,22 @@ class Optimiser(Protocol):
 
 
 def follow(optimiser: Optimiser, continuations: Sequence[Continuation], rtol: float, most_stages: int) -> None:
-    """Solve one problem after another. The continuations that ask for the least accuracy move first."""
+    """Solve one problem after another, each as far as the most demanding of the unfinished continuations asks."""
 
     def tolerances() -> list[float]:
         return [each.tolerance(optimiser.point, optimiser.scales, rtol) for each in continuations]
 
+    def tightest(asked: list[float]) -> float:
+        return min((each for each in asked if each > rtol), default=rtol)
+
     for stage in count():
-        optimiser.minimise(lambda: max([rtol, *tolerances()]))
+        optimiser.minimise(lambda: tightest(tolerances()))
         asked = tolerances()
-        due = [each for each, own in zip(continuations, asked, strict=True) if own == max(asked)]
+        due = [each for each, own in zip(continuations, asked, strict=True) if own >= tightest(asked)]
         moved = [each.advance(optimiser.point, optimiser.scales, rtol) for each in due]
         if any(moved):
             optimiser.resume()
-        elif max([rtol, *asked]) <= rtol:
+        elif tightest(asked) == rtol:
             return
         if stage >= most_stages:
             raise ConvergenceError(f"No convergence in {most_stages} stages of penalties or multipliers.")

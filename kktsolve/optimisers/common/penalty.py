@@ -90,8 +90,9 @@ class PenaltyPath:
         reached = self.gamma / self.natural
         if reached >= options.largest or (reached >= options.stagnant_from and self.is_stagnant(point, scales)):
             raise self.infeasibility(point, scales)
-        # The violation falls no faster than 1/γ, so a double step cannot overshoot the tolerance.
-        self.gamma *= options.factor ** (1 + (self.was_easy and excess > options.factor))
+        # The violation falls about as 1/γ. The last step aims at a tenth of the tolerance, wherever the path began.
+        rise = options.factor ** (1 + self.was_easy)
+        self.gamma *= rise if excess > rise else options.factor * excess
         return True
 
     def is_stagnant(self, point: Point, scales: Scales) -> bool:

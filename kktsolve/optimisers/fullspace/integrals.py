@@ -44,6 +44,12 @@ class IntegralConstraints:
         excess = abs(point.integral_excess())
         return excess * (excess > self.tolerance * scales.integrals(point))
 
+    def are_settled(self, point: Point, x: Iterate, scales: Scales) -> bool:
+        """Return whether each constraint is met, and is at its limit if it has a multiplier."""
+        limits = np.where(x.integral > 0, self.model.integral_upper, self.model.integral_lower)
+        is_slack = abs(point.integrals - limits) > self.tolerance * scales.integrals(point)
+        return not (self.excess(point, scales).any() or (is_slack & (x.integral != 0)).any())
+
     def observe(self, point: Point, x: Iterate, scales: Scales) -> None:
         """Note an accepted step. Raise ``ConvergenceError`` if a constraint has long come no closer."""
         self._compliance = max(self._compliance / 10, self.options.last_compliance)

@@ -81,6 +81,10 @@ class Regularisation:
         is_curved = acts & is_number & (count(comm, is_number) <= BORDER_LIMIT and point.has_misfit)
         return count(comm, is_flat & ~is_curved & (acts | (is_number & (point.derivative.control != 0)))) > 0
 
+    def forget_metric(self) -> None:
+        """Take in that the scales have changed."""
+        self._metric = None
+
     @property
     def is_negligible(self) -> bool:
         return self.shift <= self.floor
@@ -99,7 +103,7 @@ class Regularisation:
     def observe(self, step: Step, is_at_rest: bool) -> None:
         """Take in an accepted step. One that ``is_at_rest`` shows that the shift has no effect left."""
         options, self.last_size = self.options, step.size
-        if options.hessian == "adaptive":
+        if options.hessian == "adaptive" and not self.model.traits.is_linear_quadratic:
             self._steer_damping(step)
         if 2 * step.length < (1 if self.is_design else step.proposal.reach):
             return

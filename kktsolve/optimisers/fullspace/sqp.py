@@ -114,7 +114,9 @@ class SQP:
 
     def _is_optimal(self, step: Step) -> bool:
         """A short step under a shift shows a small error only if the residual is at the level of rounding."""
-        is_feasible = not self.integrals.excess(step.point, self.scales).any()
+        is_feasible = self.integrals.are_settled(
+            step.point, self.inequalities.finish(step.proposal.target), self.scales
+        )
         is_feasible = is_feasible and is_compatible(step.point, self.scales, max(self.run.rtol, 1e-8))
         return is_feasible and (self.regularisation.is_negligible or self.convergence.is_rounding(step))
 
@@ -167,6 +169,7 @@ class SQP:
         if step.size > _FAR and (scales := self.scales.following(self.point)) is not self.scales:
             self.scales = self.run.scales = scales
             self.line_search.reset()
+            self.regularisation.forget_metric()
         self.forcing.observe(self.x, self.scales, step.size, step.problem.residual_norms[0])
 
     def _move_to(self, x: Iterate) -> None:

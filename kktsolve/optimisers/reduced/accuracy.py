@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
 from kktsolve.linalg.cg import ConjugateGradients
 from kktsolve.linalg.mass_solver import MassSolver, scaled_spectrum
 from kktsolve.linalg.operators import Operator
 from kktsolve.model.interface import Model
+from kktsolve.model.scaling import Scales
 from kktsolve.optimisers.reduced.geometry import Face, InnerProduct
 from kktsolve.runtime.parallel import Array, count, dot, total
 
@@ -26,6 +29,7 @@ def newton_step(
     floor: Array,
     norm: Callable[[Array], float],
     enough: float,
+    scales: Scales,
 ) -> tuple[Array, float]:
     """Return the Newton step on a face, and a bound on its norm that is sharp unless it is below ``enough``.
 
@@ -51,6 +55,13 @@ def newton_step(
         if cg.iterations == _ITERATIONS:
             return cg.x, size + left
         if cg.look_ahead() is None:
-            return cg.x, size
+            step = cg.x + _slide(face, cg.direction, scales)
+            return step, norm(face.project(face.u + step) - face.u)
         cg.advance()
         model.heartbeat("checking the error, CG iteration", cg.iterations)
+
+
+def _slide(face: Face, direction: Array, scales: Scales) -> Array:
+    """Return a step along a direction without curvature, as long in the controls' scales as its gain is in J's."""
+    unit = direction / scales.metric.control_norm(direction)
+    return -float(np.clip(dot(scales.model.comm, face.gradient, unit) / scales.objective, -1, 1)) * unit

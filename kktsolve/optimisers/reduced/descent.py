@@ -26,7 +26,8 @@ from kktsolve.optimisers.reduced.side_constraints import SideConstraints
 from kktsolve.optimisers.reduced.windowing import WindowedEvaluator
 from kktsolve.runtime.parallel import Array, count, dot, weighted_norm
 
-ARMIJO = 1e-4
+# c₁ and c₂ of Nocedal and Wright.
+ARMIJO, _WOLFE = 1e-4, 0.9
 # Objective values that agree this closely cannot be told apart from errors of the state solves.
 NOISE = 1e-10
 _HALVINGS = 40
@@ -70,6 +71,10 @@ class Descent:
     @property
     def scales(self) -> Scales:
         return self.run.scales
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.path is not None or self.multipliers is not None
 
     def norm(self, u: Array) -> float:
         return weighted_norm(self.comm, u, self.weights)
@@ -152,7 +157,9 @@ class Descent:
             return np.zeros(len(self.here.u)), 0.0
         least, enough = min(self.least_curvature, self.curvature), self.run.rtol * self._size()
         cost, floor = self.here.cost_hessian, least * self.weights
-        return newton_step(self.model, self.face, self.hessian(), cost, self.product, floor, self.norm, enough)
+        return newton_step(
+            self.model, self.face, self.hessian(), cost, self.product, floor, self.norm, enough, self.scales
+        )
 
     def _size(self) -> float:
         """Return the norm of an error that is as large as the smallest of the controls that can move."""
@@ -300,11 +307,20 @@ class Descent:
         return dot(self.comm, (here.derivative + trial.derivative) / 2 + self.face.l1_gradient, step)
 
     def search(self, direction: Array) -> tuple[float, Any] | None:
-        """Halve a step until its projection satisfies Armijo's rule."""
-        for length in 0.5 ** np.arange(_HALVINGS):
+        """Bisect for the weak Wolfe conditions (Lewis and Overton), so that a step ends beyond a penalty's kink."""
+        short, long, length, found = 0.0, 1.0, 1.0, None
+        for _ in range(_HALVINGS):
             u = self.face.project(self.here.u + length * direction)
-            predicted = dot(self.comm, self.face.gradient, u - self.here.u)
+            step = u - self.here.u
+            predicted = dot(self.comm, self.face.gradient, step)
             trial = self.try_control(u) if predicted < 0 else None
-            if trial is not None and self.gain(trial) <= ARMIJO * predicted:
-                return float(length), trial
-        return None
+            if trial is None or not self.gain(trial) <= ARMIJO * predicted:
+                long = length
+            else:
+                short, found = length, (length, trial)
+                if length == 1 or not self.is_penalised:
+                    break
+                if dot(self.comm, trial.derivative + self.face.l1_gradient, step) >= _WOLFE * predicted:
+                    break
+            length = (short + long) / 2
+        return found

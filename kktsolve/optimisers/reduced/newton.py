@@ -12,10 +12,10 @@ from kktsolve.model.interface import Model
 from kktsolve.optimisers.common.run import Run
 from kktsolve.optimisers.reduced.descent import Descent
 from kktsolve.optimisers.reduced.evaluation import Evaluation
-from kktsolve.runtime.parallel import Array, dot, offsets
+from kktsolve.runtime.parallel import Array, count, dot, largest, offsets
 
 _CG_LIMIT = 2000
-_SHRINKINGS = 40
+_SHRINKINGS, _FACES = 40, 10
 
 
 class Newton(Descent):
@@ -46,6 +46,8 @@ class Newton(Descent):
 
     def direction(self) -> Array:
         self.times = self.hessian(self.is_gauss_newton)
+        if self.is_penalised and self.model.traits.has_bounds and not self.has_region:
+            return self._within_box()
         free, to_edge = self.split()
         gradient = self.face.gradient * free
         # Controls that move to a bound shift the others' optimum, but only near a solution can that be trusted.
@@ -58,6 +60,40 @@ class Newton(Descent):
             step = self._conjugate_gradients(self.face.gradient * free, free)
         self.proposed = to_edge + step
         return self.proposed
+
+    def _within_box(self) -> Array:
+        """Minimise the quadratic model on ever smaller faces, as Lin and Moré do.
+
+        Under a stiff penalty, neither a gradient step nor a projected Newton step says which bounds will hold.
+        """
+        face, product, exact = self.face, self.product, self.times
+        # Without a cost the model is flat in some directions. This shift limits the step to the controls' scales.
+        spans = self.model.parts.controls.spread(self.scales.controls)
+        shift = 0.0 if self.cost else self.gradient_norm() / product.square(spans) ** 0.5
+        self.times = lambda du: exact(du) + shift * product.factors * (product.matrix @ du)
+        step, gradient, free = np.zeros(len(face.u)), face.gradient, face.open
+        for _ in range(_FACES):
+            direction = self._conjugate_gradients(free * gradient, free)
+            length, change, response = self._projected_search(step, direction, gradient)
+            is_stopped = free & (face.project(face.u + step + length * direction) != face.u + step + length * direction)
+            step, gradient, free = step + change, gradient + response, free & ~is_stopped
+            if not count(self.comm, is_stopped):
+                break
+        return step
+
+    def _projected_search(self, step: Array, direction: Array, gradient: Array) -> tuple[float, Array, Array]:
+        """Return a length beyond the first bound that lowers the model, and the changes of step and gradient."""
+        face = self.face
+        start, room = face.u + step, np.where(direction > 0, face.ceiling, face.floor) - face.u - step
+        reaches = np.divide(room, direction, out=np.ones(len(step)), where=direction != 0)
+        first, length = -largest(self.comm, -reaches, -1.0) * (1 + 1e-9) + 1e-300, 1.0
+        while True:
+            change = face.project(start + length * direction) - start
+            response = self.times(change)
+            slope, curvature = dot(self.comm, gradient, change), dot(self.comm, response, change)
+            if length <= first or slope + curvature / 2 <= 0.01 * slope < 0:
+                return length, change, response
+            length = max(length / 4, first)
 
     def _conjugate_gradients(self, gradient: Array, free: Array) -> Array:
         """Solve the Newton equation, stopping at negative curvature or the trust region's edge (Steihaug)."""
