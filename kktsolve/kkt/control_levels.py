@@ -23,7 +23,7 @@ def _spatial_cost(system: KKTSystem, segment: Segment) -> Sparse:
     """Return a matrix with the graph of a control's cost."""
     layout, cost = system.model.layouts[1], system.smooth.control
     if system.model.traits.has_scenarios:
-        cost = system.point.typical.hessian(None).control
+        cost = system.point.typical.control_cost
     if is_stepped(cost):
         blocks = [block for block in blocks_of(cost, layout) if block.row is block.column is segment]
         terms = [(1.0, block.matrix) for block in blocks[:1]]

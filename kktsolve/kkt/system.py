@@ -117,19 +117,24 @@ class KKTSystem:
     def sizes(self) -> tuple[float, float]:
         """The typical sizes of H and of B R⁻¹ Bᵀ in the metric. They have the objective's unit, and its inverse."""
         comm, metric = self.comm, self.metric
-        (states, controls, _), cost = self.model.parts, abs(self.smooth.control.diagonal())
+        (states, controls, _), cost = self.model.parts, np.maximum(abs(self.smooth.control.diagonal()), self._own_cost)
         observations = states.sums(abs(self.smooth.state.diagonal())).sum(axis=0)
         observation = float(quotient(observations, states.sums(metric.state).sum(axis=0)).max()) or metric.objective
         uniform = (cost > 0) * np.sqrt(controls.weights / (metric.control * controls.spread(controls.volumes)))
         least_price = _LEAST_PRICE * dot(comm, cost, uniform**2)
 
         def effect(u: Array) -> float:
-            price = max(dot(comm, u, self.smooth.control @ u), least_price)
+            price = max(*(dot(comm, u, R @ u) for R in (self.smooth.control, self.point.control_cost)), least_price)
             return metric.residual_norm(self.B @ u) ** 2 / price if price else 0.0
 
         # A uniform change of a coefficient may have no effect at all.
         size = max(effect(uniform), _ROUGH_SHARE * effect(uniform * random_signs(comm, len(cost))))
         return observation, size if size and not self._is_cost_rounding(size * observation) else 1 / observation
+
+    @property
+    def _own_cost(self) -> Array:
+        """The diagonal of J_uu. The curvature of the constraints may cancel it, which makes no control cheap."""
+        return abs(self.point.control_cost.diagonal())
 
     def _is_cost_rounding(self, gain: float) -> bool:
         """Whether B R⁻¹ Bᵀ leaves A H⁻¹ Aᵀ below rounding, if ``gain`` is the product of the ``sizes``.
@@ -172,7 +177,7 @@ class KKTSystem:
     @cached_property
     def scaling(self) -> Array:
         observation, effect = self.sizes
-        cost = abs(self.R.diagonal())
+        cost = np.maximum(abs(self.R.diagonal()), self._own_cost)
         diagonal = (
             observation * self.metric.state + abs(self.H.diagonal()),
             np.where(cost > _EPSILON * self.control_floor, cost, self.control_floor),

@@ -52,7 +52,7 @@ def needs_three_fields(system: KKTSystem) -> bool:
 
 def has_smooth_cost(system: KKTSystem) -> bool:
     """Return whether the cost of some control field sees its derivatives more than its values."""
-    model, cost = system.model, system.point.hessian(None).control
+    model, cost = system.model, system.point.control_cost
     places = [np.zeros(len(system.free), bool) for _ in model.layouts[1].places]
     for marks, place in zip(places, model.layouts[1].places.values(), strict=True):
         marks[place] = ~model.structure.global_controls[place]

@@ -73,6 +73,11 @@ class Point(ABC):
         """Return the Hessian of the Lagrangian, or without multipliers that of J (Gauss–Newton)."""
 
     @cached_property
+    def control_cost(self) -> Operator:
+        """The operator J_uu."""
+        return self.hessian(None).control
+
+    @cached_property
     def pointwise(self) -> Array:
         """The values g."""
         return np.zeros(0)

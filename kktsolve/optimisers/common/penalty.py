@@ -93,6 +93,7 @@ class PenaltyPath:
         # The violation falls about as 1/γ. The last step aims at a tenth of the tolerance, wherever the path began.
         rise = options.factor ** (1 + self.was_easy)
         self.gamma *= rise if excess > rise else options.factor * excess
+        self.was_easy = True
         return True
 
     def is_stagnant(self, point: Point, scales: Scales) -> bool:

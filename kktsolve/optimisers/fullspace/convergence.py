@@ -34,7 +34,7 @@ class Convergence:
         point = step.problem.point
         states, controls, _ = step.problem.forcing.changes(step.origin, step.proposal.target)
         # A control that costs nothing is determined only as far as the state can tell.
-        has_cost = point.model.parts.controls.sums(abs(point.hessian(None).control.diagonal())) > 0
+        has_cost = point.model.parts.controls.sums(abs(point.control_cost.diagonal())) > 0
         return float(max((controls * has_cost).max(), 0 if has_cost.all() else states.max()))
 
     @staticmethod

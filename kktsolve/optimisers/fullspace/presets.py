@@ -22,7 +22,7 @@ def _is_degenerate(point: Point) -> bool:
     if not (model.traits.has_bounded_field and model.traits.has_matrices):
         return False
     is_field = (np.isfinite(model.lower) | np.isfinite(model.upper)) & ~model.structure.global_controls
-    is_costless = is_field & (point.hessian(None).control.diagonal() == 0)
+    is_costless = is_field & (point.control_cost.diagonal() == 0)
     return model.traits.is_layout or count(model.comm, point.acting(is_costless)) > 0
 
 

@@ -30,8 +30,8 @@ class RegularisationOptions:
     poor: float = 0.25
     good: float = 0.75
     factor: float = 4
-    # Less damping than this counts as none.
-    least_damping: float = 0.03
+    # Less damping than this is lost in the error of a rough solve, and counts as none.
+    least_damping: float = 0.01
     # Shifts, relative to the largest reduced curvature: the first, that of a control without a cost, and the last.
     first_shift: float = 1e-2
     least_shift: float = 1e-10
@@ -115,6 +115,11 @@ class Regularisation:
     def _steer_damping(self, step: Step) -> None:
         """The damping is a weight of at least 1 times the size of the step."""
         options = self.options
+        if self.damping == 1 and step.ratio < options.poor:
+            # Gauss–Newton has missed some curvature, so the other model gets its turn (Dennis, Gay and Welsch).
+            self.damping = 1 / options.factor
+            self.weight = self.damping / step.size
+            return
         if 0 < self.damping < 1 and (step.ratio < options.poor or step.length < step.proposal.reach):
             self.weight *= options.factor
         elif self.damping and step.ratio > options.good:

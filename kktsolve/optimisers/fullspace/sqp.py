@@ -188,7 +188,7 @@ class SQP:
     def _report(self, step: Step, counts: list[int]) -> None:
         model, run, path, point = self.model, self.run, self.path, self.point
         run.preconditioner, run.gamma = self.solver.choice.name, path.gamma
-        path.was_easy = len(counts) <= 2 and step.proposal.settled
+        path.was_easy &= len(counts) <= 2
         figures: dict[str, Any] = {
             "objective": point.whole_objective,
             "error": step.size,

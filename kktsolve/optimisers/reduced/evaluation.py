@@ -93,11 +93,11 @@ class Evaluation:
 
     @cached_property
     def cost_hessian(self) -> Operator | None:
-        return self.point.hessian(None).control if self.model.traits.has_matrices else None
+        return self.point.control_cost if self.model.traits.has_matrices else None
 
     def least_cost(self, weights: Array) -> float:
         """Return the least curvature that the objective has in the control itself, such as α."""
-        costs = self.point.hessian(None).control.diagonal() / weights
+        costs = self.point.control_cost.diagonal() / weights
         return max(-largest(self.model.comm, -costs, -np.inf), 0.0)
 
     def tangent(self, du: Array) -> Array:
