@@ -4,6 +4,9 @@ Choose one by name in ``solve``, or with ``-pc_python_type kktsolve.precondition
 """
 
 # This comes first, since PETSc reads the command line only if Firedrake starts it.
+from kktsolve.runtime import firedrake_internals  # noqa: F401
+
+# isort: split
 from kktsolve.preconditioners.base import KKTPreconditioner
 from kktsolve.preconditioners.coupled_sweeps import CoupledSweepsPC
 from kktsolve.preconditioners.direct import DirectPC
@@ -15,7 +18,6 @@ from kktsolve.preconditioners.scenarios import ScenariosPC
 from kktsolve.preconditioners.schur import SchurPC
 from kktsolve.preconditioners.strong_multigrid import StrongMultigridPC
 from kktsolve.preconditioners.sweeps import SweepsPC
-from kktsolve.runtime import firedrake_internals  # noqa: F401
 
 __all__ = [
     "CoupledSweepsPC",

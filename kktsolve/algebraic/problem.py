@@ -16,7 +16,7 @@ from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.model.claims import AGREEMENT, Claim, Finding
 from kktsolve.model.instance import BaseProblem, Instance
 from kktsolve.model.records import Iterate
-from kktsolve.model.scaling import NEGLIGIBLE
+from kktsolve.model.sensitivities import NEGLIGIBLE
 from kktsolve.result import Solution
 from kktsolve.runtime.checksums import checksum
 from kktsolve.runtime.firedrake_internals import check_installation

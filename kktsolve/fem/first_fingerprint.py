@@ -25,7 +25,7 @@ def first_fingerprint(model: FormModel, ranks: int) -> dict[str, object]:
         if isinstance(terminal, fd.Function) and not spaces.is_real(terminal):
             return total(comm, internals.read(terminal) ** 2)
         # Each rank of the mesh added its copy of a number.
-        copies = max(ranks // model.time_ranks, 1) if isinstance(terminal, fd.Function) else 1
+        copies = max(ranks // model.time_comm.size, 1) if isinstance(terminal, fd.Function) else 1
         return copies * float(np.sum(internals.read(terminal) ** 2))
 
     sums = [square(terminal) for terminal in data if terminal not in skipped]

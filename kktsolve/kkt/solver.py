@@ -90,7 +90,7 @@ class KKTSolver:
         if iteration and self.prefix == self.model.prefix:
             left = f"{norm / self.residuals[0]:.0e} of its residual left"
             self.model.heartbeat(f"KKT solve {len(self.counts) + 1} has {left} after Krylov iteration", iteration)
-        if not self.is_stale and self.choice.is_stalled(self.residuals, ksp.rtol):
+        if self.choice.is_stalled(self.residuals, ksp.rtol):
             ksp.max_it = iteration
 
     @property

@@ -7,6 +7,7 @@ is copied, and iterates and multipliers stay in the user's units.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,11 +16,11 @@ import numpy as np
 
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.quantities import Quantities
-from kktsolve.model.sensitivities import Magnitudes, Sensitivities, reach_of_integrals, reach_of_pointwise
+from kktsolve.model.sensitivities import NEGLIGIBLE, Magnitudes, Sensitivities, reach_of_integrals, reach_of_pointwise
 from kktsolve.runtime.parallel import Array, Comm, weighted_norm
 
-# Below this share of its scale, a quantity counts as zero, and its variation as none.
-NEGLIGIBLE = 1e-3
+# The violation of a constraint whose terms hardly vary is relative to this share of its scale.
+_FLAT_SHARE = 0.1
 # Scales stay as they are until one of them is off by this factor.
 _DRIFT = 10
 # Stands in for a size of zero, and can still be squared.
@@ -89,8 +90,11 @@ class Scales:
         if self._sensitivities is None:
             return self
         if self._magnitudes.is_complete:
-            pairs = zip(self._sensitivities.magnitudes(point)[:4], self._magnitudes, strict=False)
-            if max(np.max(abs(np.log(new / old))) for new, old in pairs) < np.log(_DRIFT):
+            new, old = (
+                np.hstack([*map(np.ravel, each[:4])])
+                for each in (self._sensitivities.magnitudes(point), self._magnitudes)
+            )
+            if abs(np.log(new / old)).max() < np.log(_DRIFT):
                 return self
         measured = Scales.at(point)
         return measured if measured._magnitudes.is_complete or not self._magnitudes.is_complete else self
@@ -128,15 +132,11 @@ class Scales:
 
     def pointwise_sizes(self, point: Point) -> Array:
         """Return what the violation of each pointwise constraint is relative to: how much its terms vary."""
-        deviations = []
-        for quantities, x, scales in zip(
-            self.model.parts, (point.y, point.u), (self.states, self.controls), strict=False
-        ):
-            is_flat = quantities.variations(x) < NEGLIGIBLE * scales
-            deviations.append(quantities.deviation(x) + quantities.spread(is_flat * _sizes(quantities, x, scales)))
+        states, controls, _ = self.model.parts
+        deviations = states.deviation(point.y), controls.deviation(point.u)
         # Dirichlet values are no unknowns, so a derivative of the deviation is too large next to them.
         terms = np.minimum(reach_of_pointwise(point, *deviations), reach_of_pointwise(point, point.y, point.u))
-        least = NEGLIGIBLE * reach_of_pointwise(point, *self._spread())
+        least = _FLAT_SHARE * reach_of_pointwise(point, *self._spread())
         return np.where(np.maximum(terms, least) > 0, np.maximum(terms, least), self.pointwise(point))
 
     def integrals(self, point: Point) -> Array:
@@ -151,7 +151,7 @@ class Scales:
     def by_name(self, point: Point | None) -> dict[str, Any]:
         """Return all scales as the user sees them. Without a point there are only those of the controls."""
         model, (states, controls, constraints) = self.model, self.model.parts
-        tables = [(controls.names, self.controls)]
+        tables: list[tuple[Sequence[str], Array]] = [(controls.names, self.controls)]
         if point is not None:
             equations = [name.replace("state", "equation") for name in states.names]
             # A block's scale is that of its terms in the strong form.

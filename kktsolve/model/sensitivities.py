@@ -12,6 +12,8 @@ from kktsolve.model.interface import Point
 from kktsolve.model.quantities import Quantities
 from kktsolve.runtime.parallel import Array, random_signs
 
+# Below this share of its scale, a quantity counts as zero, and its variation as none.
+NEGLIGIBLE = 1e-3
 # A block that leaves less of a constant than this share of what it leaves of noise takes derivatives.
 _DIFFERENTIATES = 0.3
 # A field cannot vary by less than this share of its values without drowning in their rounding errors.
@@ -132,18 +134,24 @@ class Sensitivities:
         by_state = _Cost(states.sums(abs(point.derivative.state)), self.state_curvatures)
         by_control = _Cost(controls.sums(abs(point.derivative.control) + model.sparsity), self.control_curvatures)
         widths = _first_positive(controls.maxima(model.upper - model.lower), np.inf)
-        own = np.max([states.variations(point.y), by_state.misfit, _RESOLUTION * states.rms(point.y)], axis=0)
         variations, values = controls.variations(point.u), controls.rms(point.u)
+        stiffness, noise = np.einsum("sii->si", self.by_state), _RESOLUTION * states.rms(point.y)
+        # A uniform field that meets its target, or has none, is measured by what the controls do to it.
+        caused = quotient((self.by_control * values).sum(axis=2), stiffness)
+        is_seen = by_state.gradient + by_state.curvature > 0
+        caused *= np.where(is_seen.any(axis=1, keepdims=True), NEGLIGIBLE, 1)
+        own = np.max([states.variations(point.y), by_state.misfit, caused], axis=0)
+        own *= own > noise
         objective = max(by_state.of(own), by_control.of(np.maximum(variations, by_control.misfit).clip(max=widths)))
 
         pushes = _first_positive(values, by_control.misfit, widths, 0.0)
         sources = states.sums(abs(point.residual)) + (self.by_control * pushes).sum(axis=2)
-        driven = quotient(sources, _first_positive(np.einsum("sii->si", self.by_state), self.by_state.max(axis=2)))
+        driven = quotient(sources, _first_positive(stiffness, self.by_state.max(axis=2)))
         fields = self._fields(
             own, by_state.size_for(objective), driven, own * (by_state.gradient + own * by_state.curvature)
         )
         is_complete = bool(fields.all())
-        fields = _first_positive(fields, 1.0)
+        fields = _first_positive(np.maximum(fields, noise * (fields > 0)), states.rms(point.y), 1.0)
         equations = _first_positive((self.by_state * fields[:, None]).max(axis=2), sources)
 
         effective = quotient(equations[:, :, None], self.by_control, np.inf).min(axis=(0, 1))

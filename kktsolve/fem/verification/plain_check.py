@@ -22,7 +22,7 @@ from kktsolve.fem.time.schemes import CrankNicolson
 from kktsolve.fem.unknowns.dirichlet import Applied
 from kktsolve.fem.verification.plain_functionals import PlainFunctionals
 from kktsolve.model.claims import AGREEMENT, Claim, Finding
-from kktsolve.model.scaling import NEGLIGIBLE
+from kktsolve.model.sensitivities import NEGLIGIBLE
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
 from kktsolve.problem.conditions import belongs_to

@@ -9,7 +9,8 @@ import numpy as np
 from kktsolve.errors import ConvergenceError, SolveFailure
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import FinalIterate, Iterate
-from kktsolve.model.scaling import NEGLIGIBLE, Scales
+from kktsolve.model.scaling import Scales
+from kktsolve.model.sensitivities import NEGLIGIBLE
 from kktsolve.runtime.parallel import Array, count, largest
 
 # A constraint counts as met if it is missed by at most this share of the size of its terms.

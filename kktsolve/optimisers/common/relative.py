@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kktsolve.model.scaling import NEGLIGIBLE
+from kktsolve.model.sensitivities import NEGLIGIBLE
 from kktsolve.runtime.parallel import Array
 
 # A quantity that has fallen to this share of its largest size has vanished.

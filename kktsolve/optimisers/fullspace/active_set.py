@@ -52,6 +52,7 @@ class ActiveSets(Inequalities):
         self.traits, self.is_single_loop, self.has_begun = self.model.traits, options.is_single_loop, False
         self.stiffened = np.zeros(len(self.model.lower), bool)
         self._cost: Projection | None = None
+        self.foreseen: Array | None = None
         self._gamma, self.fewest, self.waited = path.gamma, np.inf, 0
 
     def restart(self, x: Iterate) -> None:

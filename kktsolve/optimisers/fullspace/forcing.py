@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktsolve.model.records import Iterate
-from kktsolve.model.scaling import NEGLIGIBLE, Scales
+from kktsolve.model.scaling import Scales
+from kktsolve.model.sensitivities import NEGLIGIBLE
 from kktsolve.optimisers.common.relative import References
 from kktsolve.runtime.parallel import Array
 

@@ -27,6 +27,7 @@ class Inequalities(ABC):
     """
 
     stiffened: Array
+    is_interior = False
 
     def first_iterate(self, x: Iterate, scales: Scales) -> Iterate:
         """Return the nearest iterate from which this treatment can start."""

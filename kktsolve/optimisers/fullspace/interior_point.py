@@ -12,7 +12,8 @@ import numpy as np
 
 from kktsolve.kkt.linearisation import Stiffness
 from kktsolve.model.records import Iterate
-from kktsolve.model.scaling import NEGLIGIBLE, Scales
+from kktsolve.model.scaling import Scales
+from kktsolve.model.sensitivities import NEGLIGIBLE
 from kktsolve.optimisers.common.penalty import PenaltyPath
 from kktsolve.optimisers.fullspace.barriers import Barrier
 from kktsolve.optimisers.fullspace.inequalities import Inequalities
@@ -40,6 +41,8 @@ class BarrierOptions:
 
 class InteriorPoint(Inequalities):
     """Barriers for the bounds, for ±u ≤ t (the L1 cost is then linear in t), and for g and h."""
+
+    is_interior = True
 
     def __init__(self, path: PenaltyPath, rtol: float, options: BarrierOptions) -> None:
         model = self.model = path.model

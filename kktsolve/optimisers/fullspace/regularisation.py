@@ -30,8 +30,8 @@ class RegularisationOptions:
     poor: float = 0.25
     good: float = 0.75
     factor: float = 4
-    # Less damping than this is lost in the error of a rough solve, and counts as none.
-    least_damping: float = 0.01
+    # Less damping than this is dropped, so that the last steps are Newton's.
+    least_damping: float = 0.1
     # Shifts, relative to the largest reduced curvature: the first, that of a control without a cost, and the last.
     first_shift: float = 1e-2
     least_shift: float = 1e-10
@@ -89,11 +89,18 @@ class Regularisation:
     def is_negligible(self) -> bool:
         return self.shift <= self.floor
 
-    def increase(self, rejection: Rejection) -> bool:
-        """Make the next subproblem tamer. Return False if that has gone as far as it can."""
-        options, has_misled = self.options, rejection in (Rejection.NOT_CONVEX, Rejection.NO_DESCENT)
+    def increase(self, rejection: Rejection, concavity: float) -> bool:
+        """Make the next subproblem tamer. Return False if that has gone as far as it can.
+
+        ``concavity`` is the share of the way to Gauss–Newton at which a concave step would have been flat.
+        """
+        options = self.options
         if self.can_damp:
-            self.damping = min(options.factor * max(self.damping, options.least_damping), 1) if has_misled else 1.0
+            wanted = {
+                Rejection.NOT_CONVEX: 2 * (self.damping + concavity * (1 - self.damping)),
+                Rejection.NO_DESCENT: options.factor * max(self.damping, options.least_damping),
+            }
+            self.damping = min(wanted.get(rejection, 1), 1)
             self.weight = self.damping / min(self.last_size, 1)
             return True
         self.shift = options.factor * self.shift if self.shift > self.floor else options.first_shift

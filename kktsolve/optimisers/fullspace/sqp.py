@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from kktsolve.errors import ConvergenceError, SolveFailure
 from kktsolve.kkt.solver import Hints, KKTSolver
 from kktsolve.model.interface import Point
@@ -55,6 +57,7 @@ class SQP:
     def __init__(self, run: Run, x: Iterate, point: Point, preset: Preset) -> None:
         model = self.model = point.model
         self.run, self.x, self.point, self.last_size, self.error = run, x, point, float("inf"), 0.0
+        self.was_shifted = False
         self.scales = run.scales = Scales.at(point)
         self.path = run.penalty_path(point, preset.path)
         self.integrals = IntegralConstraints(self.scales, run.rtol, preset.integrals)
@@ -108,6 +111,8 @@ class SQP:
             self.integrals.observe(self.point, self.x, self.scales)
             self.regularisation.observe(step, is_at_rest)
             error = 0.0 if is_quadratic and self.inequalities.solves_subproblems else step.size
+            # Barriers leave a violation of their own until they have come to rest.
+            error = np.inf if self.inequalities.is_interior and not step.proposal.settled else error
             del step
             if error <= (wanted := tolerance()) and wanted > run.rtol:
                 return
@@ -124,26 +129,28 @@ class SQP:
         """Solve ever tamer subproblems until one gives a step."""
         regularisation, failures = self.regularisation, 0
         self.solver.release()
-        is_near = self.model.traits.is_linear_quadratic or self.last_size < _NEAR
+        is_near = (self.model.traits.is_linear_quadratic or self.last_size < _NEAR) and not self.was_shifted
         while True:
             hessian, proximal = regularisation.hessian(self.point, self.x, self.scales)
             is_suspect = (regularisation.can_damp and self.last_size > _FAR) or regularisation.is_design
             hints = Hints(
                 is_near and proximal is None, is_suspect and failures < _LINEAR_FAILURES, regularisation.is_degenerate
             )
+            self.was_shifted = proximal is not None
+            problem = Subproblem(self.point, hessian, proximal, self.solver, self.forcing, hints)
             try:
-                outcome = self._attempt(
-                    Subproblem(self.point, hessian, proximal, self.solver, self.forcing, hints), is_rough
-                )
+                outcome = self._attempt(problem, is_rough)
                 if isinstance(outcome, Step):
                     return outcome
                 cause = outcome.value
             except SolveFailure as failure:
                 outcome, cause, failures = Rejection.UNSOLVED, str(failure), failures + 1
-            is_near, is_rough = False, True
+            is_near, is_rough, concavity = False, True, problem.concavity
+            del problem
             needs_restoration = outcome is Rejection.NO_DESCENT and not regularisation.can_damp
             if not (needs_restoration and self._restore()) and (
-                failures >= _LINEAR_FAILURES * (1 + regularisation.is_design) or not regularisation.increase(outcome)
+                failures >= _LINEAR_FAILURES * (1 + regularisation.is_design)
+                or not regularisation.increase(outcome, concavity)
             ):
                 raise self._failure(cause)
             self.inequalities.restart(self.x)

@@ -63,6 +63,7 @@ class Subproblem:
         self.point, self.hessian, self.proximal, self.solver, self.hints = point, hessian, proximal, solver, hints
         self.model, self.comm, self.forcing, self.scales = point.model, point.model.comm, forcing, forcing.scales
         self.residual_norms: list[float] = []
+        self.concavity = 1.0
         self.idle = self._idle_controls()
 
     def _idle_controls(self) -> Array:
@@ -141,4 +142,9 @@ class Subproblem:
         # The part that restores feasibility may have any curvature, so solve again without it.
         gradient = self.system.times(Triple(dy, du, np.zeros(len(dy))))
         tangent, _ = self.linear.solve(gradient._replace(p=np.zeros(len(dy))), self.forcing.options.rough)
-        return self.curvature(tangent.y, tangent.u) >= 0
+        if (curvature := self.curvature(tangent.y, tangent.u)) >= 0:
+            return True
+        by_state, by_control = self.system.gauss_newton.plus(self.system.nodal).times(tangent.y, tangent.u)
+        tame = dot(self.comm, by_state, tangent.y) + dot(self.comm, by_control, tangent.u)
+        self.concavity = curvature / (curvature - max(tame, 0))
+        return False

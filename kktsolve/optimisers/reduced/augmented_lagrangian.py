@@ -12,7 +12,7 @@ from kktsolve.model.scaling import Scales
 from kktsolve.optimisers.common.outcomes import Infeasible
 from kktsolve.optimisers.reduced.evaluation import Evaluation
 from kktsolve.optimisers.reduced.side_constraints import SideConstraints
-from kktsolve.runtime.parallel import Array, dot
+from kktsolve.runtime.parallel import Array
 
 # The penalty starts at this multiple of the objective's curvature, and grows by it whenever a violation has
 # not fallen to the given share. Each problem is solved to that share of its distance from the constraints.
@@ -44,7 +44,7 @@ class AugmentedLagrangian:
             # A constraint may be flat at the first guess, as a norm is at zero.
             gradient = model.parts.controls.spread(scales.controls)
         direction = gradient / metric.control_norm(gradient)
-        tangent, curvature = here.tangent(direction), dot(model.comm, here.hessian_times(direction, True), direction)
+        tangent, curvature = here.tangent(direction), here.curvature_along(direction)
         changes = side.changes(here.point, tangent, direction)[group]
         if not changes.any():
             changes = (side.values(model.at(here.point.y + tangent, here.u + direction)) - side.values(here.point))[

@@ -208,7 +208,7 @@ class Descent:
             step = own * (gradient if count(self.comm, own * gradient) else spans)
             if not (square := product.square(step)):
                 continue
-            second = dot(self.comm, self.here.hessian_times(step, gauss_newton=True), step)
+            second = self.here.curvature_along(step)
             # Without curvature, the first step is as long as the control's scale.
             slope = abs(dot(self.comm, self.here.derivative, step)) / (square * product.square(own * spans)) ** 0.5
             curvatures[index] = (
@@ -261,6 +261,8 @@ class Descent:
             if direction is not None or not self.forget():
                 return False
         length, after = found
+        if direction is None and self.is_futile(after):
+            return False
         if isinstance(after, Evaluation) and self.norm(after.u - before.u) > _LONG_STEP * self._size():
             run.scales = run.scales.following(after.point)
         self._arrive(after)
@@ -286,6 +288,10 @@ class Descent:
         return unmet + (
             [] if self.multipliers is None else self.multipliers.unmet(self.point, self.scales, self.run.rtol)
         )
+
+    def is_futile(self, after: Any) -> bool:
+        """Return whether a step along the method's own direction shows that rounding errors drive it."""
+        return False
 
     def is_informative(self, before: Any, after: Any) -> bool:
         return True

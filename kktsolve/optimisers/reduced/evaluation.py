@@ -114,6 +114,12 @@ class Evaluation:
         change = side.slopes(self.multipliers) * side.changes(self.point, dy, du)
         return Pair(*map(np.add, second, self._push(side, change)))
 
+    def curvature_along(self, du: Array) -> float:
+        """Return the second derivative of Gauss–Newton along a direction, for one tangent solve."""
+        dy = self.tangent(du)
+        by_state, by_control = self._second(dy, du, gauss_newton=True)
+        return dot(self.model.comm, by_state, dy) + dot(self.model.comm, by_control, du)
+
     def hessian_times(self, du: Array, gauss_newton: bool = False) -> Array:
         """Return j''(u) du, for one tangent and one adjoint solve."""
         return self.point.reduced(self._second(self.tangent(du), du, gauss_newton), self.rtol)

@@ -10,8 +10,9 @@ import numpy as np
 from kktsolve.linalg.cg import ConjugateGradients
 from kktsolve.model.interface import Model
 from kktsolve.optimisers.common.run import Run
-from kktsolve.optimisers.reduced.descent import Descent
+from kktsolve.optimisers.reduced.descent import NOISE, Descent
 from kktsolve.optimisers.reduced.evaluation import Evaluation
+from kktsolve.optimisers.reduced.geometry import Face
 from kktsolve.runtime.parallel import Array, count, dot, largest, offsets
 
 _CG_LIMIT = 2000
@@ -36,6 +37,13 @@ class Newton(Descent):
             return lambda du: self.here.hessian_times(du, gauss_newton)
         rows = self.here.full_hessian(gauss_newton)[starts[self.comm.rank] : starts[self.comm.rank + 1]]
         return lambda du: rows @ np.concatenate(self.comm.allgather(du))
+
+    def is_futile(self, after: Any) -> bool:
+        is_flat = abs(after.value - self.here.value) <= NOISE * abs(after.value)
+        return (
+            is_flat
+            and self.norm(Face(self.model, after.u, after.derivative).gradient / self.weights) > self.gradient_size / 2
+        )
 
     def _forcing(self) -> float:
         norm, rule = self.gradient_norm(), self.run.options["forcing"]

@@ -11,7 +11,7 @@ from kktsolve.model.interface import Model
 from kktsolve.model.records import AdjointPass, FinalIterate
 from kktsolve.optimisers.reduced.evaluation import TIGHT
 from kktsolve.optimisers.reduced.schedules import Schedule, within_budget
-from kktsolve.runtime.parallel import Array
+from kktsolve.runtime.parallel import Array, dot
 
 
 def follow(schedule: Schedule, sweep: AdjointPass) -> tuple[int, int]:
@@ -66,6 +66,9 @@ class WindowedEvaluation:
     @cached_property
     def derivative(self) -> Array:
         return self._differentiate(self.model.adjoint_pass(self.u, self.rtol), 1)
+
+    def curvature_along(self, du: Array) -> float:
+        return dot(self.model.comm, self.hessian_times(du, gauss_newton=True), du)
 
     def hessian_times(self, du: Array, gauss_newton: bool = False) -> Array:
         return self._differentiate(self.model.adjoint_pass(self.u, self.rtol, du, gauss_newton), 2)
