@@ -73,7 +73,7 @@ class Choice:
             self.is_default and name == "sweeps" and bool(self.successors) and Facts(model).tries_plain_sweeps
         )
         if self.is_on_trial:
-            self.krylov = replace(self.krylov, patience=_TRIAL, loosest_rtol=_LOOSEST_ON_TRIAL)
+            self.krylov = replace(self.krylov, max_iterations=_TRIAL, loosest_rtol=_LOOSEST_ON_TRIAL)
 
     def _is_possible(self, name: str) -> bool:
         """Only a default goes on to factorise KKT matrices, but for ``paradiag``, which has no other way."""
@@ -126,7 +126,7 @@ class Choice:
 
     def change_as_planned(self, iterations: int, is_degenerate: bool) -> bool:
         """Learn that a solve is unfinished. Return whether that was expected, and another takes over quietly."""
-        if self.is_on_trial and iterations >= self.krylov.patience:
+        if self.is_on_trial and iterations >= self.krylov.max_iterations:
             self._take("coupled-sweeps")
         elif is_degenerate and "direct" in self.successors and self._cost("direct") < _DEGENERATE_STEP:
             self._take("direct")
