@@ -25,13 +25,14 @@ _LEAST_COMPLIANCE = 1e-11
 class Stiffness(NamedTuple):
     """The ``free`` controls, and how much each multiplier grows with its constraint: zero if that is inactive.
 
-    An infinite stiffness makes an integral constraint an equation.
+    An infinite stiffness makes an integral constraint an equation. If it ``is_yielding``, it need not be met exactly.
     """
 
     free: Array
     bounds: Array
     pointwise: Array
     integrals: Array
+    is_yielding: bool = False
 
     @classmethod
     def at_optimum(cls, point: Point, x: Iterate, penalty: Array | float) -> Stiffness:
@@ -63,7 +64,7 @@ class Linearisation:
         self._border: SchurBorder | None = None
 
     def _nodal_terms(self, like: Hessian) -> Hessian:
-        comm, (_, bounds, pointwise, _) = self.point.model.comm, self.stiffness
+        comm, bounds, pointwise = self.point.model.comm, self.stiffness.bounds, self.stiffness.pointwise
         blocks: list[Operator] = [Zero(comm, block.shape) for block in like]
         if count(comm, pointwise):
             by_state, by_control = self.point.pointwise_jacobian
@@ -101,7 +102,8 @@ class Linearisation:
             for index in self.active
         ]
         coupling = np.transpose([point.integral_change(each.y, each.u)[self.active] for each in responses])
-        compliance = np.maximum(1 / self.stiffness.integrals[self.active], _LEAST_COMPLIANCE * abs(coupling.diagonal()))
+        least = self.stiffness.is_yielding * _LEAST_COMPLIANCE * abs(coupling.diagonal())
+        compliance = np.maximum(1 / self.stiffness.integrals[self.active], least)
         return SchurBorder(coupling + np.diag(compliance), [*map(np.concatenate, responses)])
 
     def reduced_hessian_times(self, du: Array, rtol: float) -> Array:

@@ -195,7 +195,7 @@ class KKTSystem:
         state_diagonal = self._state_diagonal
         terms = Triple(
             abs(self.H.diagonal() * x.y) + abs(state_diagonal * x.p) + abs(self.point.derivative.state),
-            abs(self.R.diagonal() * x.u) * self.free,
+            abs(self.smooth.control.diagonal() * x.u) * self.free,
             abs(state_diagonal * x.y) + abs(self.B @ x.u),
         )
         return _EPSILON * self.norm(terms)

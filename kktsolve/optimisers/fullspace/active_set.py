@@ -156,7 +156,7 @@ class ActiveSets(Inequalities):
         model, self.foreseen = self.model, None
         z = replace(z, u=np.where(self.fixed, self.value, z.u))
         pointwise, integrals = self.path.stiffness * self.penalised, self.integral_stiffness * (self.sides != 0)
-        problem.linearise(Stiffness(~self.fixed, np.zeros(len(z.u)), pointwise, integrals))
+        problem.linearise(Stiffness(~self.fixed, np.zeros(len(z.u)), pointwise, integrals, is_yielding=True))
         limits = np.where(self.sides > 0, model.integral_upper, model.integral_lower)
         multipliers = (self.sides != 0) * self.centre + integrals * np.where(
             self.sides, problem.integrals(z) - limits, 0

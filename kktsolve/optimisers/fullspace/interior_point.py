@@ -35,8 +35,9 @@ class BarrierOptions:
     largest_centring: float = 3
     # 1/κ_ε: μ stays above this share of the dual infeasibility that a shift leaves.
     lag: float = 0.25
-    # Slacks near zero need accurate steps.
+    # Slacks near zero need accurate steps. A prediction may have this many times their error.
     rtol: float = 1e-6
+    prediction: float = 1e3
 
 
 class InteriorPoint(Inequalities):
@@ -127,7 +128,7 @@ class InteriorPoint(Inequalities):
             barrier.move(0, 0)
         problem.linearise(self._stiffness())
         mu = self._mu(0, 0)
-        z = self._newton(problem, x, 0.0, options.rtol if mu else None)
+        z = self._newton(problem, x, 0.0, options.prediction * options.rtol if mu else None)
         if not mu:
             return Proposal(z)
         lengths = self._lengths(1.0)

@@ -28,7 +28,7 @@ class LineSearchOptions:
     # The switching condition: a step is about the objective if its curvature is this many times the constraints' worth.
     switching: float = 10
     # The funnel starts at this multiple of the equation's terms, and narrows this far towards the iterate: κ = 1/2.
-    first_width: float = 1.0
+    first_width: float = 10
     narrowing: float = 0.5
     # The shortest length that is worth taking. Its root applies while a tamer Hessian is to be had.
     shortest: float = 1e-2
@@ -44,7 +44,7 @@ class FunnelSearch:
     def reset(self) -> None:
         """Begin again, for another problem or other scales."""
         self.width: float | None = None
-        self._lowest, self._unforeseen = np.inf, 0.0
+        self._last, self._unforeseen = np.inf, 0.0
 
     def search(self, problem: Subproblem, x: Iterate, proposal: Proposal, size: float, can_damp: bool) -> Step | None:
         """Return an acceptable step, or None if it would be too short."""
@@ -109,9 +109,9 @@ class FunnelSearch:
             + dot(comm, x.pointwise, trial.pointwise.clip(0))
         )
         value += float(abs(x.integral) @ abs(trial.integral_excess()))
-        if not value < self._lowest and not self.keeps_feasible:
+        if not value < self._last and not self.keeps_feasible:
             self.width += self.options.narrowing * (infeasibility - self.width)
-        self._lowest, self._unforeseen = min(value, self._lowest), unforeseen
+        self._last, self._unforeseen = value, unforeseen
 
 
 def _lagrangian(point: Point, z: Iterate) -> float:
