@@ -27,7 +27,7 @@ class LineSearchOptions:
     armijo: float = 1e-2
     # The switching condition: a step is about the objective if its curvature is this many times the constraints' worth.
     switching: float = 10
-    # The funnel starts at this multiple of the equation's terms, and narrows this far towards the iterate: κ = 1/2.
+    # From a feasible start the funnel admits this multiple of the first step's source. It narrows as Uno's does.
     first_width: float = 10
     narrowing: float = 0.5
     # The shortest length that is worth taking. Its root applies while a tamer Hessian is to be had.
@@ -62,8 +62,10 @@ class FunnelSearch:
         descent = max(curvature, (-slope - model.l1_cost(z.u) + model.l1_cost(x.u)) * self.keeps_feasible)
         infeasibility, worth = metric.residual_norm(point.residual), _worth(problem, point, z, self.keeps_feasible)
         if self.width is None:
-            forcing = model.singularity.equation.compatible(point.jacobian.control @ du)
-            self.width = options.first_width * max(infeasibility, metric.residual_norm(forcing), 1.0)
+            source = metric.residual_norm(model.singularity.equation.compatible(point.jacobian.control @ du))
+            # From a start that is itself far from feasible, a long step can reach another basin.
+            is_safe = options.first_width * infeasibility < source
+            self.width = max(infeasibility, options.first_width * source if is_safe else source, 1.0)
         noise = 1e3 * np.finfo(float).eps * max(abs(start), metric.objective)
         # A stiff stand-in for a kink is curved over so short a stretch, and Newton's method sees that only from within.
         shortest = options.shortest ** (3 if model.traits.has_kinks else 0.5 if can_damp else 1)

@@ -30,8 +30,9 @@ class RegularisationOptions:
     poor: float = 0.25
     good: float = 0.75
     factor: float = 4
-    # Less damping than this is dropped, so that the last steps are Newton's.
+    # Less damping than this is dropped, so that the last steps are Newton's. After a long step it is full.
     least_damping: float = 0.1
+    long_step: float = 0.3
     # Shifts, relative to the largest reduced curvature: the first, that of a control without a cost, and the last.
     first_shift: float = 1e-2
     least_shift: float = 1e-10
@@ -133,4 +134,4 @@ class Regularisation:
             self.weight /= options.factor
         damping = min(max(self.weight, 1) * step.size, 1)
         self.weight = damping / step.size if damping else 1.0
-        self.damping = damping if damping >= options.least_damping else 0.0
+        self.damping = 1.0 if step.size > options.long_step else damping * (damping >= options.least_damping)

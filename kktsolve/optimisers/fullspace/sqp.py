@@ -163,9 +163,7 @@ class SQP:
         if self.regularisation.is_design and problem.linear.is_indefinite:
             return Rejection.NOT_CONVEX
         size = self.forcing.distance(self.x, proposal.target)
-        # The last step has left about its square to be mended.
-        is_feasible = self.regularisation.can_damp and self.last_size**2 < _FAR * size
-        if size > self.run.rtol and not problem.is_convex_along(proposal.target, is_feasible):
+        if size > self.run.rtol and not problem.is_convex_along(proposal.target):
             return Rejection.NOT_CONVEX
         step = self.line_search.search(problem, self.x, proposal, size, self.regularisation.can_damp)
         return step or Rejection.NO_DESCENT

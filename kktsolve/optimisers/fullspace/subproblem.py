@@ -131,7 +131,7 @@ class Subproblem:
         by_state, by_control = self.system.hessian.times(dy, du)
         return dot(self.comm, by_state, dy) + dot(self.comm, by_control, du)
 
-    def is_convex_along(self, z: Iterate, is_feasible: bool) -> bool:
+    def is_convex_along(self, z: Iterate) -> bool:
         """Return whether the curvature is positive along the part of a step that keeps the constraints.
 
         This is the test of Chiang and Zavala, "An inertia-free filter line-search algorithm".
@@ -139,10 +139,9 @@ class Subproblem:
         dy, du = z.y - self.point.y, z.u - self.point.u
         if self.curvature(dy, du) >= 0:
             return True
-        tangent = Triple(dy, du, np.zeros(len(dy)))
-        if not is_feasible:
-            # The part that restores feasibility may have any curvature, so solve again without it.
-            tangent, _ = self.linear.solve(self.system.times(tangent)._replace(p=tangent.p), self.forcing.options.rough)
+        # The part that restores feasibility may have any curvature, so solve again without it.
+        gradient = self.system.times(Triple(dy, du, np.zeros(len(dy))))
+        tangent, _ = self.linear.solve(gradient._replace(p=np.zeros(len(dy))), self.forcing.options.rough)
         if (curvature := self.curvature(tangent.y, tangent.u)) >= 0:
             return True
         by_state, by_control = self.system.gauss_newton.plus(self.system.nodal).times(tangent.y, tangent.u)
