@@ -2,27 +2,6 @@
 #include <petscmat.h>
 #include <stdint.h>
 
-PetscErrorCode copy_rows(Mat matrix, PetscInt *indptr, PetscInt *indices, double *values)
-{
-    PetscInt start, end;
-    PetscFunctionBeginUser;
-    PetscCall(MatGetOwnershipRange(matrix, &start, &end));
-    indptr[0] = 0;
-    for (PetscInt row = start; row < end; row++, indptr++) {
-        PetscInt count;
-        const PetscInt *columns;
-        const PetscScalar *entries;
-        PetscCall(MatGetRow(matrix, row, &count, &columns, &entries));
-        for (PetscInt k = 0; k < count; k++) {
-            indices[indptr[0] + k] = columns[k];
-            values[indptr[0] + k] = entries[k];
-        }
-        indptr[1] = indptr[0] + count;
-        PetscCall(MatRestoreRow(matrix, row, &count, &columns, &entries));
-    }
-    PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 PetscErrorCode row_sizes(Mat matrix, Vec sizes)
 {
     return MatGetRowMaxAbs(matrix, sizes, NULL);

@@ -17,11 +17,8 @@ from kktsolve.runtime.parallel import Array, Comm, count, offsets
 
 
 def _copied_rows(mat: PETSc.Mat) -> sp.csr_matrix:
-    # Several times faster than getValuesCSR.
-    rows, entries = mat.getLocalSize()[0], int(mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
-    indptr, indices, data = np.empty(rows + 1, PETSc.IntType), np.empty(entries, PETSc.IntType), np.empty(entries)
-    call("linalg/matrices", "copy_rows", mat, indptr, indices, data)
-    return sp.csr_matrix((data, indices, indptr), shape=(rows, mat.getSize()[1]))
+    indptr, indices, data = mat.getValuesCSR()
+    return sp.csr_matrix((data, indices, indptr), shape=(mat.getLocalSize()[0], mat.getSize()[1]))
 
 
 class Operator:

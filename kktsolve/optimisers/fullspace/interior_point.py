@@ -23,17 +23,17 @@ from kktsolve.runtime.parallel import Array, count, dot, largest, total
 
 @dataclass(frozen=True)
 class BarrierOptions:
-    # τ, the fraction to the boundary.
+    # τ, the fraction to the boundary, as is customary with Mehrotra's method.
     fraction: float = 0.995
     # κ₁, the share of its scale by which a first guess is moved off its bounds, and μ₀.
     push: float = 0.01
     first_mu: float = 0.1
-    # Near an optimum, μ₀ is this much smaller.
+    # The rest are measured. Near an optimum, μ₀ is this much smaller.
     warm: float = 0.03
     # One step changes μ by a factor between these.
     least_centring: float = 1e-4
     largest_centring: float = 3
-    # 1/κ_ε: μ stays above this share of the dual infeasibility that a shift leaves.
+    # As with κ_ε, μ stays above this share of the dual infeasibility that a shift leaves.
     lag: float = 0.25
     # Slacks near zero need accurate steps. A prediction may have this many times their error.
     rtol: float = 1e-6

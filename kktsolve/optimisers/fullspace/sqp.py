@@ -32,7 +32,7 @@ from kktsolve.optimisers.fullspace.subproblem import Step, Subproblem
 from kktsolve.runtime.parallel import count, largest
 
 # After a relative step below the first, the last preconditioner is tried again. After one above the
-# second, a stalled linear solve more likely means an indefinite Hessian than a weak preconditioner.
+# second, a stalled linear solve more likely means an indefinite Hessian than a weak preconditioner. Both are measured.
 _NEAR, _FAR = 2e-2, 0.1
 # Failed linear solves for one step, after which more regularisation will not help.
 _LINEAR_FAILURES = 4
