@@ -90,11 +90,8 @@ class Scales:
         if self._sensitivities is None:
             return self
         if self._magnitudes.is_complete:
-            new, old = (
-                np.hstack([*map(np.ravel, each[:4])])
-                for each in (self._sensitivities.magnitudes(point), self._magnitudes)
-            )
-            if abs(np.log(new / old)).max() < np.log(_DRIFT):
+            drifts = self._sensitivities.magnitudes(point).flat / self._magnitudes.flat
+            if abs(np.log(drifts)).max() < np.log(_DRIFT):
                 return self
         measured = Scales.at(point)
         return measured if measured._magnitudes.is_complete or not self._magnitudes.is_complete else self

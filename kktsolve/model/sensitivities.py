@@ -81,6 +81,10 @@ class Magnitudes(NamedTuple):
     controls: Array
     is_complete: bool
 
+    @property
+    def flat(self) -> Array:
+        return np.concatenate([[self.objective], self.states.ravel(), self.equations.ravel(), self.controls.ravel()])
+
 
 class _Cost(NamedTuple):
     """A change of the size s in a quantity changes the objective by about s (gradient + curvature · s)."""

@@ -119,9 +119,9 @@ class InteriorPoint(Inequalities):
         options = self.options
         if not self.has_adjoint and self.model.traits.has_inequalities:
             # A step with the control fixed gives the gradient, from which the barriers start.
-            nothing = [np.zeros(len(like)) for like in (x.u, x.pointwise, x.integral)]
-            problem.linearise(Stiffness(nothing[0] > 0, *nothing))
-            return Proposal(problem.newton(x, nothing[0], nothing[1], nothing[2], options.rtol), settled=False)
+            bounds, pointwise, integrals = (np.zeros(len(like)) for like in (x.u, x.pointwise, x.integral))
+            problem.linearise(Stiffness(bounds > 0, bounds, pointwise, integrals))
+            return Proposal(problem.newton(x, bounds, pointwise, integrals, options.rtol), settled=False)
         if not self.barriers:
             self._start(problem, x)
         for barrier in self.barriers:
