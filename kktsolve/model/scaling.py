@@ -73,6 +73,7 @@ class Scales:
     def __init__(self, model: Model, magnitudes: Magnitudes, sensitivities: Sensitivities | None = None) -> None:
         self.model, self._magnitudes, self._sensitivities = model, magnitudes, sensitivities
         self.objective, self.states, self.equations, self.controls, _ = magnitudes
+        self.largest_states = self.states
 
     @classmethod
     def at(cls, point: Point) -> Scales:
@@ -94,6 +95,8 @@ class Scales:
             if abs(np.log(drifts)).max() < np.log(_DRIFT):
                 return self
         measured = Scales.at(point)
+        if self._magnitudes.is_complete:
+            measured.largest_states = np.maximum(measured.states, self.largest_states)
         return measured if measured._magnitudes.is_complete or not self._magnitudes.is_complete else self
 
     @cached_property

@@ -16,6 +16,7 @@ from kktsolve.model.claims import Claim
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import FinalIterate, Iterate
 from kktsolve.model.scaling import Scales
+from kktsolve.model.sensitivities import NEGLIGIBLE
 from kktsolve.optimisers.common.outcomes import Infeasible, RunawayWatch, is_feasible
 from kktsolve.optimisers.common.penalty import PathOptions, PenaltyPath
 from kktsolve.optimisers.common.saddles import escape_saddle
@@ -167,7 +168,9 @@ class Run:
     def claim(self, model: Model) -> Claim:
         """Return the figures of the last iterate as the optimiser saw them, after ``measure``."""
         x, smooth = self.iterate, self.objective - model.l1_cost(self.iterate.u)
-        sizes = self.scales.states.max(axis=0) * (not isinstance(x, FinalIterate))
+        # The scale of a field that tends to zero vanishes with it.
+        sizes = np.maximum(self.scales.states, NEGLIGIBLE * self.scales.largest_states).max(axis=0)
+        sizes = sizes * (not isinstance(x, FinalIterate))
         if isinstance(x, FinalIterate):
             return Claim(smooth, np.inf, 0.0, {}, self.error, sizes)
         point = model.cheaply_at(x.y, x.u) if METHODS[self.method].is_full_space else model.at(x.y, x.u)
