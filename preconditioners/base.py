@@ -34,6 +34,8 @@ class KKTPreconditioner:
 
     name: str
     is_definite = factorises = False
+    # It solves the whole system exactly. It may hand over to a factorisation even if the user has asked for it.
+    is_exact = needs_successors = False
     works_with_time_ranks = works_with_scenarios = False
     system: KKTSystem
 
@@ -50,6 +52,11 @@ class KKTPreconditioner:
     def successors(cls, model: Model) -> list[str]:
         """Return the names of the preconditioners that may take over, the next stronger one first."""
         return []
+
+    @classmethod
+    def on_trial(cls, model: Model) -> KrylovDefaults | None:
+        """Return the Krylov defaults of a trial, at whose iteration limit the first successor takes over quietly."""
+        return None
 
     def __init__(self) -> None:
         self.failure: str | None = None
@@ -172,3 +179,21 @@ class CyclePreconditioner(KKTPreconditioner):
 
     def solve(self, load: Triple) -> Triple:
         return self.cycle.solve(load)
+
+
+class ReducedSpacePreconditioner(CyclePreconditioner):
+    """A block factorisation that eliminates state and adjoint with the problem's own linearised solver."""
+
+    works_with_scenarios = True
+
+    @classmethod
+    def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
+        return with_state_solvers(model, sizes, keeps_all=True)
+
+    @classmethod
+    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
+        return KrylovDefaults(reorthogonalises=True)
+
+    @classmethod
+    def successors(cls, model: Model) -> list[str]:
+        return last_resort(model)

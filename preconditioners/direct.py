@@ -31,7 +31,7 @@ class DirectPC(CyclePreconditioner):
     """
 
     name = "direct"
-    works_with_scenarios = factorises = True
+    works_with_scenarios = factorises = is_exact = True
 
     @classmethod
     def needed_bytes(cls, model: Model, sizes: Sizes) -> float:

@@ -26,7 +26,7 @@ class ParadiagPC(PresbPC):
     """
 
     name = "paradiag"
-    works_with_time_ranks = True
+    works_with_time_ranks = needs_successors = True
 
     @classmethod
     def krylov_defaults(cls, model: Model) -> KrylovDefaults:

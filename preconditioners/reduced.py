@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from kktsolve.kkt.border import Border, bordered_controls
-from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.kkt.reduced_hessian import NullSpaceSolver, Tangents
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.mass_solver import MassSolver
-from kktsolve.model.interface import BORDER_LIMIT, Model
-from kktsolve.model.memory import Sizes, with_state_solvers
-from kktsolve.preconditioners.base import Cycle, CyclePreconditioner, last_resort
+from kktsolve.model.interface import BORDER_LIMIT
+from kktsolve.preconditioners.base import Cycle, ReducedSpacePreconditioner
 
 # The factorisation is exact only with accurate solves. R is itself an approximation.
 _RTOL, _COST_ERROR = 1e-10, 1e-3
@@ -33,7 +31,7 @@ class ReducedCycle:
         return Triple(y, u, solve(rhs.y - system.H @ y - system.N @ u, _RTOL, transpose=True))
 
 
-class ReducedPC(CyclePreconditioner):
+class ReducedPC(ReducedSpacePreconditioner):
     """The exact block factorisation, with R in place of the reduced Hessian.
 
     It needs only the problem's own linearised solver, four times an iteration, and takes as many
@@ -45,25 +43,15 @@ class ReducedPC(CyclePreconditioner):
     """
 
     name = "reduced"
-    works_with_scenarios = True
     _solves, _is_dense = 0, False
 
-    @classmethod
-    def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
-        return with_state_solvers(model, sizes, keeps_all=True)
-
-    @classmethod
-    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
-        return KrylovDefaults(reorthogonalises=True)
-
-    @classmethod
-    def successors(cls, model: Model) -> list[str]:
-        return last_resort(model)
+    def _has_dense_paid(self) -> bool:
+        model = self.system.model
+        controls = model.comm.allreduce(len(self.system.free))
+        return not model.traits.has_fields and controls <= min(max(BORDER_LIMIT, self._solves), _MOST_TANGENTS)
 
     def build(self, system: KKTSystem) -> Cycle:
-        controls = system.comm.allreduce(len(system.free))
-        is_worthwhile = controls <= min(max(BORDER_LIMIT, self._solves), _MOST_TANGENTS)
-        self._is_dense |= is_worthwhile and not system.model.traits.has_fields
+        self._is_dense |= self._has_dense_paid()
         self._solves = 0
         if self._is_dense:
             tangents = self.keep("tangents", (system.A, system.B), lambda: Tangents(system.point, _RTOL))
@@ -75,4 +63,6 @@ class ReducedPC(CyclePreconditioner):
 
     def solve(self, load: Triple) -> Triple:
         self._solves += 4
+        if self.system.allows_varying_preconditioner and not self._is_dense and self._has_dense_paid():
+            self.update()
         return super().solve(load)

@@ -6,12 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.kkt.solver import Hints, KKTSolver
 from kktsolve.kkt.system import KKTSystem, Triple
-from kktsolve.model.interface import Model
-from kktsolve.model.memory import Sizes, with_state_solvers
-from kktsolve.preconditioners.base import Cycle, CyclePreconditioner, last_resort
+from kktsolve.preconditioners.base import Cycle, ReducedSpacePreconditioner
 from kktsolve.runtime.parallel import Array
 from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.mean import mean_system
@@ -43,7 +40,7 @@ class ScenarioCycle:
         return Triple(solve(rhs.p - B @ u, _STATE_RTOL), u, p)
 
 
-class ScenariosPC(CyclePreconditioner):
+class ScenariosPC(ReducedSpacePreconditioner):
     """The block factorisation in which the reduced Hessian is that of one problem, the mean of all scenarios.
 
     The count depends on how far the scenarios differ, and not on their number, the mesh or the cost.
@@ -52,20 +49,7 @@ class ScenariosPC(CyclePreconditioner):
     """
 
     name = "scenarios"
-    works_with_scenarios = True
     _mean: KKTSolver | None = None
-
-    @classmethod
-    def needed_bytes(cls, model: Model, sizes: Sizes) -> float:
-        return with_state_solvers(model, sizes, keeps_all=True)
-
-    @classmethod
-    def krylov_defaults(cls, model: Model) -> KrylovDefaults:
-        return KrylovDefaults(reorthogonalises=True)
-
-    @classmethod
-    def successors(cls, model: Model) -> list[str]:
-        return last_resort(model)
 
     def refusal(self, system: KKTSystem) -> str | None:
         return super().refusal(system) if system.model.traits.has_scenarios else "the problem has no scenarios."

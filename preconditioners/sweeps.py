@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from petsc4py import PETSc
@@ -31,6 +31,9 @@ from kktsolve.runtime.parallel import Array
 COST_ERROR = 0.05
 # Bytes for each unknown, by dimension: without a pressure, and with one.
 _BYTES = (300, 500, 800), (600, 1000, 1500)
+# Sweeps that are only on trial have cost a solve with coupled ones after so many iterations. Without feedback, their
+# residual says little about the error, so they reduce it at least this much.
+_TRIAL, _LOOSEST_ON_TRIAL = 80, 1e-2
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,12 @@ class SweepsPC(CyclePreconditioner):
     @classmethod
     def successors(cls, model: Model) -> list[str]:
         return ["coupled-sweeps"]
+
+    @classmethod
+    def on_trial(cls, model: Model) -> KrylovDefaults | None:
+        if cls.factorises or not Facts(model).tries_plain_sweeps:
+            return None
+        return replace(cls.krylov_defaults(model), max_iterations=_TRIAL, loosest_rtol=_LOOSEST_ON_TRIAL)
 
     def refusal(self, system: KKTSystem) -> str | None:
         return super().refusal(system) if is_stepped(system.A) else "the problem does not depend on time."

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import SolverWarning
-from kktsolve.kkt.defaults import PYTHON_TYPES, Facts, declarations, fits, require_memory, suitable
+from kktsolve.kkt.defaults import PYTHON_TYPES, declarations, fits, require_memory, suitable
 from kktsolve.kkt.system import KKTSystem
 from kktsolve.model.interface import Model
 
@@ -21,9 +21,6 @@ _RATE_SPAN = 6
 _FACTORISATION = (40, 90_000, 0.5), (100, 36_000, 1.0)
 # So many take a solve with a heavier cycle, and a step of multigrid on a degenerate problem, with its failed solves.
 _HEAVIER_CYCLE, _DEGENERATE_STEP = 60, 80
-# Sweeps that are only on trial have cost a solve with coupled ones after so many iterations. Without feedback, their
-# residual says little about the error, so they reduce it at least this much.
-_TRIAL, _LOOSEST_ON_TRIAL = 80, 1e-2
 
 
 @dataclass(frozen=True)
@@ -69,16 +66,13 @@ class Choice:
         model, declared = self.model, declarations(name)
         self.name, self.krylov = name, declared.krylov_defaults(model)
         self.successors = [] if self.is_set_by_options else [*filter(self._is_possible, declared.successors(model))]
-        self.is_on_trial = (
-            self.is_default and name == "sweeps" and bool(self.successors) and Facts(model).tries_plain_sweeps
-        )
-        if self.is_on_trial:
-            self.krylov = replace(self.krylov, max_iterations=_TRIAL, loosest_rtol=_LOOSEST_ON_TRIAL)
+        trial = declared.on_trial(model) if self.is_default and self.successors else None
+        self.is_on_trial, self.krylov = trial is not None, trial or self.krylov
 
     def _is_possible(self, name: str) -> bool:
-        """Only a default goes on to factorise KKT matrices, but for ``paradiag``, which has no other way."""
+        """Only a default goes on to factorise KKT matrices, or one that has no other way."""
         traits, declared = self.model.traits, declarations(name)
-        may_factorise = self.is_default or self.name == "paradiag"
+        may_factorise = self.is_default or declarations(self.name).needs_successors
         if not traits.has_matrices or (traits.has_time_ranks and not declared.works_with_time_ranks):
             return False
         return not declared.factorises or (may_factorise and fits(self.model, name))
@@ -126,10 +120,11 @@ class Choice:
 
     def change_as_planned(self, iterations: int, is_degenerate: bool) -> bool:
         """Learn that a solve is unfinished. Return whether that was expected, and another takes over quietly."""
+        exact = [name for name in self.successors if declarations(name).is_exact]
         if self.is_on_trial and iterations >= self.krylov.max_iterations:
-            self._take("coupled-sweeps")
-        elif is_degenerate and "direct" in self.successors and self._cost("direct") < _DEGENERATE_STEP:
-            self._take("direct")
+            self._take(self.successors[0])
+        elif is_degenerate and exact and self._cost(exact[0]) < _DEGENERATE_STEP:
+            self._take(exact[0])
         else:
             return False
         return True

@@ -75,10 +75,9 @@ class Linearisation:
 
     @cached_property
     def solver(self) -> KKTSolver:
-        model = self.point.model
-        solver = self._given or KKTSolver(model, None, [], model.prefix)
-        solver.use(self.system, self.stiffness[:3], self._hints)
-        return solver
+        assert self._given is not None, "Without a solver, a linearisation gives only products."
+        self._given.use(self.system, self.stiffness[:3], self._hints)
+        return self._given
 
     def solve(self, rhs: Triple, rtol: float, excess: Array | None = None) -> tuple[Triple, Array]:
         """Return the changes of the unknowns, and of the multipliers of the integral constraints.

@@ -16,7 +16,7 @@ from kktsolve.model.interface import Model
 from kktsolve.runtime.options import are_given, default_options
 from kktsolve.runtime.parallel import Array, dot
 
-_SYMMETRIC_METHODS = ("minres", "symmlq", "cr")
+_SYMMETRIC_METHODS, _FLEXIBLE_METHODS = ("minres", "symmlq", "cr"), ("fgmres", "gcr")
 # A system that may be indefinite gets this many times the iterations of the last one, and at least so many.
 _DOUBTFUL_FACTOR, _DOUBTFUL_ITERATIONS = 3, 40
 # A solve to this tolerance costs less than a set-up. It tries the old preconditioner, until that once takes too long.
@@ -132,6 +132,7 @@ class KKTSolver:
     def _set_up(self, system: KKTSystem) -> None:
         self.is_stale = self.is_lagging = False
         system.needs_definite_preconditioner = self.krylov.ksp.getType() in _SYMMETRIC_METHODS
+        system.allows_varying_preconditioner = self.krylov.ksp.getType() in _FLEXIBLE_METHODS
         reason = self.context.refusal(system) if hasattr(self.context, "refusal") else None
         if reason:
             raise ProblemError(f"The preconditioner '{self.choice.name}' cannot be used: {reason}")

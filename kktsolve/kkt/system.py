@@ -60,7 +60,7 @@ class KKTSystem:
         self.hessian = smooth.plus(nodal)
         self.H, self.N, self.R = self.hessian
         self.A, self.B = point.jacobian
-        self.needs_definite_preconditioner = self.is_rough = False
+        self.needs_definite_preconditioner = self.allows_varying_preconditioner = self.is_rough = False
         self._has_fixed = not free.all()
 
     @property
@@ -131,7 +131,7 @@ class KKTSystem:
         size = max(effect(uniform), _ROUGH_SHARE * effect(uniform * random_signs(comm, len(cost))))
         return observation, size if size and not self._is_cost_rounding(size * observation) else 1 / observation
 
-    @property
+    @cached_property
     def _own_cost(self) -> Array:
         """The diagonal of J_uu. The curvature of the constraints may cancel it, which makes no control cheap."""
         return abs(self.point.control_cost.diagonal())

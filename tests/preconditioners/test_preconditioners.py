@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from firedrake import div, dot, ds, dx, grad, inner
 from petsc4py import PETSc
-from support import distance, krylov_count, poisson, poisson_arguments, square
+from support import distance, krylov_count, on_a_line, poisson, poisson_arguments, square
 
 import kktsolve as kkt
 from kktsolve.preconditioners import KKTPreconditioner, MultigridPC
@@ -329,3 +329,19 @@ def test_what_a_users_preconditioner_declares_is_heeded(monkeypatch):
     monkeypatch.setattr(Fussy, "bytes_for_each_unknown", 1e15)
     with pytest.raises(kkt.ProblemError, match="GB of memory"):
         kkt.solve(poisson(square(4)), solver_parameters=options)
+
+
+def test_many_cheap_numbers_get_their_reduced_hessian_within_the_first_solve():
+    arguments = on_a_line(cells=128)
+    y, (v,) = arguments["state"], arguments["equation"].arguments()
+    (x,) = fd.SpatialCoordinate(mesh := y.function_space().mesh())
+    powers = fd.Function(fd.VectorFunctionSpace(mesh, "R", 0, dim=48))
+    source = sum(powers[i] * fd.max_value(0, 1 - abs(48 * x - i - 1)) for i in range(48))
+    arguments |= {
+        "objective": ((y - fd.sin(20 * x**2)) ** 2 + 1e-14 * powers**2) * fd.dx(degree=2),
+        "equation": (fd.inner(fd.grad(y), fd.grad(v)) - source * v) * fd.dx(degree=2),
+        "control": powers,
+    }
+    result = kkt.solve(kkt.Problem(**arguments), preconditioner="reduced")
+    assert krylov_count(result, "reduced") <= 48 / 4 + 3
+    assert result.objective == pytest.approx(kkt.solve(kkt.Problem(**arguments), preconditioner="direct").objective)

@@ -10,7 +10,6 @@ from firedrake import div, dot, ds, dx, grad, inner
 from support import distance, krylov_count, poisson_arguments, run, square
 
 import kktsolve as kkt
-from kktsolve.kkt import choice
 from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.supernodal_lu import SupernodalLU
 from kktsolve.problems import cylinder, heat, unsteady_cavity, wake
@@ -82,7 +81,7 @@ def test_unsteady_flow_factorises_single_steps_and_finds_the_direct_optimum(case
 
 
 def test_wall_control_changes_to_coupled_sweeps_without_a_warning_once_plain_ones_cost_more(monkeypatch):
-    monkeypatch.setattr(choice, "_TRIAL", 13)
+    monkeypatch.setattr("kktsolve.preconditioners.sweeps._TRIAL", 13)
     problem = channel("wall", alpha=1e-5, steps=8)
     result = kkt.solve(problem, rtol=1e-6)
     assert result.preconditioner == "coupled-sweeps" and sum(count > 13 for count in result.linear_iterations) == 1
