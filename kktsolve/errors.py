@@ -24,6 +24,12 @@ class ConvergenceError(RuntimeError):
         self.result = result
 
 
+class OutputError(OSError):
+    """The output could not be written. ``result`` holds what the solve found."""
+
+    result: Result | None = None
+
+
 class SolverWarning(UserWarning):
     """Something that the user should know about, but that does not stop the solve."""
 

@@ -146,9 +146,9 @@ class Solver:
             if folder is not None and isinstance(failure, Interrupted):
                 folder.checkpoint(run, forced=True)
             elif folder is not None:
+                blocks.callback(instance.assign, run.iterate)
                 if before := folder.finish(result):
                     progress.say(f"The objective is {before[1]:.6g} {before[0]}, and {result.objective:.6g} now.")
-                instance.assign(run.iterate)
             collect_garbage(model.comm)
         if isinstance(failure, ConvergenceError):
             raise ConvergenceError(str(failure), result) from None
@@ -285,6 +285,8 @@ def solve(
         If the problem is badly posed.
     ConvergenceError
         If the method fails. It carries the last iterate.
+    OSError
+        If the output cannot be written at the end. It carries the ``result``.
 
     Examples
     --------

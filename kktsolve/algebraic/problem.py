@@ -191,7 +191,7 @@ class AlgebraicInstance(Instance):
             )
         return findings
 
-    def fingerprint(self) -> dict[str, object]:
+    def fingerprint(self, version: int) -> dict[str, object]:
         """Callbacks can be told apart only by their values, here at two points within the bounds."""
         model, random = self.model, np.random.default_rng(0).uniform
         values = []

@@ -15,8 +15,10 @@ from kktsolve.model.records import Iterate
 from kktsolve.optimisers.reduced.evaluation import Evaluator
 from kktsolve.runtime.parallel import Array, dot, largest
 
-_STEPS = 10.0 ** -np.arange(1, 7)
-_TOLERANCE = 1e-6
+_RATIO = 10.0
+_STEPS = _RATIO ** -np.arange(1, 9)
+# Rounding or kinks may leave the differences themselves in doubt. Beyond the second figure that excuses nothing.
+_TOLERANCE, _LARGEST_DOUBT = 1e-6, 1e-3
 
 
 @dataclass
@@ -26,10 +28,11 @@ class Check:
     name: str
     error: float
     order: float | None = None
+    allowed: float = _TOLERANCE
 
     @property
     def passed(self) -> bool:
-        return self.error <= _TOLERANCE
+        return self.error <= self.allowed
 
 
 class CheckReport(list[Check]):
@@ -84,18 +87,26 @@ class _Checker:
         return largest(self.comm, np.nan_to_num(abs(left - right), nan=np.inf)) / (size or 1.0)
 
     def taylor(self, name: str, function: Callable[[float], Any], slope: Any) -> Check:
+        """Compare a slope with central differences and their extrapolations, as far as those agree with each other."""
         errors: list[float] = []
+        quotients: list[Any] = []
+        best, doubt = np.inf, np.inf
         for step in _STEPS:
             try:
                 ahead, behind = function(step), function(-step)
             except SolveFailure:
+                quotients = []
                 continue
             noise = 1e-14 * largest(self.comm, abs(np.atleast_1d(ahead))) / step if step > 1e-3 else 0.0
-            errors.append(self._gap((ahead - behind) / (2 * step), slope, noise))
-            if errors[-1] < _TOLERANCE / 10:
+            quotients.append((ahead - behind) / (2 * step))
+            errors.append(self._gap(quotients[-1], slope, noise))
+            if len(quotients) > 1:
+                extrapolated = quotients[-1] + (quotients[-1] - quotients[-2]) / (_RATIO**2 - 1)
+                best, doubt = min(best, self._gap(extrapolated, slope, noise)), min(doubt, self._gap(*quotients[-2:]))
+            if (best := min(best, errors[-1])) < _TOLERANCE / 10:
                 break
         order = float(np.log10(errors[0] / errors[1])) if len(errors) > 1 and 0 < errors[1] < np.inf else None
-        return Check(name, min(errors, default=np.inf), order)
+        return Check(name, best, order, _TOLERANCE + (2 * doubt if doubt < _LARGEST_DOUBT else 0))
 
     def partials(self) -> Iterator[Check]:
         point, x, model, comm = self.point, self.x, self.model, self.comm

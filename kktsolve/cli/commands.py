@@ -19,7 +19,7 @@ from petsc4py import PETSc
 import kktsolve as kkt
 from kktsolve.cli import catalogue
 from kktsolve.cli.memory_check import require_room
-from kktsolve.errors import ConvergenceError, ProblemError
+from kktsolve.errors import ConvergenceError, OutputError, ProblemError
 from kktsolve.io.folder import make_writable_folder
 from kktsolve.io.plotting import plots
 from kktsolve.io.storage import plain, write_json
@@ -101,7 +101,7 @@ class Command:
             options["verbose"] = self.log
         try:
             result = kkt.solve(problem, arguments.method, preconditioner=preconditioner, **options)
-        except ConvergenceError as error:
+        except (ConvergenceError, OutputError) as error:
             if error.result is not None:
                 self.print_json(error.result.summary())
             raise

@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Sequence
 
 from kktsolve.cli import catalogue
-from kktsolve.errors import ConvergenceError, ProblemError, is_out_of_memory
+from kktsolve.errors import ConvergenceError, OutputError, ProblemError, is_out_of_memory
 from kktsolve.methods import METHODS, PRECONDITIONERS
 from kktsolve.version import __version__
 
@@ -115,7 +115,7 @@ def main(words: Sequence[str] | None = None) -> int:
         from kktsolve.cli import commands
 
         return commands.execute(arguments, petsc)
-    except ProblemError as error:
+    except (ProblemError, OutputError) as error:
         return _fail(BAD_INPUT, f"error: {error}")
     except ConvergenceError as error:
         return _fail(NOT_CONVERGED, str(error))

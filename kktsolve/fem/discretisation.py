@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from kktsolve.fem.forms.boundary_rows import boundary_rows, equation_rows
 from kktsolve.fem.forms.composite import CompositeTerm
 from kktsolve.fem.forms.derivatives import Assembly
 from kktsolve.fem.forms.form_cache import FormCache
@@ -18,7 +19,7 @@ from kktsolve.fem.forms.quadrature import is_integrated_exactly, with_fixed_quad
 from kktsolve.fem.forms.terms import Equation, Integral, Sums
 from kktsolve.fem.time.clock import Clock
 from kktsolve.fem.time.rates import rate_of
-from kktsolve.fem.time.schemes import SCHEMES, Stationary
+from kktsolve.fem.time.schemes import SCHEMES, RateRule, Stationary
 from kktsolve.fem.unknowns.controls import Control, Setting, grouped
 from kktsolve.fem.unknowns.dirichlet import Dirichlet
 from kktsolve.fem.unknowns.support import measures_of
@@ -65,12 +66,12 @@ class Discretisation:
         memory.require_room_for_steps(world, len(self.clock.times))
         if self.clock.moves_mesh:
             self.clock.set(0)
-            self.cache = cache = FormCache(statement.mesh)
+            self.cache = cache = FormCache([statement.mesh])
         lumped = weights_of(cache, statement.state.function_space()).lumped
         self.scheme = SCHEMES[evolution.scheme](evolution.times, evolution.is_periodic) if evolution else Stationary()
         self.partition = _partition(statement, len(self.scheme.times))
-        self.dirichlet = Dirichlet(statement.state, statement.conditions, self.clock)
-        self.free = self.dirichlet.owner < 0
+        self.dirichlet = Dirichlet(statement.state, statement.conditions, self.clock, statement.unknowns[1:])
+        self.free = self.dirichlet.is_free
         self.state_weights = lumped[self.free]
         self.controls = self._controls()
         self.initial = self._initial()
@@ -112,10 +113,11 @@ class Discretisation:
         state, evolution = statement.state, statement.evolution
         first = int(evolution is not None and evolution.initial_condition is None)
         points = range(first, self.partition.points)
-        lifts = [link for each in self.controls for link in dirichlet.links(each.variable, statement.unknowns, points)]
+        lifts = [link for each in self.controls for link in dirichlet.links(each.variable, points)]
         self.boundary_values = dirichlet.values(range(self.partition.points), statement.unknowns[1:])
         on_boundary = dirichlet.background(self.boundary_values)
-        own, dual = (Link.keeping(self.free, Segment(self.partition, int(self.free.sum()), first)) for _ in range(2))
+        segments = [Segment(self.partition, int(self.free.sum()), first) for _ in range(2)]
+        own, dual = Link.keeping(self.free, segments[0]), equation_rows(dirichlet, segments[1])
         adjoint = self.cache(("adjoint", state), lambda: fd.Function(state.function_space()))
         return (
             Field(state, [own, *lifts], lambda point: initial.copy() if point < first else on_boundary(point)),
@@ -137,6 +139,9 @@ class Discretisation:
         if evolution and evolution.initial_condition is not None:
             pieces.append((evolution.initial_condition, {0: [(0, 1.0)]}))
         self.equations = [Equation(assembly, cache, form, self.adjoint, rows) for form, rows in pieces]
+        if self.dirichlet.nonlinear:
+            step = fd.Constant(scheme.interval_lengths.mean()) * equation + (mass or 0)
+            self.equations += boundary_rows(assembly, cache, self.dirichlet, self.adjoint.segment, step)
 
         costs = (statement.objective, False), (terminal, True)
         self.misfits = [Misfit(assembly, cache, observed, scheme) for observed in statement.observed]
@@ -155,32 +160,45 @@ class Discretisation:
         ]
         return CompositeTerm(functional, weights, integrals, (self.states, self.control_layout))
 
+    def _rated(self, expression: Any) -> list[Variable]:
+        """Return the controls whose rate an expression contains."""
+        rated = {each.of for each in of_kind(Rate, expression)}
+        return [variable for variable in self.unknowns[1:] if rated.intersection(variable.functions)]
+
+    def _with_rates(self, controls: Sequence[Variable], rule: RateRule) -> Assembly:
+        return self.assembly._replace(unknowns=[*self.unknowns, *(rate_of(each, rule) for each in controls)])
+
     def _sums(self, form: ufl.Form, weights: Mapping[int, float]) -> Sums:
         """A form with rates has a term for each rule of the scheme, and these share the weight of a time point."""
-        rated = {each.of for each in of_kind(Rate, form)}
-        controls = [variable for variable in self.unknowns[1:] if rated.intersection(variable.functions)]
+        controls = self._rated(form)
         if not controls:
             return Sums([Integral(self.assembly, self.cache, form, weights)])
         terms = []
         for rule in self.scheme.rate_rules():
-            assembly = self.assembly._replace(unknowns=[*self.unknowns, *(rate_of(each, rule) for each in controls)])
             shares = {k: weights[k] / self.scheme.weights[k] * weight for k, weight in rule.weights.items()}
-            terms.append(Integral(assembly, self.cache, form, shares))
+            terms.append(Integral(self._with_rates(controls, rule), self.cache, form, shares))
         return Sums(terms)
 
     def _constraint(self, inequality: Inequality) -> NodalConstraint:
         measures = inequality.measure and [seen_from(inequality.space.mesh(), inequality.measure)]
-        first = min(1, self.partition.points - 1)
+        first, present = min(1, self.partition.points - 1), terminals(inequality.expression)
+        rated = self._rated(inequality.expression)
+        if not (rated or self.statement.state in present):
+            # Under cG1 a control has unknowns at the start too.
+            varying = (c for c in self.controls if not c.is_static and present.intersection(c.variable.functions))
+            first = min((control.segment.first for control in varying), default=first)
         for control in (
             each for each in self.controls if any(f is inequality.control for f in each.variable.functions)
         ):
             measures = control.measures if isinstance(control.variable, Field) else None
             first = first if control.is_static else control.segment.first
-        return NodalConstraint(self.assembly, self.cache, inequality, measures, first)
+        # A rate is that of the interval which ends at a time point.
+        assembly = self._with_rates(rated, self.scheme.rate_rules()[-1]) if rated else self.assembly
+        return NodalConstraint(assembly, self.cache, inequality, measures, first)
 
     def _check_state_bounds(self) -> None:
         statement = self.statement
-        is_data = lambda entry: not terminals(entry).intersection(statement.unknowns)  # noqa: E731
+        is_data = lambda entry: not (terminals(entry).intersection(statement.unknowns) or self._rated(entry))  # noqa: E731
         sides = [[entry if is_data(entry) else None for entry in side] for side in statement.state_sides]
         if any(entry is not None for side in sides for entry in side):
             self.clock.set(self.partition.points - 1)

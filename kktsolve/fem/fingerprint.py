@@ -7,7 +7,7 @@ a tolerance, since data that was computed in parallel differs in its last digits
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from numbers import Real
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.corealg.traversal import unique_post_traversal
 
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.unknowns.dirichlet import Applied
@@ -22,7 +23,7 @@ from kktsolve.fem.unknowns.weights import mass_form
 from kktsolve.problem import spaces
 from kktsolve.problem.conditions import ancestry
 from kktsolve.problem.expressions import components_of, is_symbolic
-from kktsolve.problem.functionals import existing_rates
+from kktsolve.problem.functionals import Composite, existing_rates
 from kktsolve.problem.observations import Observations
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.checksums import checksum
@@ -30,16 +31,52 @@ from kktsolve.runtime.parallel import Array, largest
 
 # Waves across the mesh, against which a Function is summed: long ones see where it is large, and short ones any detail.
 _WAVES = 1.3, 4.1, 37.7, 101.9, 331.3, 1009.7
+# From this format on, a fingerprint does not depend on the order in which UFL has sorted operands.
+CANONICAL_FROM = 5
+_COMMUTATIVE = ufl.classes.Sum, ufl.classes.Product, ufl.classes.Inner
+# Data are told apart by so many digits when operands are sorted.
+_DIGITS = 5
+
+
+def _hashed(words: Sequence[str]) -> str:
+    return hashlib.sha256("|".join(words).encode()).hexdigest()[:16]
+
+
+def _rounded(groups: Sequence[Sequence[float]]) -> str:
+    sizes = [max(map(abs, group), default=0) or 1.0 for group in groups]
+    shares = [
+        (np.round(np.divide(group, size), _DIGITS) + 0.0).tolist() for group, size in zip(groups, sizes, strict=True)
+    ]
+    return f"{[f'{size:.{_DIGITS}e}' for size in sizes]}{shares}"
+
+
+def _holds_numbers(terminal: Any) -> bool:
+    return isinstance(terminal, fd.Constant) or spaces.is_real(terminal)
+
+
+def _post_order(root: Any, operands: Mapping[Any, Sequence[Any]]) -> Iterator[Any]:
+    """Yield each node once, after its ``operands``."""
+    stack, seen = [(root, iter(operands[root]))], {root}
+    while stack:
+        child = next((each for each in stack[-1][1] if each not in seen), None)
+        if child is None:
+            yield stack.pop()[0]
+        else:
+            seen.add(child)
+            stack.append((child, iter(operands[child])))
 
 
 class _Describer:
-    def __init__(self, discrete: Discretisation) -> None:
-        statement = discrete.statement
+    def __init__(self, discrete: Discretisation, version: int) -> None:
+        statement, self.is_canonical = discrete.statement, version >= CANONICAL_FROM
         self.mesh, self.comm = statement.mesh, statement.mesh.comm
         clock = discrete.clock
         variables = [*statement.unknowns, *([] if clock.time is None else [clock.time]), *clock.data]
         variables += [*clock.scenario, *existing_rates(statement.unknowns)]
         self.names = {terminal: f"variable {index}" for index, terminal in enumerate(variables)}
+        if self.is_canonical:
+            self.names |= {each: f"rate of {self.names[each.of]}" for each in existing_rates(statement.unknowns)}
+        self._integrals: dict[Any, Any] = {}
         points = internals.read(self.mesh.coordinates).reshape(-1, self.mesh.geometric_dimension).T
         self.corner = np.array([-largest(self.comm, -axis, -np.inf) for axis in points])
         self.extent = max(largest(self.comm, axis - low) for axis, low in zip(points, self.corner, strict=True))
@@ -51,7 +88,7 @@ class _Describer:
         self.numbers: list[list[float]] = []
         self._counts: dict[Any, int] = {}
         self._add(value)
-        return [hashlib.sha256("|".join(self.words).encode()).hexdigest()[:16], *self.numbers]
+        return [_hashed(self.words), *self.numbers]
 
     def _add(self, value: Any) -> None:
         self.words.append(type(value).__name__ if is_symbolic(value) else "")
@@ -70,6 +107,9 @@ class _Describer:
             self._add(internals.basis_vectors(value))
         elif isinstance(value, Observations):
             self._add([value.points, value.values, value.weights, value.times])
+        elif isinstance(value, Composite) and self.is_canonical:
+            self._integrals |= zip(value.numbers, zip(value.forms, value.over_time, strict=True), strict=True)
+            self._add(value.outer)
         elif is_dataclass(value):
             self._add([getattr(value, entry.name) for entry in fields(value)])
         elif isinstance(value, np.ndarray):
@@ -87,19 +127,49 @@ class _Describer:
 
     def _expression(self, expression: Any) -> None:
         known: dict[Any, int] = {}
-        for node in ufl.corealg.traversal.unique_post_traversal(expression):
+        operands = self._sorted_operands(expression) if self.is_canonical else None
+        for node in _post_order(expression, operands) if operands else unique_post_traversal(expression):
             known[node] = len(known)
-            self.words.append(f"{type(node).__name__}{[known[operand] for operand in node.ufl_operands]}")
+            own = operands[node] if operands else node.ufl_operands
+            self.words.append(f"{type(node).__name__}{[known[operand] for operand in own]}")
             if isinstance(node, ufl.classes.MultiIndex):
                 self.words += [str(i if isinstance(i, ufl.classes.FixedIndex) else self._count(i)) for i in node]
             elif isinstance(node, ufl.classes.ScalarValue):
                 self.numbers.append([float(node)])
+            elif node in self._integrals:
+                self._add(self._integrals[node])
             elif isinstance(node, fd.Function | fd.Constant):
                 self.words.append(str(node.ufl_element() if isinstance(node, fd.Function) else node.ufl_shape))
                 self.words.append(self.names.get(node, ""))
-                if node not in self.names:
-                    self._checksums[node] = self._checksums.get(node) or self.values(node)
-                    self.numbers.append(self._checksums[node])
+                self.numbers += [] if node in self.names else self.groups(node)
+
+    def groups(self, terminal: Any) -> list[list[float]]:
+        """Return the numbers of a Function or Constant, in groups that are each compared at one scale."""
+        values = self._checksums[terminal] = self._checksums.get(terminal) or self.values(terminal)
+        return [[value] for value in values] if self.is_canonical and _holds_numbers(terminal) else [values]
+
+    def _sorted_operands(self, expression: Any) -> dict[Any, list[Any]]:
+        """UFL sorts a sum or a product by when its Functions were made, and by what its Constants held then."""
+        keys: dict[Any, str] = {}
+        operands = {}
+        for node in unique_post_traversal(expression):
+            own = operands[node] = list(node.ufl_operands)
+            if isinstance(node, _COMMUTATIVE):
+                own.sort(key=keys.__getitem__)
+            keys[node] = _hashed([type(node).__name__, *map(keys.__getitem__, own), self._key(node)])
+        return operands
+
+    def _key(self, node: Any) -> str:
+        if node in self._integrals:
+            words, numbers, counts = self.words, self.numbers, self._counts
+            structure, *groups = self(self._integrals[node])
+            self.words, self.numbers, self._counts = words, numbers, counts
+            return structure + _rounded(groups)
+        if isinstance(node, fd.Function | fd.Constant):
+            return self.names.get(node) or _rounded(self.groups(node))
+        if isinstance(node, ufl.classes.MultiIndex):
+            return str([int(i) if isinstance(i, ufl.classes.FixedIndex) else None for i in node])
+        return str(float(node)) if isinstance(node, ufl.classes.ScalarValue) else ""
 
     def _count(self, index: Any) -> int:
         return self._counts.setdefault(index, len(self._counts))
@@ -140,7 +210,7 @@ class _Describer:
 
     def values(self, terminal: Any) -> list[float]:
         """Return a norm, and then sums that are at most about as large."""
-        if isinstance(terminal, fd.Constant) or spaces.is_real(terminal):
+        if _holds_numbers(terminal):
             return internals.read(terminal).tolist()
         sums = np.zeros(1 + len(_WAVES))
         for number, field in enumerate(terminal.subfunctions):
@@ -168,25 +238,25 @@ class _Describer:
         return np.array([square**0.5, sums[0] / size**0.5, sums[1] / size**0.5, *sums[2:]])
 
 
-def scenario_fingerprints(scenarios: Sequence[Discretisation]) -> list[Any]:
+def scenario_fingerprints(scenarios: Sequence[Discretisation], version: int) -> list[Any]:
     """Return what sets each of some scenarios apart."""
-    describe, parts = _Describer(scenarios[0]), []
+    describe, parts = _Describer(scenarios[0], version), []
     for discrete in scenarios:
         discrete.clock.set(0)
         parts.append([[*map(describe.values, discrete.clock.scenario)], describe(discrete.statement.observed)])
     return parts
 
 
-def fingerprint(discrete: Discretisation, unknowns: int) -> dict[str, object]:
+def fingerprint(discrete: Discretisation, meshes: Sequence[Any], unknowns: int, version: int) -> dict[str, object]:
     statement, clock, evolution = discrete.statement, discrete.clock, discrete.statement.evolution
     clock.set(0)
-    describe = _Describer(discrete)
+    describe = _Describer(discrete, version)
     terminal, is_periodic = evolution and evolution.terminal_objective, discrete.partition.is_periodic
     initial = evolution.initial if evolution and not is_periodic else None
     structure, *numbers = describe([statement.equation, evolution and evolution.mass, statement.objective, terminal])
     parts = {
         "size": unknowns,
-        "mesh": [describe.values(statement.mesh.coordinates)],
+        "mesh": [describe.values(mesh.coordinates) for mesh in meshes[: None if describe.is_canonical else 1]],
         "times": [evolution and evolution.scheme, discrete.scheme.times.tolist(), *["periodic"] * is_periodic],
         "forms": structure,
         "data": numbers,

@@ -24,7 +24,7 @@ from kktsolve.fem.verification.plain_check import PlainCheck
 from kktsolve.model.claims import Claim, Finding
 from kktsolve.model.instance import Instance
 from kktsolve.model.records import FinalIterate, Iterate
-from kktsolve.problem.arguments import Arguments, as_list
+from kktsolve.problem.arguments import Arguments, as_list, meshes_in
 from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.statement import Statement
 from kktsolve.result import Solution
@@ -73,8 +73,8 @@ class FormInstance(Instance):
     def iterate(self, solution: Solution) -> Iterate:
         return SolutionReader(self.model).iterate(solution)
 
-    def fingerprint(self) -> dict[str, object]:
-        return fingerprint(self.discrete, self.model.unknowns)
+    def fingerprint(self, version: int) -> dict[str, object]:
+        return fingerprint(self.discrete, meshes_in(self.arguments), self.model.unknowns, version)
 
     def first_fingerprint(self, ranks: int) -> dict[str, object]:
         return first_fingerprint(self.model, ranks)
@@ -120,6 +120,6 @@ class FormInstance(Instance):
             try:
                 arguments = Coarsener(self.statement.mesh)(resolved(self.arguments, self.statement))
                 statement = read(arguments, None)
-                return FormInstance(arguments, statement, FormCache(statement.mesh), prefix)
+                return FormInstance(arguments, statement, FormCache([statement.mesh]), prefix)
             except (ProblemError, NotImplementedError):
                 return None

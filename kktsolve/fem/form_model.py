@@ -131,7 +131,8 @@ class FormModel(Model):
             *(constraint.term for constraint in discrete.constraints),
             *discrete.integrals,
         ]
-        return all(cost.is_quadratic for cost in discrete.costs) and all(each.is_linear for each in constraints)
+        is_polynomial = not any(each.is_piecewise for each in (*discrete.costs, *constraints))
+        return is_polynomial and all(c.is_quadratic for c in discrete.costs) and all(c.is_linear for c in constraints)
 
     def _has_coefficient(self) -> bool:
         state, *controls = self.discrete.unknowns
@@ -202,18 +203,12 @@ class FormModel(Model):
         return FormPoint(self, self._forms, y, u)
 
     def cheaply_at(self, y: Array, u: Array) -> FormPoint:
-        return MatrixPoint(self, self._origin, y, u) if self._is_polynomial else self.at(y, u)
+        return MatrixPoint(self, self._origin, y, u) if self.traits.is_linear_quadratic else self.at(y, u)
 
     @cached_property
     def _origin(self) -> FormPoint:
         # A strong reference would form a cycle, and keep all matrices until the next garbage collection.
         return FormPoint(proxy(self), self._forms, np.zeros(self.state_size), np.zeros(len(self.control_weights)))
-
-    @cached_property
-    def _is_polynomial(self) -> bool:
-        discrete = self.discrete
-        terms = [*discrete.equations, *discrete.costs, *(constraint.term for constraint in discrete.constraints)]
-        return self.traits.is_linear_quadratic and not any(term.is_piecewise for term in terms)
 
     def simulate(self, u: Array, guess: Array, rtol: float, is_far: bool = False, scales: Array | None = None) -> Array:
         self.solves["state"] += 1

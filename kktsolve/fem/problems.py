@@ -16,12 +16,14 @@ from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.scenario_instance import ScenarioInstance
 from kktsolve.model.instance import BaseProblem
 from kktsolve.problem import spaces
-from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
+from kktsolve.problem.arguments import Arguments, TransientArguments, as_list, keys_of, meshes_in
+from kktsolve.problem.evolution import is_coordinates
 from kktsolve.problem.reading import checked_unknowns, read
 from kktsolve.problem.risk import CVaR
 from kktsolve.problem.scenarios import scenario_keys
+from kktsolve.problem.validation import warn_of_vanishing_costs
 from kktsolve.runtime import firedrake_internals as internals
-from kktsolve.runtime.parallel import Array, count
+from kktsolve.runtime.parallel import Array
 from kktsolve.runtime.taping import untaped
 
 
@@ -38,6 +40,7 @@ class FormProblem(BaseProblem):
             # Discretising now shows the remaining mistakes at the line that makes them.
             instance = self._read("")
         statement = instance.statement
+        warn_of_vanishing_costs(statement.costs, statement.unknowns)
         self._comms = instance.model.comm, statement.mesh.comm
         self.state, self.control, self.mesh = state, arguments.control, statement.mesh
         self.objective, self.equation = arguments.objective, arguments.equation
@@ -64,14 +67,13 @@ class FormProblem(BaseProblem):
     @contextmanager
     def _stepping(self, state: fd.Function) -> Iterator[None]:
         self._note_given_state(state)
-        mesh = spaces.mesh_of(state)
-        found = internals.read(mesh.coordinates)
+        found = [(key, internals.read(key)) for key in keys_of(self._arguments) if is_coordinates(key)]
         try:
             yield
         finally:
             self._left_as = internals.write_count(state), internals.read(state)
-            if count(mesh.comm, found != internals.read(mesh.coordinates)):
-                internals.write(mesh.coordinates, found)
+            for coordinates, values in found:
+                internals.write(coordinates, values)
 
     def _note_given_state(self, state: fd.Function) -> None:
         """In the initial value, the state stands for what the user last put into it, and not for our last result."""
@@ -85,7 +87,7 @@ class FormProblem(BaseProblem):
     def _read(self, prefix: str) -> FormInstance | ScenarioInstance:
         arguments = self._arguments
         checked_unknowns(arguments)
-        self._cache = FormCache(spaces.mesh_of(arguments.state), self._cache)
+        self._cache = FormCache(meshes_in(arguments), self._cache)
         if arguments.scenarios is not None:
             return ScenarioInstance(arguments, self._given_state, self._cache, prefix)
         return FormInstance(arguments, read(arguments, self._given_state), self._cache, prefix)

@@ -17,15 +17,17 @@ from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.transfer.coarse_arguments import Coarsener
 from kktsolve.fem.transfer.prolongation import coarser_mesh
+from kktsolve.model import memory
 from kktsolve.model.claims import Claim, Finding
 from kktsolve.model.instance import Instance
 from kktsolve.model.records import Iterate
 from kktsolve.problem import spaces
-from kktsolve.problem.arguments import Arguments, as_list
+from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
 from kktsolve.problem.expressions import terminals
 from kktsolve.problem.functionals import Composite, forms_of
 from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.scenarios import check_keys_are_used, read_scenarios
+from kktsolve.problem.validation import checked_times
 from kktsolve.result import Solution
 from kktsolve.runtime.parallel import Array, errors_shared
 from kktsolve.runtime.shared_cache import SharedCache
@@ -42,6 +44,10 @@ class ScenarioInstance(Instance):
     def __init__(self, arguments: Arguments, given_state: fd.Function | None, cache: FormCache, prefix: str) -> None:
         self.arguments, self.scenarios = arguments, read_scenarios(arguments)
         scenarios, shared_cache = self.scenarios, SharedCache(spaces.mesh_of(arguments.state).comm)
+        steps = len(checked_times(arguments.times)) - 1 if isinstance(arguments, TransientArguments) else 1
+        memory.require_room_for_scenarios(
+            scenarios.world, len(scenarios.weights), steps * arguments.state.function_space().dim()
+        )
         with errors_shared(scenarios.groups), warnings.catch_warnings():
             # A value may be a key itself, so all are taken before any is written.
             values, self.members = [scenarios.values(index) for index in scenarios.own], []
@@ -62,6 +68,10 @@ class ScenarioInstance(Instance):
             [member.model for member in self.members], scenarios.world, scenarios.groups, self._common()
         )
         self.model = ScenarioModel(self.group, scenarios.weights, arguments.risk)
+        lower, upper = (self.group.controls.split(side)[0] for side in (self.model.lower, self.model.upper))
+        for member in self.members:
+            # The controls are shared, so each scenario has the bounds of all.
+            member.model.lower, member.model.upper = lower, upper
         # Multipliers are those of a scenario's own objective, unless that has no weight.
         self._scales = np.where(scenarios.weights > 0, scenarios.weights, 1 / self.group.size)[self.group.own]
 
@@ -138,11 +148,11 @@ class ScenarioInstance(Instance):
         stages.start_from(solution.multipliers.get("risk"))
         return replace(x, u=np.clip(x.u, self.model.lower, self.model.upper))
 
-    def fingerprint(self) -> dict[str, object]:
+    def fingerprint(self, version: int) -> dict[str, object]:
         groups, risk = self.scenarios.groups, self.arguments.risk
-        own = scenario_fingerprints([member.discrete for member in self.members])
+        own = scenario_fingerprints([member.discrete for member in self.members], version)
         return {
-            **groups.bcast(self.first.fingerprint()),
+            **groups.bcast(self.first.fingerprint(version)),
             "size": self.model.unknowns,
             "scenarios": [part for parts in groups.allgather(own) for part in parts],
             "weights and risk": [self.scenarios.weights.tolist(), [0.0 if risk is None else risk.level]],
@@ -187,6 +197,6 @@ class ScenarioInstance(Instance):
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
             try:
                 arguments = Coarsener(mesh)(resolved(self.arguments, self.statement))
-                return ScenarioInstance(arguments, None, FormCache(coarser_mesh(mesh)), prefix)
+                return ScenarioInstance(arguments, None, FormCache([coarser_mesh(mesh)]), prefix)
             except (ProblemError, NotImplementedError):
                 return None

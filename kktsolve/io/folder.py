@@ -6,23 +6,26 @@ import shutil
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from kktsolve.errors import ProblemError, SolverWarning
+from kktsolve.errors import OutputError, ProblemError, SolverWarning, is_out_of_memory
+from kktsolve.fem.fingerprint import CANONICAL_FROM
 from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.scenario_instance import ScenarioInstance
-from kktsolve.io import paraview, storage
+from kktsolve.io import paraview, room, storage
 from kktsolve.io.groups import on_first_group
 from kktsolve.io.plotting import plots
 from kktsolve.io.plotting.plot_data import Collector
 from kktsolve.io.storage import SUMMARY, PathLike
 from kktsolve.model.instance import BaseProblem, Instance
 from kktsolve.optimisers.common.run import Run
+from kktsolve.problem.functionals import Composite
 from kktsolve.result import Result, Solution
 from kktsolve.runtime.extras import require
 from kktsolve.runtime.parallel import on_root
@@ -62,12 +65,13 @@ class OutputFolder:
         except ProblemError as missing:
             self.has_paraview = False
             warnings.warn(f"No files for ParaView will be written. {missing}", SolverWarning, stacklevel=4)
-        self.fingerprint = storage.plain(instance.fingerprint())
+        self.fingerprint = storage.plain(instance.fingerprint(storage.FORMAT_VERSION))
         self.manifest, file = on_root(self.comm, lambda: self._open(overwrite, resume))
-        self.is_weakly_known = False
+        self.is_weakly_known = self.has_failed = False
         if self.manifest is not None:
             self._require_same_problem(self.manifest, file)
         self.next_checkpoint = 0.0
+        self._unfinished: Path | None = None
 
     def _open(self, overwrite: bool, resume: bool) -> tuple[dict[str, Any] | None, Path]:
         """Return the manifest to resume from, if there is one, and its file."""
@@ -81,17 +85,21 @@ class OutputFolder:
         return None, self.path
 
     def _require_same_problem(self, manifest: dict[str, Any], file: Path) -> None:
-        ours = self.fingerprint
-        if manifest["format_version"] == 1:
+        ours, version = self.fingerprint, manifest["format_version"]
+        if version == 1:
             ours = storage.plain(self.instance.first_fingerprint(manifest.get("ranks", 1)))
-            self.is_weakly_known = bool(manifest.get("converged"))
-        agree = _agree_in_format_1 if manifest["format_version"] == 1 else _agree
+        elif version < storage.FORMAT_VERSION:
+            ours = storage.plain(self.instance.fingerprint(version))
+        functionals = getattr(getattr(self.instance, "statement", None), "functionals", ())
+        confuses_integrals = version < CANONICAL_FROM and any(isinstance(each, Composite) for each in functionals)
+        self.is_weakly_known = (version == 1 or confuses_integrals) and bool(manifest.get("converged"))
+        agree = _agree_in_format_1 if version == 1 else _agree
         differing = [key for key, value in ours.items() if not agree(value, manifest["fingerprint"].get(key))]
         if differing:
             raise ProblemError(f"{file} belongs to another problem, which differs in its {', '.join(differing)}.")
 
     def _require_same_optimum(self, result: Result) -> None:
-        """Format 1 cannot tell many problems apart, but a finished result is the optimum of its own alone."""
+        """Earlier formats cannot tell all problems apart, but a finished result is the optimum of its own alone."""
         assert self.manifest is not None
         stored, options = self.manifest["objective"], self.manifest["options"]
         tolerance = _SAME_OPTIMUM * max(options["rtol"], options["violation_tolerance"] * bool(self.manifest["path"]))
@@ -115,8 +123,35 @@ class OutputFolder:
             return
         if forced or self.comm.bcast(started >= self.next_checkpoint):
             progress = {"history": run.history, "linear_iterations": run.linear_iterations, "gamma": run.gamma}
-            self._write_checkpoint(self.instance.solution(run.iterate), progress)
+            try:
+                with self._writing("a checkpoint"):
+                    self._write_checkpoint(self.instance.solution(run.iterate), progress)
+            except OutputError as error:
+                # The run is worth more than its checkpoint, and there may be room again at its end.
+                if not self.has_failed:
+                    warnings.warn(str(error), SolverWarning, stacklevel=2)
+                self.has_failed = True
             self.next_checkpoint = time.perf_counter() + _WORK_PER_WRITE * (time.perf_counter() - started)
+
+    @contextmanager
+    def _writing(self, what: str) -> Iterator[None]:
+        """Turn a failure of the file system into an ``OutputError``, and remove what was left half written."""
+        try:
+            yield
+        except (OSError, RuntimeError) as error:
+            if is_out_of_memory(error):
+                raise
+            cause = getattr(error, "strerror", None) or str(error).strip().splitlines()[-1]
+            if self.comm.rank == 0 and self._unfinished is not None:
+                with suppress(OSError):
+                    self._unfinished.unlink()
+            raise OutputError(
+                f"Cannot write {what} to the output folder {self.path}: {cause}. What was stored before is whole."
+            ) from error
+
+    def _require_room(self, solution: Solution) -> None:
+        size = self.instance.model.time_comm.allreduce(room.needed_bytes(solution))
+        on_root(self.comm, lambda: room.require_room(self.path, size))
 
     def _write(self, writer: Callable[[Path, Solution], Any], path: Path, solution: Solution) -> Any:
         model = self.instance.model
@@ -126,6 +161,8 @@ class OutputFolder:
         """Write the fields under a new name, and only then the manifest that points to them."""
         suffix = ".h5" if self.instance.has_mesh else ".npz"
         file = self.path / self.comm.bcast(f"checkpoint-{time.time_ns()}{suffix}")
+        self._require_room(solution)
+        self._unfinished = file
         index = self._write(storage.write_fields, file, solution)
         self.comm.barrier()
 
@@ -142,6 +179,7 @@ class OutputFolder:
                 "fingerprint": self.fingerprint,
             }
             storage.write_json(self.path / CHECKPOINT, manifest)
+            self._unfinished = None
             self._remove_checkpoint_files(keep=file)
             return manifest
 
@@ -156,22 +194,36 @@ class OutputFolder:
         """With pictures, return the words for the control that the result is shown beside, and its objective."""
         if self.is_weakly_known:
             self._require_same_optimum(result)
+        try:
+            with self._writing("the result"):
+                self._write_result(result)
+            with self._writing("the files for ParaView, or the pictures,"):
+                if self.has_paraview:
+                    self._require_room(result)
+                    self._write(paraview.write, self.path / "paraview", result)
+                return self._draw(result) if self.plot else None
+        except OutputError as error:
+            error.result = result
+            raise
+
+    def _write_result(self, result: Result) -> None:
+        """The result is a checkpoint until its own files are whole."""
         gamma = result.history[-1].get("gamma") if result.history else None
         manifest = self._write_checkpoint(result, {**result.summary(), "gamma": gamma})
 
         def promote() -> None:
             checkpoint = self.path / manifest["file"]
+            final = self.path / f"solution{checkpoint.suffix}"
+            self._unfinished = final.with_name(f"{final.name}.partial")
+            shutil.copyfile(checkpoint, self._unfinished)
             for stale in (self.path / name for name in _RESULT_NAMES):
                 shutil.rmtree(stale) if stale.is_dir() else stale.unlink(missing_ok=True)
-            final = shutil.copyfile(checkpoint, self.path / f"solution{checkpoint.suffix}")
+            self._unfinished.replace(final)
             storage.write_json(self.path / SUMMARY, {**manifest, "file": final.name, "sha256": storage.digest(final)})
             (self.path / CHECKPOINT).unlink()
             self._remove_checkpoint_files()
 
         on_root(self.comm, promote)
-        if self.has_paraview:
-            self._write(paraview.write, self.path / "paraview", result)
-        return self._draw(result) if self.plot else None
 
     def _draw(self, result: Result) -> tuple[str, float] | None:
         on_root(self.comm, lambda: plots.draw_history(self.path / "history.png", result.history))

@@ -28,6 +28,7 @@ _MARKS = (
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _MISSING = re.compile(r"#.*|n/?a|[+-]?(nan|inf)|null|none|missing", re.IGNORECASE)
+_NO_UNIT = re.compile(r"[(\[]?[-–—%°/]*[)\]]?|[(\[]1[)\]]")
 
 Row = tuple[int, list[str]]
 
@@ -131,7 +132,8 @@ def _holds_units(cells: list[str]) -> bool:
         bool(_NUMBER.match(cell) and not re.match(r"1(/|$)", cell)) or bool(_MISSING.fullmatch(cell))
         for cell in entries
     ]
-    return not any(is_data) and any(re.search(r"[^\W\d]", cell) for cell in entries) and not _NUMBER.fullmatch(cells[0])
+    is_named = any(re.search(r"[^\W\d]", cell) for cell in entries) or all(map(_NO_UNIT.fullmatch, entries))
+    return not any(is_data) and is_named and not _NUMBER.fullmatch(cells[0])
 
 
 def _whole_number(row: list[str], column: int) -> float:

@@ -25,19 +25,27 @@ def fetched(value: Any) -> Any:
 
 
 def flatten(solution: Solution) -> dict[str, tuple[Place, Any]]:
-    """Return each value with its place, under a name such as ``control_1`` or ``state_multiplier``."""
+    """Return each value with its place, under a name such as ``control_1`` or ``state_multiplier``.
+
+    A name that is taken gets more underscores.
+    """
     groups: list[tuple[str, str | None, str, Any]] = [(field, None, "", getattr(solution, field)) for field in _PLAIN]
     for field, suffix in _KEYED.items():
         groups += [(field, key, f"_{suffix}", value) for key, value in getattr(solution, field).items()]
     flat: dict[str, tuple[Place, Any]] = {}
+    # Some file systems do not tell upper case from lower.
+    taken: set[str] = set()
     for field, key, suffix, value in groups:
         stem = "".join(letter if letter.isalnum() else "_" for letter in key or field)
-        if isinstance(value, list):
-            flat |= {
-                f"{stem}_{i}{suffix}": ((field, key, i), entry) for i, entry in enumerate(value) if entry is not None
-            }
-        elif value is not None:
-            flat[stem + suffix] = (field, key, None), value
+        endings: dict[str, int | None] = (
+            {f"_{i}{suffix}": i for i in range(len(value))} if isinstance(value, list) else {suffix: None}
+        )
+        while not taken.isdisjoint(names := {(stem + ending).casefold() for ending in endings}):
+            stem += "_"
+        taken |= names
+        for ending, index in endings.items():
+            if (entry := value if index is None else value[index]) is not None:
+                flat[stem + ending] = (field, key, index), entry
     return flat
 
 

@@ -28,7 +28,8 @@ from kktsolve.runtime.taping import untaped
 # Version 2 has a fingerprint that tells any two problems apart, and the figures of the verification.
 # Version 3 has lists of scenarios with their objectives, and fields on meshes of their own.
 # Version 4 has the scales, and the damping in the history.
-FORMAT_VERSION = 4
+# Version 5 has the certificate, and a fingerprint that sees the order of integrals but not that of operands.
+FORMAT_VERSION = 5
 SUMMARY = "summary.json"
 PathLike = str | os.PathLike[str]
 
@@ -54,11 +55,14 @@ def digest(path: Path) -> str:
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Write a file that is either whole or absent, whenever the process dies."""
     partial = path.with_name(f"{path.name}.partial")
-    with partial.open("w", encoding="utf-8") as file:
-        json.dump(plain(content), file, indent=1)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        with partial.open("w", encoding="utf-8") as file:
+            json.dump(plain(content), file, indent=1)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def write_fields(path: Path, solution: Solution) -> dict[str, Any]:

@@ -46,8 +46,8 @@ class Instance(ABC):
         """Return the iterate of a solution, which may come from another mesh or time grid."""
 
     @abstractmethod
-    def fingerprint(self) -> dict[str, object]:
-        """Return JSON values that tell this problem from others, whatever the number of ranks."""
+    def fingerprint(self, version: int) -> dict[str, object]:
+        """Return JSON values that tell this problem from others on any ranks, as a format from 2 on has them."""
 
     @abstractmethod
     def first_fingerprint(self, ranks: int) -> dict[str, object]:

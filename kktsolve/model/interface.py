@@ -153,6 +153,18 @@ class Point(ABC):
         probe = 1 + np.random.default_rng(0).random(len(self.y))
         return candidates & (self.jacobian.control.transpose_times(probe) != 0)
 
+    def idle(self, candidates: Array, hessian: Hessian) -> Array:
+        """Mark those of the ``candidates`` that change nothing but their L1 cost, as outside an indicator function."""
+        idle = candidates & (self.derivative.control == 0)
+        if not count(self.model.comm, idle):
+            return idle
+        idle &= ~self.acting(idle) & ~self.integral_jacobian.control.any(axis=0)
+        random = np.random.default_rng(0).random
+        idle &= self.pointwise_jacobian.control.transpose_times(1 + random(len(self.pointwise))) == 0
+        for term in hessian.dense:
+            idle &= term(0 * self.y, 1 + random(len(self.u))).control == 0
+        return idle
+
     def solve(self, rhs: Array, rtol: float, transpose: bool = False) -> Array:
         """Solve with c_y or its transpose, and count the solve."""
         self.model.solves["adjoint" if transpose else "tangent"] += 1

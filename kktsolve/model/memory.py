@@ -20,8 +20,8 @@ _STATE_SOLVER = (500, 1300, 2500), (1500, 7000, 15000)
 _KRYLOV_VECTORS, _TRAJECTORIES = 300, 150
 # Scenarios have their own matrices, which takes this many times the vectors' memory: for their mean, and for a risk.
 _FOR_SCENARIOS = 2.2, 3
-# Whatever the method: for each time point, and for each unknown of the controls.
-_TIME_POINT, _CONTROL = 2000, 100
+# Whatever the method: for each time point, each scenario, and each unknown of the controls.
+_TIME_POINT, _SCENARIO, _CONTROL = 2000, 50_000, 100
 # A row of the largest matrix that is assembled has about so many entries, by dimension.
 _ROW_ENTRIES = 6, 20, 60
 
@@ -110,6 +110,16 @@ def require_room_for_steps(comm: Comm, points: int, controls: int = 0) -> None:
             f"A problem with {points - 1:,} time steps{f' and {controls:,} controls' * bool(controls)} needs at least "
             f"{_gigabytes(needed)} of memory with any method, but there are {available}. "
             "Use fewer time steps, a coarser mesh or more nodes."
+        )
+
+
+def require_room_for_scenarios(comm: Comm, scenarios: int, states: int) -> None:
+    """Raise ``TooLarge`` if no method could hold so many scenarios, each with so many ``states`` over all its steps."""
+    needed = scenarios * (_SCENARIO + 2 * states * _TRAJECTORIES * min(_FOR_SCENARIOS))
+    if needed > (available := capacity(comm)).size:
+        raise TooLarge(
+            f"A problem with {scenarios:,} scenarios of {states:,} states needs at least {_gigabytes(needed)} of "
+            f"memory with any method, but there are {available}. Use fewer scenarios, a coarser mesh or more nodes."
         )
 
 

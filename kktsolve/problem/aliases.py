@@ -7,12 +7,11 @@ from dataclasses import fields, replace
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 
 from kktsolve.errors import ProblemError
 from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
-from kktsolve.problem.expressions import components_of, is_symbolic, ordered_terminals
+from kktsolve.problem.expressions import as_shape, components_of, is_symbolic, ordered_terminals
 from kktsolve.problem.functionals import with_forms
 from kktsolve.runtime import firedrake_internals as internals
 
@@ -47,7 +46,4 @@ class Aliases:
 
     def _rewritten(self, function: fd.Function) -> Any:
         pairs = zip(internals.storage(function), components_of(function), strict=True)
-        entries = np.empty(int(np.prod(function.ufl_shape)), object)
-        for index, (place, own) in enumerate(pairs):
-            entries[index] = self.owners.get(place, own)
-        return ufl.as_tensor(entries.reshape(function.ufl_shape).tolist()) if function.ufl_shape else entries[0]
+        return as_shape([self.owners.get(place, own) for place, own in pairs], function.ufl_shape)

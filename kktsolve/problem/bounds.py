@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any
 
@@ -14,11 +13,15 @@ import ufl
 
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.problem import spaces
+from kktsolve.problem.arguments import as_list
 from kktsolve.problem.elements import Bounding, bounding
-from kktsolve.problem.expressions import components_of
+from kktsolve.problem.expressions import components_of, is_symbolic, ordered_terminals
 from kktsolve.problem.validation import check_mesh
 from kktsolve.runtime import firedrake_internals as internals
-from kktsolve.runtime.parallel import Array
+from kktsolve.runtime.parallel import Array, count
+
+# The first stands for infinity in a limit, and any limit beyond the second is none.
+FAR, _BEYOND = 1e60, 1e50
 
 
 def _is_sequence(value: Any) -> bool:
@@ -40,11 +43,17 @@ def pair_for_each(name: str, bounds: Any, functions: Sequence[fd.Function]) -> l
         return [(None, None) if pair is None else (pair[0], pair[1]) for pair in bounds]
     if not _is_sequence(bounds) or len(bounds) != 2:
         raise ProblemError(f"{name} must be a pair (lower, upper), or a list with one such pair for each function.")
-    lower, upper = (
-        side if len(functions) > 1 and _is_sequence(side) and len(side) == len(functions) else [side] * len(functions)
-        for side in bounds
-    )
+    lower, upper = (side if _is_by_function(side, functions) else [side] * len(functions) for side in bounds)
     return list(zip(lower, upper, strict=True))
+
+
+def _is_by_function(side: Any, functions: Sequence[fd.Function]) -> bool:
+    """A tuple that could be either is one by component, and a list is one by function."""
+    if not (_is_sequence(side) and len(side) == len(functions) > 1):
+        return False
+    is_flat = not any(_is_sequence(entry) or getattr(entry, "ufl_shape", ()) for entry in side)
+    fits_each = all(len(side) in (np.prod(f.ufl_shape), len(f.subfunctions)) for f in functions)
+    return isinstance(side, list) or not (is_flat and fits_each)
 
 
 def per_component(name: str, bound: Any, function: fd.Function) -> list[Any]:
@@ -91,29 +100,54 @@ def sides(name: str, pair: tuple[Any, Any], function: fd.Function) -> tuple[list
     return both
 
 
-def _by_field(entries: Sequence[Any], space: Any) -> list[Sequence[Any]]:
-    starts = np.cumsum([0, *(field.value_size for field in space)])
-    return [entries[start:end] for start, end in pairwise(starts)]
-
-
 def bounded_fields(both: tuple[list[Any], list[Any]], space: Any) -> list[bool]:
     is_bounded = [any(not is_absent(entry) for entry in pair) for pair in zip(*both, strict=True)]
-    return [any(marks) for marks in _by_field(is_bounded, space)]
+    return [any(marks) for marks in spaces.by_field(is_bounded, space)]
 
 
 def is_absent(entry: Any) -> bool:
     return entry is None or (isinstance(entry, float) and bool(np.isinf(entry)))
 
 
+def capped(expression: Any, keys: Collection[Any] = ()) -> Any:
+    """Return an expression with ``FAR`` in place of infinity, which would turn into NaN next to it.
+
+    The ``keys`` stay, since they get other values later.
+    """
+    if not isinstance(expression, ufl.core.expr.Expr):
+        return expression
+    literals = ufl.algorithms.extract_type(expression, ufl.classes.FloatValue)
+    finite = {each: ufl.as_ufl(np.sign(float(each)) * FAR) for each in literals if np.isinf(float(each))}
+    for terminal in (each for each in ordered_terminals(expression) if each not in keys):
+        if count(spaces.comm_of(terminal), np.isinf(values := internals.read(terminal))):
+            is_function = isinstance(terminal, fd.Function)
+            finite[terminal] = (
+                terminal.copy(deepcopy=True) if is_function else fd.Constant(np.zeros(terminal.ufl_shape))
+            )
+            internals.write(finite[terminal], values.clip(-FAR, FAR))
+    return ufl.replace(expression, finite) if finite else expression
+
+
+def limit_coefficients(key: Any, value: Any) -> Array:
+    """Return the coefficients for a Function or Constant that stands in limits alone, and so may be infinite."""
+    value = capped(value) if is_symbolic(value) or any(map(is_symbolic, as_list(value))) else np.clip(value, -FAR, FAR)
+    return spaces.coefficients_for(key, value).clip(-FAR, FAR)
+
+
+def uncapped(values: Any) -> Array:
+    """Undo ``capped``, also where interpolation has mixed its entries with others."""
+    return np.where(np.abs(values) > _BEYOND, np.copysign(np.inf, values), values)
+
+
 def nodal_values(entries: Sequence[Any], function: fd.Function, missing: float, space: Any) -> Array:
     """Return a bound's value for each coefficient of ``space``, which has the components of ``function``."""
-    entries = [missing if entry is None else entry for entry in entries]
+    entries = [missing if entry is None else capped(entry) for entry in entries]
     if spaces.is_real(function):
         if any(map(spaces.varies_in_space, entries)):
             raise ProblemError(f"The bound or weight of the number '{function.name()}' cannot vary in space.")
-        return np.array([float(entry) for entry in entries])
+        return uncapped([float(entry) for entry in entries])
     parts = []
-    for field, own in zip(space, _by_field(entries, space), strict=True):
+    for field, own in zip(space, spaces.by_field(entries, space), strict=True):
         values = np.empty((internals.node_count(field), internals.block_size(field)))
         for column, entry in zip(values.T, own, strict=False):
             is_varying = spaces.varies_in_space(entry)
@@ -121,4 +155,4 @@ def nodal_values(entries: Sequence[Any], function: fd.Function, missing: float, 
                 internals.read(spaces.interpolant(entry, spaces.scalar_space(field))) if is_varying else float(entry)
             )
         parts.append(values.ravel())
-    return np.concatenate(parts)
+    return uncapped(np.concatenate(parts))

@@ -6,14 +6,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
-import ufl
 
 from kktsolve.errors import ProblemError, unknown_choice
 from kktsolve.problem import spaces, validation
-from kktsolve.problem.arguments import Arguments, TransientArguments
-from kktsolve.problem.expressions import as_expression, terminals
+from kktsolve.problem.arguments import Arguments, TransientArguments, keys_in_limits_alone
+from kktsolve.problem.expressions import as_expression, terminals, uses
+from kktsolve.problem.meshes import meshes_of
 from kktsolve.problem.statement import Declared, Evolution
-from kktsolve.runtime import firedrake_internals as internals
 
 SCHEME_NAMES = "dG0", "cG1"
 
@@ -27,9 +26,13 @@ def clock_functions(arguments: Arguments) -> list[fd.Function]:
     return [target for target in (arguments.time, *(arguments.data or ())) if isinstance(target, fd.Function)]
 
 
-def moves_mesh(data: Mapping[Any, Any], mesh: Any) -> bool:
-    coordinates = set(internals.storage(mesh.coordinates))
-    return any(coordinates.intersection(internals.storage(key)) for key in data if isinstance(key, fd.Function))
+def is_coordinates(key: Any) -> bool:
+    return isinstance(key, fd.Function) and uses(key, [spaces.mesh_of(key).coordinates])
+
+
+def moves_mesh(data: Mapping[Any, Any]) -> bool:
+    """Return whether data in time move the mesh, or a submesh."""
+    return any(map(is_coordinates, data))
 
 
 def read_evolution(
@@ -39,7 +42,7 @@ def read_evolution(
     if arguments.scheme not in SCHEME_NAMES:
         raise unknown_choice("scheme", arguments.scheme, SCHEME_NAMES)
     mesh, data = spaces.mesh_of(state), dict(arguments.data or {})
-    _check_clock(arguments.time, data, len(times), [state, *(entry.function for entry in declared)])
+    _check_clock(arguments.time, data, len(times))
     if arguments.ensemble is not None:
         validation.check_ensemble(arguments.ensemble, mesh, len(times) - 1, "time ranks than time steps")
     if bool(arguments.periodic) == (arguments.initial is not None):
@@ -51,7 +54,7 @@ def read_evolution(
     validation.check_form("mass", mass, 1, state)
     if arguments.terminal_objective is not None:
         terminal = validation.check_functional(
-            "terminal_objective", arguments.terminal_objective, state, True, moves_mesh(data, mesh)
+            "terminal_objective", arguments.terminal_objective, state, True, moves_mesh(data)
         )
     initial = _initial(state if arguments.periodic else arguments.initial, state, declared)
     if state in terminals(initial):
@@ -70,17 +73,16 @@ def read_evolution(
         initial_condition=fd.inner(state - initial, test) * dx if roles else None,
         ensemble=arguments.ensemble,
         is_periodic=bool(arguments.periodic),
+        limit_keys=keys_in_limits_alone(arguments),
     )
 
 
-def _check_clock(time: Any, data: dict[Any, Any], points: int, unknowns: Sequence[fd.Function]) -> None:
+def _check_clock(time: Any, data: dict[Any, Any], points: int) -> None:
     if not (time is None or isinstance(time, fd.Constant) or (isinstance(time, fd.Function) and spaces.is_real(time))):
         raise ProblemError(f"time must be the Constant that the forms use for t, not {type(time).__name__}.")
     for target, source in data.items():
         if not isinstance(target, fd.Function | fd.Constant):
             raise ProblemError("The keys of data must be Functions or Constants.")
-        if terminals(source).intersection(unknowns):
-            raise ProblemError("A value of data contains the state or a control. Write it into the forms instead.")
         if not callable(source) and not (hasattr(source, "__len__") and len(source) == points):
             raise ProblemError(f"Each value of data must be a function of t, or have {points} entries.")
 
@@ -94,12 +96,15 @@ def _initial(initial: Any, state: fd.Function, declared: Sequence[Declared]) -> 
                 "Interpolate or project it first."
             )
     try:
-        initial = as_expression(initial)
+        initial = as_expression(initial, None if spaces.varies_in_space(initial) else state.ufl_shape)
     except (ValueError, TypeError):
-        raise ProblemError("initial must be a Function, a UFL expression or a number.") from None
-    if isinstance(initial, ufl.classes.Zero):
-        initial = ufl.zero(state.ufl_shape)
+        raise ProblemError("initial must be a Function, a UFL expression, a number or a tuple of them.") from None
     if initial.ufl_shape != state.ufl_shape:
         raise ProblemError(f"The initial value has shape {initial.ufl_shape}, but the state has {state.ufl_shape}.")
     validation.check_mesh("initial value", initial, state)
+    if any(mesh is not spaces.mesh_of(state) for mesh in meshes_of(initial)):
+        raise ProblemError(
+            "The initial value contains a Function on a Submesh, which has no value in the rest of the domain. "
+            "Use one on the state's mesh, times an indicator function."
+        )
     return initial

@@ -13,7 +13,7 @@ import ufl
 
 from kktsolve.errors import ProblemError
 from kktsolve.problem import spaces
-from kktsolve.problem.expressions import components_of, ordered_terminals, switches_on, terminals
+from kktsolve.problem.expressions import as_shape, components_of, ordered_terminals, switches_on, terminals
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array
 
@@ -48,7 +48,7 @@ class Rate(fd.Function):
 
 
 def rate(control: fd.Function) -> Rate:
-    """Return the derivative in time of a control, for use in the objective and in integral constraints.
+    """Return the derivative in time of a control, for use in the objective and in constraints.
 
     Parameters
     ----------
@@ -151,7 +151,7 @@ def forms_of(functional: Functional | None) -> list[ufl.Form]:
 
 def is_function_of_numbers(value: Any) -> bool:
     """Return whether a value is an expression in integrals and ``Real`` Functions, which needs no measure."""
-    if not isinstance(value, ufl.core.expr.Expr) or spaces.varies_in_space(value):
+    if not isinstance(value, ufl.core.expr.Expr) or not spaces.is_number(value):
         return False
     return bool(of_kind(Integral, value) or of_kind(fd.Function, value))
 
@@ -162,9 +162,8 @@ def composite(name: str, expression: Any, mesh: Any, may_move: bool) -> Composit
         raise ProblemError(f"The {name} must be a scalar, but has the shape {expression.ufl_shape}.")
     dx, means = fd.dx(domain=mesh), {}
     volume = Integral(1 * dx) if may_move else fd.Constant(spaces.size_of(dx))
-    for function in of_kind(fd.Function, expression):
-        entries = np.array([Integral(entry * dx) / volume for entry in components_of(function)], object)
-        means[function] = ufl.as_tensor(entries.reshape(function.ufl_shape).tolist())
+    for number in (*spaces.real_parts(expression), *filter(spaces.is_real, of_kind(fd.Function, expression))):
+        means[number] = as_shape([Integral(entry * dx) / volume for entry in components_of(number)], number.ufl_shape)
     expression = fd.replace(expression, means) if means else expression
     numbers = {integral: fd.Constant(0.0) for integral in of_kind(Integral, expression)}
     return Composite(

@@ -13,7 +13,7 @@ import firedrake as fd
 from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.problem import bounds, spaces, validation
 from kktsolve.problem.aliases import Aliases
-from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
+from kktsolve.problem.arguments import Arguments, TransientArguments, as_list, keys_of, symbols
 from kktsolve.problem.conditions import sorted_conditions
 from kktsolve.problem.constraints import IntegralConstraint, sorted_constraints, state_inequalities
 from kktsolve.problem.controls import read_controls, roles_of
@@ -61,7 +61,10 @@ def read(given: Arguments, given_state: fd.Function | None, scenario: Mapping[An
         control_conditions=control_conditions,
         nullspace=arguments.nullspace,
         state_sides=state_sides,
-        inequalities=(*state_inequalities(state, state_sides), *inequalities, *of_bounds),
+        inequalities=tuple(
+            replace(each, expression=bounds.capped(each.expression, {*unknowns, *keys_of(given), *scenario}))
+            for each in (*state_inequalities(state, state_sides), *inequalities, *of_bounds)
+        ),
         integrals=integrals,
         evolution=evolution,
         scenario=scenario,
@@ -125,7 +128,7 @@ def resolved(given: Arguments, statement: Statement) -> Arguments:
 
 
 def _objective(objective: Any, state: fd.Function, evolution: Evolution | None) -> Functional | None:
-    may_move = evolution is not None and moves_mesh(evolution.data, spaces.mesh_of(state))
+    may_move = evolution is not None and moves_mesh(evolution.data)
     return None if objective is None else validation.check_functional("objective", objective, state, False, may_move)
 
 
@@ -164,7 +167,7 @@ def _check_whole(statement: Statement) -> None:
     world = evolution.ensemble.global_comm if evolution and evolution.ensemble else statement.mesh.comm
     observed = [entry.quantity for entry in statement.observed]
     others = {"initial value": [evolution and evolution.initial], "observed quantity": observed}
-    validation.check_finite(world, {**others, **statement.expressions})
+    validation.check_finite(world, {**others, **statement.expressions}, evolution.data if evolution else ())
 
 
 def _check_stand_ins(statement: Statement) -> None:
@@ -172,7 +175,7 @@ def _check_stand_ins(statement: Statement) -> None:
     evolution = statement.evolution
     others = [entry.quantity for entry in statement.observed] + [evolution and evolution.initial]
     others += [each for entry in statement.declared for each in (*entry.sides[0], *entry.sides[1], entry.sparsity)]
-    others += evolution.data.values() if evolution else ()
+    others += symbols(evolution.data) if evolution else ()
     everywhere = [*others, *(each for group in statement.expressions.values() for each in group)]
     if of_kind(Integral, *everywhere):
         raise ProblemError(
@@ -183,12 +186,13 @@ def _check_stand_ins(statement: Statement) -> None:
     running += [form for each in statement.integrals.values() if not each.is_terminal for form in forms_of(each.form)]
     for each in statement.functionals:
         running += compress(each.forms, each.over_time) if isinstance(each, Composite) else ()
+    running += [inequality.expression for inequality in statement.inequalities]
     in_time = {entry.function for entry in statement.declared if evolution and entry.role == "control"}
     for found in of_kind(Rate, *everywhere):
         if found.of not in in_time:
             raise ProblemError(f"rate needs a control of a TransientProblem, which '{found.of.name()}' is not.")
     if of_kind(Rate, *(each for each in everywhere if not any(each is form for form in running))):
         raise ProblemError(
-            "The rate of a control may stand only where it is integrated over time, in the objective or in an "
-            "IntegralConstraint. Elsewhere, make that control a field of the state, and its rate the control."
+            "The rate of a control may stand only where it is integrated over time, or in a PointwiseConstraint. "
+            "Elsewhere, make that control a field of the state, and its rate the control."
         )

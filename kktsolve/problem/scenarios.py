@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -11,14 +12,13 @@ import numpy as np
 from mpi4py import MPI
 
 from kktsolve.errors import ProblemError
-from kktsolve.problem import spaces, validation
-from kktsolve.problem.arguments import Arguments, as_list
+from kktsolve.problem import bounds, spaces, validation
+from kktsolve.problem.arguments import Arguments, as_list, keys_in_limits_alone, symbols
 from kktsolve.problem.evolution import clock_functions
-from kktsolve.problem.expressions import terminals
+from kktsolve.problem.expressions import terminals, uses
 from kktsolve.problem.observations import Observations
 from kktsolve.problem.risk import CVaR
 from kktsolve.problem.statement import Statement
-from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array, Comm, count
 
 
@@ -32,9 +32,14 @@ class Scenarios:
     groups: Comm
     world: Comm
 
+    @cached_property
+    def _limits(self) -> set[Any]:
+        return keys_in_limits_alone(self.arguments)
+
     def values(self, index: int) -> dict[Any, Array]:
         """Return the coefficients that each key has in one scenario."""
-        return {key: _coefficients(key, series[index], index) for key, series in self.arguments.scenarios.items()}
+        pairs = self.arguments.scenarios.items()
+        return {key: _coefficients(key, series[index], index, key in self._limits) for key, series in pairs}
 
     def arguments_of(self, index: int) -> Arguments:
         observations = [
@@ -63,7 +68,7 @@ def read_scenarios(arguments: Arguments) -> Scenarios:
         raise ProblemError("Each value of scenarios must be a list, with one entry for each scenario.")
     lengths = [len(series) for series in arguments.scenarios.values()]
     if len(set(lengths)) > 1 or not lengths[0]:
-        found = ", ".join(f"{length} for {_name(key)}" for key, length in zip(keys, lengths, strict=True))
+        found = ", ".join(f"{length} for {spaces.describe(key)}" for key, length in zip(keys, lengths, strict=True))
         raise ProblemError(f"The lists of scenarios must have equal lengths, of at least one, but there are {found}.")
     size = lengths[0]
     if not isinstance(arguments.risk, CVaR | None):
@@ -79,10 +84,6 @@ def read_scenarios(arguments: Arguments) -> Scenarios:
         groups, world = arguments.ensemble.ensemble_comm, arguments.ensemble.global_comm
     own = range(size * groups.rank // groups.size, size * (groups.rank + 1) // groups.size)
     return Scenarios(arguments, _weights(arguments.scenario_weights, size), own, groups, world)
-
-
-def _name(key: Any) -> str:
-    return f"'{key.name()}'" if isinstance(key, fd.Function) else f"the Constant '{key.name}'"
 
 
 def _weights(given: Any, size: int) -> Array:
@@ -102,28 +103,29 @@ def _check_values(arguments: Arguments, keys: Sequence[Any]) -> None:
     in_time = {*(getattr(arguments, "data", None) or ()), *clock_functions(arguments), getattr(arguments, "time", 0)}
     unknowns = {arguments.state, *as_list(arguments.control), *as_list(getattr(arguments, "parameters", None))}
     for key, series in arguments.scenarios.items():
+        others = [*in_time, *unknowns, *(other for other in keys if other is not key)]
         if key in in_time | unknowns:
-            raise ProblemError(f"The key {_name(key)} of scenarios is also the state, a control, or set in time.")
-        if any(terminals(value) & (in_time | unknowns | {*keys}) - {key} for value in series):
             raise ProblemError(
-                f"A scenario of {_name(key)} contains the state, a control, the time or another key. "
+                f"The key {spaces.describe(key)} of scenarios is also the state, a control, or set in time."
+            )
+        if any(uses(value, others) for value in symbols(series)):
+            raise ProblemError(
+                f"A scenario of {spaces.describe(key)} contains the state, a control, the time or another key. "
                 "Write that into the forms instead."
             )
 
 
-def _coefficients(key: Any, value: Any, index: int) -> Array:
-    is_function = isinstance(key, fd.Function)
-    work = fd.Function(key.function_space()) if is_function else fd.Constant(np.zeros(key.ufl_shape))
+def _coefficients(key: Any, value: Any, index: int, is_limit: bool) -> Array:
+    is_function, which = isinstance(key, fd.Function), f"Scenario {index} of {spaces.describe(key)}"
     try:
-        if isinstance(value, str) or (not is_function and spaces.varies_in_space(value)):
+        if isinstance(value, str | None) or (not is_function and spaces.varies_in_space(value)):
             raise TypeError
-        spaces.put(work, value)
+        values = (bounds.limit_coefficients if is_limit else spaces.coefficients_for)(key, value)
     except (TypeError, ValueError, RuntimeError, NotImplementedError):
         wanted = "a Function or an expression" if is_function else "a number or a tuple"
-        raise ProblemError(f"Scenario {index} of {_name(key)} must be {wanted} of shape {key.ufl_shape}.") from None
-    values = internals.read(work)
-    if count(spaces.mesh_of(key).comm if is_function else MPI.COMM_SELF, ~np.isfinite(values)):
-        raise ProblemError(f"Scenario {index} of {_name(key)} contains NaN or infinite values.")
+        raise ProblemError(f"{which} must be {wanted} of shape {key.ufl_shape}.") from None
+    if count(spaces.comm_of(key), ~np.isfinite(values)):
+        raise ProblemError(f"{which} contains NaN or infinite values.")
     return values
 
 
@@ -141,8 +143,8 @@ def check_keys_are_used(statement: Statement) -> None:
     for key in statement.scenario:
         if any(key in terminals(each) for each in of_controls):
             raise ProblemError(
-                f"The key {_name(key)} of scenarios is in sparsity or in a condition on a control, "
+                f"The key {spaces.describe(key)} of scenarios is in sparsity or in a condition on a control, "
                 "but all scenarios share the controls."
             )
         if key not in used:
-            raise ProblemError(f"The key {_name(key)} of scenarios appears in no form, condition or bound.")
+            raise ProblemError(f"The key {spaces.describe(key)} of scenarios appears in no form, condition or bound.")

@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
-from kktsolve.problem.expressions import components_of, is_symbolic, terminals
+from kktsolve.problem.expressions import (
+    as_expression,
+    as_shape,
+    components_of,
+    is_symbolic,
+    ordered_terminals,
+    terminals,
+)
 from kktsolve.runtime import firedrake_internals as internals
-from kktsolve.runtime.parallel import Array
+from kktsolve.runtime.parallel import Array, Comm
 
 NODAL_FAMILIES = {
     *("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart"),
@@ -46,6 +57,10 @@ def is_nodal(space: Any) -> bool:
     )
 
 
+def is_continuous(space: Any) -> bool:
+    return all(scalar_element(field).sobolev_space <= ufl.H1 for field in space)
+
+
 def is_trace(field: Any) -> bool:
     return scalar_element(field).family() == "HDiv Trace"
 
@@ -78,24 +93,80 @@ def varies_in_space(value: Any) -> bool:
     return has_fields or bool(ufl.algorithms.extract_type(value, ufl.classes.GeometricQuantity))
 
 
+def real_parts(value: Any) -> list[Any]:
+    """Return the entries of mixed Functions in an expression that are Real fields, in the same order on every rank."""
+    mixed = [t for t in ordered_terminals(value) if isinstance(t, fd.Function) and len(t.subfunctions) > 1]
+    present = ufl.algorithms.extract_type(value, ufl.classes.Indexed) if mixed else ()
+    entries = (pair for f in mixed for pair in zip(components_of(f), component_fields(f.function_space()), strict=True))
+    return [entry for entry, field in entries if is_real(field) and entry in present]
+
+
+def is_number(value: Any) -> bool:
+    """Return whether a value is the same everywhere, although it may contain Real fields of a mixed Function."""
+    parts = real_parts(value)
+    return not varies_in_space(ufl.replace(value, dict.fromkeys(parts, fd.Constant(1.0))) if parts else value)
+
+
 def interpolant(expression: Any, space: Any) -> fd.Function:
     function = fd.Function(space)
     if isinstance(expression, fd.Function) and expression.function_space() == space:
         return function.assign(expression)
-    return function if isinstance(expression, ufl.classes.Zero) else function.interpolate(expression)
+    if isinstance(expression, ufl.classes.Zero):
+        return function
+    if len(space) == 1 or not any(map(is_real, space)):
+        return function.interpolate(expression)
+    for field, entries in zip(function.subfunctions, by_field(components_of(expression), space), strict=True):
+        if is_real(field):
+            dx = fd.dx(domain=mesh_of(function))
+            field.assign(fd.assemble(entries[0] * dx) / size_of(dx))
+        else:
+            field.interpolate(as_shape(entries, field.ufl_shape))
+    return function
+
+
+def by_field(entries: Sequence[Any], space: Any) -> list[Sequence[Any]]:
+    """Sort one entry for each component into the fields."""
+    starts = np.cumsum([0, *(field.value_size for field in space)])
+    return [entries[start:end] for start, end in pairwise(starts)]
+
+
+def _is_assignable(value: Any, space: Any) -> bool:
+    """Assigning a number sets every coefficient, which gives a constant function only if they are point values."""
+    if isinstance(value, fd.Function):
+        return value.function_space() == space
+    return (isinstance(value, Real) or (isinstance(value, fd.Constant) and not value.ufl_shape)) and is_nodal(space)
 
 
 def put(target: Any, value: Any) -> None:
-    """Assign a number or a like Function to a Function or a Constant, and interpolate any other expression."""
-    if not is_symbolic(value) or isinstance(value, fd.Constant | ufl.classes.Zero):
-        target.assign(value)
-    elif isinstance(target, fd.Constant) or is_real(target):
-        internals.write(target, np.array([float(entry) for entry in components_of(value)]))
-    elif isinstance(value, fd.Function) and value.function_space() == target.function_space():
+    """Give a Function or a Constant a value. One number stands for every component."""
+    if isinstance(value, list | tuple) and any(is_symbolic(entry) or np.ndim(entry) for entry in value):
+        value = as_expression(value, target.ufl_shape)
+    if isinstance(target, fd.Constant) or is_real(target):
+        numbers = [*map(float, components_of(value))] if is_symbolic(value) else np.array(value, float)
+        internals.write(target, np.broadcast_to(np.ravel(numbers), int(np.prod(target.ufl_shape))))
+    elif _is_assignable(value, target.function_space()):
         target.assign(value)
     else:
+        value = as_expression(value if is_symbolic(value) else fd.Constant(value), target.ufl_shape)
         # Interpolating into the coordinates themselves would move the mesh on the way.
-        target.assign(fd.Function(target.function_space()).interpolate(value))
+        target.assign(interpolant(value, target.function_space()))
+
+
+def coefficients_for(target: Any, value: Any) -> Array:
+    """Return the coefficients that ``put`` would give a Function or a Constant."""
+    is_function = isinstance(target, fd.Function)
+    work = fd.Function(target.function_space()) if is_function else fd.Constant(np.zeros(target.ufl_shape))
+    put(work, value)
+    return internals.read(work)
+
+
+def describe(terminal: Any) -> str:
+    return f"'{terminal.name()}'" if isinstance(terminal, fd.Function) else f"the Constant '{terminal.name}'"
+
+
+def comm_of(terminal: Any) -> Comm:
+    """Return the ranks that share the coefficients of a Function or a Constant."""
+    return mesh_of(terminal).comm if isinstance(terminal, fd.Function) else MPI.COMM_SELF
 
 
 def degree(space: Any) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -71,7 +71,7 @@ class LimitedIntegral:
 class Evolution:
     """What a time-dependent problem adds. The initial value is data, unless it is set by ``initial_condition``.
 
-    If the state ``is_periodic``, ``initial`` is only a first guess.
+    If the state ``is_periodic``, ``initial`` is only a first guess. The ``limit_keys`` stand in limits alone.
     """
 
     times: Array
@@ -84,6 +84,7 @@ class Evolution:
     initial_condition: ufl.Form | None
     ensemble: Any
     is_periodic: bool
+    limit_keys: Collection[Any]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from kktsolve.errors import ProblemError
+from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import ordered_terminals, terminals
 from kktsolve.problem.functionals import Functional, Integral, composite, is_function_of_numbers, of_kind
@@ -147,13 +149,33 @@ def check_markers(name: str, form: ufl.Form) -> None:
             )
 
 
-def check_finite(comm: Comm, expressions: Mapping[str, Iterable[Any]]) -> None:
+def check_finite(comm: Comm, expressions: Mapping[str, Iterable[Any]], set_later: Collection[Any]) -> None:
     for name, group in expressions.items():
-        for terminal in ordered_terminals(*group):
+        for terminal in (each for each in ordered_terminals(*group) if each not in set_later):
             is_function = isinstance(terminal, fd.Function)
             if count(comm, ~np.isfinite(internals.read(terminal))):
                 what = f"The function '{terminal.name()}'" if is_function else "A Constant"
                 raise ProblemError(f"{what} in the {name} contains NaN or infinite values.")
+
+
+def warn_of_vanishing_costs(costs: Sequence[ufl.Form], unknowns: Sequence[fd.Function]) -> None:
+    """A regularisation that is zero for every function of a space leaves the problem without one."""
+    nodes = set().union(*(ufl.algorithms.extract_type(cost, ufl.core.operator.Operator) for cost in costs))
+    expanded = map(ufl.algorithms.expand_derivatives, costs)
+    nodes = nodes.union(*(ufl.algorithms.extract_type(cost, ufl.classes.Grad) for cost in expanded))
+    for function in (each for each in unknowns if not spaces.is_real(each)):
+        space, mesh = function.function_space(), spaces.mesh_of(function)
+        degree, reasons = max(map(spaces.degree, space)), []
+        if degree and all(spaces.is_nodal(field) for field in space):
+            too_high = reduce(lambda each, _: ufl.grad(each), range(degree + 1), function)
+            is_flat = mesh.is_piecewise_linear_simplex_domain() and too_high in nodes
+            is_harmonic = degree == 1 and ufl.div(ufl.grad(function)) in nodes
+            reasons += [f"a derivative of order {degree + 1}, which is zero in each cell"] * (is_flat or is_harmonic)
+        if not function.ufl_shape and spaces.is_continuous(space) and ufl.jump(function) in nodes:
+            reasons.append("a jump, which is zero in a continuous space")
+        for reason in reasons:
+            message = f"A term of the objective vanishes: of '{function.name()}' (degree {degree}) it takes {reason}."
+            warnings.warn(message, SolverWarning, stacklevel=4)
 
 
 def checked_times(times: Any) -> np.ndarray:

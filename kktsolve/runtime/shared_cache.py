@@ -4,8 +4,12 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Hashable
+from itertools import count
 from typing import Any, TypeVar
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+import numpy as np
+from mpi4py import MPI
 
 from kktsolve.runtime.parallel import Comm
 
@@ -20,15 +24,24 @@ class SharedCache:
     def __init__(self, comm: Comm = None) -> None:
         self.comm, self.is_shared = comm, comm is not None
         self._objects: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+        self._serials: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+        self._counter = count()
         self._recent: deque[Any] = deque(maxlen=_RECENT)
 
     def find(self, key: Hashable) -> Any:
+        """A key may hold values of this rank alone, so the ranks compare which objects they have found."""
+        if not self.is_shared:
+            return None
         found = self._objects.get(key)
-        return None if not self.is_shared or self.comm.allreduce(found is None) else found
+        serial = -1 if found is None else self._serials[found]
+        ends = np.array([serial, -serial])
+        self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+        return found if ends[0] == -ends[1] else None
 
     def add(self, key: Hashable, value: T) -> T:
+        """All ranks add their parts of an object together."""
         if self.is_shared:
-            self._objects[key] = value
+            self._objects[key], self._serials[value] = value, next(self._counter)
             self._recent.append(value)
         return value
 

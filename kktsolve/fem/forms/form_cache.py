@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -16,18 +16,18 @@ T = TypeVar("T")
 class FormCache:
     """Holds derived forms, their assemblers, and quantities of the mesh. It never holds a value of the user's data.
 
-    It inherits from an ``earlier`` one what it is asked for, unless the mesh has moved or the form
+    It inherits from an ``earlier`` one what it is asked for, unless a mesh has moved or the form
     compiler's settings have changed.
     """
 
-    def __init__(self, mesh: Any, earlier: FormCache | None = None) -> None:
+    def __init__(self, meshes: Sequence[Any], earlier: FormCache | None = None) -> None:
         self._context = (
-            digest([internals.read(mesh.coordinates)]),
+            digest(internals.read(mesh.coordinates) for mesh in meshes),
             repr(fd.parameters["form_compiler"]),
         )
         self._entries: dict[Hashable, Any] = {}
         self._inherited: dict[Hashable, Any] = {}
-        if earlier is not None and not mesh.comm.allreduce(earlier._context != self._context):
+        if earlier is not None and not meshes[0].comm.allreduce(earlier._context != self._context):
             self._inherited = dict(earlier._entries)
 
     def __call__(self, key: Hashable, compute: Callable[[], T]) -> T:

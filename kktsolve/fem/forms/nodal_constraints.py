@@ -13,14 +13,13 @@ from kktsolve.fem.forms.derivatives import Assembly
 from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.terms import Equation
 from kktsolve.fem.transfer.prolongation import interpolation
-from kktsolve.fem.unknowns.variables import Field, Link
+from kktsolve.fem.unknowns.variables import Field, Link, Scalars, Variable
 from kktsolve.fem.unknowns.weights import weights_of
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.spacetime.layout import Segment
 from kktsolve.problem import spaces
 from kktsolve.problem.statement import Inequality
 from kktsolve.runtime import firedrake_internals as internals
-from kktsolve.runtime.parallel import count
 
 
 class NodalIntegration(NamedTuple):
@@ -52,12 +51,13 @@ class NodalConstraint:
         self, assembly: Assembly, cache: FormCache, inequality: Inequality, measures: Sequence[Any] | None, first: int
     ) -> None:
         self.inequality, space, partition = inequality, inequality.space, assembly.unknowns[0].segment.partition
-        weights = weights_of(cache, space, measures)
-        self.nodes = np.flatnonzero(weights.support)
-        if not count(partition.space, weights.support):
+        is_number = spaces.is_real(space)
+        # The first rank owns a number.
+        lumped = np.ones(int(partition.space.rank == 0)) if is_number else weights_of(cache, space, measures).lumped
+        self.nodes = np.flatnonzero(lumped if is_number else weights_of(cache, space, measures).support)
+        if not partition.space.allreduce(len(self.nodes)):
             raise ProblemError(f"The constraint '{inequality.name}' holds on a part of the mesh that has no nodes.")
-        self.weights, self.segment = weights.lumped[self.nodes], Segment(partition, len(self.nodes), first)
-
+        self.weights, self.segment = lumped[self.nodes], Segment(partition, len(self.nodes), first)
         expression, mesh = inequality.expression, space.mesh()
         if assembly.clock.moves_mesh:
             # Otherwise the constraint would be scaled by the change in the size of the cells.
@@ -65,8 +65,14 @@ class NodalConstraint:
             size = abs(fd.JacobianDeterminant(mesh))
             at_start = fd.Function(spaces.broken_lattice(mesh, mesh.topological_dimension - 1)).interpolate(size)
             expression *= at_start / size
-        test, measure, lift = cache(("nodal", space), lambda: NodalIntegration.of(space))
-        function = cache(("multiplier", space), lambda: fd.Function(test.function_space()))
-        multiplier = Field(function, [Link(self.segment, lift=lift.submatrix(None, self.nodes))])
+        multiplier: Variable
+        if is_number:
+            measure = fd.dx(domain=mesh)
+            test = fd.TestFunction(space) / cache(("size", mesh), lambda: fd.Constant(spaces.size_of(measure)))
+            multiplier = Scalars([cache(("multiplier", space), lambda: fd.Function(space))], lambda _: self.segment)
+        else:
+            test, measure, lift = cache(("nodal", space), lambda: NodalIntegration.of(space))
+            function = cache(("multiplier", space), lambda: fd.Function(test.function_space()))
+            multiplier = Field(function, [Link(self.segment, lift=lift.submatrix(None, self.nodes))])
         rows = {point: [(point, 1.0)] for point in range(first, partition.points)}
         self.term = Equation(assembly, cache, expression * test * measure, multiplier, rows, prune=True)

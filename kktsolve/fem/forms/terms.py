@@ -13,7 +13,7 @@ from kktsolve.fem.forms.compiled import CompiledForm
 from kktsolve.fem.forms.derivatives import Assembly, Derivative
 from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.quadrature import with_fixed_quadrature
-from kktsolve.fem.unknowns.variables import Field, Link, Parts, Variable
+from kktsolve.fem.unknowns.variables import Link, Parts, Variable
 from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.spacetime.kronecker import Block
 from kktsolve.linalg.spacetime.layout import Segment
@@ -49,11 +49,11 @@ class Term:
         cache: FormCache,
         form: ufl.Form,
         points: Iterable[int],
-        multiplier: Field | None = None,
+        multiplier: Variable | None = None,
     ) -> None:
         self.assembly, self.unknowns = assembly, list(assembly.unknowns)
         multipliers = [] if multiplier is None else [multiplier]
-        tested = dict(zip(form.arguments(), (each.function for each in multipliers), strict=True))
+        tested = dict(zip(form.arguments(), (each.functions[0] for each in multipliers), strict=True))
 
         def compiled() -> CompiledForm:
             fixed = with_fixed_quadrature(form)
@@ -210,7 +210,7 @@ class Equation(Term):
         assembly: Assembly,
         cache: FormCache,
         form: ufl.Form,
-        multiplier: Field,
+        multiplier: Variable,
         rows: Mapping[int, Sequence[tuple[int, float]]],
         prune: bool = False,
     ) -> None:
@@ -253,4 +253,4 @@ class Equation(Term):
                 )
                 for (link, column), matrix in zip(columns.items(), matrices, strict=True):
                     for row, weight in self.rows[point]:
-                        into.add(test.segment, link.segment, matrix, (row, column, weight))
+                        into.add(test.segment, link.segment, matrix, (row, column, weight * link.factor(point)))

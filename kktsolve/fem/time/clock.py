@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from kktsolve.errors import ProblemError
-from kktsolve.problem import spaces
+from kktsolve.fem.time.data import Data
 from kktsolve.problem.evolution import moves_mesh
 from kktsolve.problem.expressions import is_symbolic, terminals
 from kktsolve.problem.statement import Statement
@@ -24,7 +24,8 @@ class Clock:
         self.time = evolution.time if evolution else None
         self.data = evolution.data if evolution else {}
         self.terminals = {*self.data, *([] if self.time is None else [self.time])}
-        self.moves_mesh = moves_mesh(self.data, statement.mesh)
+        self.moves_mesh = moves_mesh(self.data)
+        self._sources = Data(evolution, statement.unknowns) if evolution and self.data else None
         self._recorded: list[list[Array]] = []
         self._digests: list[bytes] = []
 
@@ -45,13 +46,11 @@ class Clock:
         now = float(self.times[point])
         if self.time is not None:
             internals.write(self.time, np.array([now]))
-        for index, (target, source) in enumerate(self.data.items()):
-            if self._recorded:
-                internals.write(target, self._recorded[point][index])
-            else:
-                spaces.put(
-                    target, source if is_symbolic(source) else source(now) if callable(source) else source[point]
-                )
+        if self._recorded:
+            for target, values in zip(self.data, self._recorded[point], strict=True):
+                internals.write(target, values)
+        elif self._sources is not None:
+            self._sources.set(point)
         if self._digests and self.comm.allreduce(self._digest() != self._digests[point]):
             raise ProblemError("A source in data has changed since this functional was made. Make a new one.")
 

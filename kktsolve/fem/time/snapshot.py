@@ -9,6 +9,7 @@ import numpy as np
 
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.problem.expressions import ordered_terminals
+from kktsolve.problem.meshes import meshes_of
 from kktsolve.runtime import firedrake_internals as internals
 
 
@@ -19,7 +20,11 @@ class Snapshot:
         varying = {*statement.unknowns, *discrete.clock.terminals, *statement.scenario}
         data = [terminal for terminal in ordered_terminals(*expressions) if terminal not in varying]
         self.comm = statement.mesh.comm
-        self.values = [(terminal, internals.read(terminal)) for terminal in (*data, statement.mesh.coordinates)]
+        meshes = dict.fromkeys(mesh for each in (statement.state, *expressions) for mesh in meshes_of(each))
+        data += [
+            mesh.coordinates for mesh in sorted(meshes, key=lambda mesh: mesh.ufl_id()) if hasattr(mesh, "topology_dm")
+        ]
+        self.values = [(terminal, internals.read(terminal)) for terminal in data]
 
     @contextmanager
     def restored(self) -> Iterator[None]:

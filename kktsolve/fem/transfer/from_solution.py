@@ -36,6 +36,14 @@ class SolutionReader:
 
     def iterate(self, solution: Solution) -> Iterate:
         model, discrete = self.model, self.discrete
+        if isinstance(solution.state, list):
+            # Of a result with scenarios, only what they share says anything about this problem.
+            shared = {
+                role: solution.multipliers[role]
+                for role in discrete.statement.is_listed
+                if role in solution.multipliers
+            }
+            solution = Solution(None, solution.control, solution.parameters, None, shared)
         u = self._controls(lambda role: getattr(solution, role), model.control_guess())
         # Interpolation leaves a control that was on a bound only next to it.
         near = 1e-10 * largest(model.comm, abs(u))

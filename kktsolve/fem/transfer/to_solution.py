@@ -109,7 +109,7 @@ class SolutionWriter:
             for constraint in group:
                 places = np.flatnonzero(components == constraint.inequality.component)[constraint.nodes]
                 values[places] += constraint.inequality.sign * parts[constraint.segment][point]
-            return values
+            return space.comm.bcast(values) if spaces.is_real(space) else values
 
         return self._series(Field(fd.Function(space)), 0, group[0].segment, coefficients, name)
 

@@ -15,7 +15,8 @@ from kktsolve.fem.forms.quadrature import unreduced
 from kktsolve.fem.time.clock import Clock
 from kktsolve.fem.transfer.prolongation import interpolation
 from kktsolve.fem.unknowns.dirichlet import Dirichlet
-from kktsolve.fem.unknowns.support import seen_from_facets, without_overlap
+from kktsolve.fem.unknowns.regions import without_repeats
+from kktsolve.fem.unknowns.support import seen_from_facets
 from kktsolve.fem.unknowns.variables import Field, Link, Scalars, Variable
 from kktsolve.fem.unknowns.weights import mass_form, weights_of
 from kktsolve.linalg.limits import check_ordered
@@ -54,12 +55,13 @@ class Control:
     ) -> None:
         self.declared, self.clock, self.role = list(declared), setting.clock, declared[0].role
         self.time_weights, self.is_static = time_weights, self.role == "parameters"
-        self.measures = without_overlap(measures, spaces.mesh_of(declared[0].function))
+        self.measures = without_repeats(measures, spaces.mesh_of(declared[0].function))
         self.space = _space_of_unknowns(declared[0])
         self._to_unknowns: Sparse | None = None
 
         def segment(size: int) -> Segment:
-            return Segment(setting.partition, size, min(time_weights), static=self.is_static)
+            # Under dG0, a control in the mass starts with the value of its first interval.
+            return Segment(setting.partition, size, min(time_weights), self.is_static, reaches_back=True)
 
         if spaces.is_real(declared[0].function):
             self.variable = Scalars([entry.function for entry in declared], segment)
@@ -91,7 +93,8 @@ class Control:
             self._to_unknowns, to_field = _changes_of_basis(function.function_space(), self.space)
             link, present = Link(link.segment, lift=link.on_columns(to_field)), self._to_unknowns @ present
             present = to_field @ (present * ~kept)
-        values = dirichlet.values(range(1 if self.is_static else partition.points))
+        points = range(1 if self.is_static else partition.points)
+        values = dirichlet.values([max(point, min(self.time_weights)) for point in points])
         return Field(function, [link], dirichlet.background(values, present))
 
     def _dirichlet(self, statement: Statement) -> Dirichlet:
@@ -161,7 +164,7 @@ class Control:
         for index, slot in enumerate(segment.slots if varies or clock.moves_mesh else segment.slots[:1]):
             clock.set(slot)
             if clock.moves_mesh and isinstance(self.variable, Field):
-                weights = weights_of(FormCache(self.space[0].mesh()), self.space, self.measures).lumped[self.kept]
+                weights = weights_of(FormCache([self.space[0].mesh()]), self.space, self.measures).lumped[self.kept]
             factors[:, index:] = (weights * self.is_measured * self._nodal(_sparsity_by_component, 0.0))[:, None]
         world = segment.partition.world
         if count(world, ~((factors >= 0) & np.isfinite(factors))):

@@ -52,6 +52,13 @@ def _part(function: fd.Function, lineage: Sequence[Any]) -> fd.Function:
     return function
 
 
+def _is_affine(value: Any, controls: Sequence[fd.Function]) -> bool:
+    present = [control for control in controls if control in terminals(value)]
+    slopes = (ufl.derivative(value, control, fd.Function(control.function_space())) for control in present)
+    is_curved = any(terminals(ufl.algorithms.expand_derivatives(slope)).intersection(present) for slope in slopes)
+    return not (is_curved or switches_on(value, present))
+
+
 class Applied:
     """One condition as Firedrake applies it, be it a subclass with nodes of its own.
 
@@ -81,9 +88,15 @@ class Applied:
 
 
 class Dirichlet:
-    """The conditions on one field. Where two of them overlap, the later one holds."""
+    """The conditions on one field. Where two of them overlap, the later one holds.
 
-    def __init__(self, function: fd.Function, conditions: Sequence[Condition], clock: Clock) -> None:
+    The coefficients that they set are ``fixed``, unless the value is ``nonlinear`` in the ``controls``. Those remain
+    unknowns, and get an equation of their own.
+    """
+
+    def __init__(
+        self, function: fd.Function, conditions: Sequence[Condition], clock: Clock, controls: Sequence[fd.Function] = ()
+    ) -> None:
         self.function, self.conditions, self.clock = function, list(conditions), clock
         self.comm, space = spaces.mesh_of(function).comm, function.function_space()
         self.applied = [Applied(condition.bc, space) for condition in conditions]
@@ -97,7 +110,9 @@ class Dirichlet:
             if function in terminals(condition.value):
                 self._require_own_values(applied)
             self.owner[applied.fixed] = index
-        self.fixed = np.flatnonzero(self.owner >= 0)
+        self.nonlinear = [i for i, each in enumerate(conditions) if not _is_affine(each.value, controls)]
+        self.is_free = np.isin(self.owner, [-1, *self.nonlinear])
+        self.fixed = np.flatnonzero(~self.is_free)
         self.varies = any(clock.drives(condition.value) for condition in conditions)
 
     def _require_own_values(self, applied: Applied) -> None:
@@ -116,7 +131,7 @@ class Dirichlet:
             whole[applied.fixed] = applied.values()
         return whole[self.fixed]
 
-    def values(self, points: range, controls: Sequence[fd.Function] = ()) -> list[Array]:
+    def values(self, points: Sequence[int], controls: Sequence[fd.Function] = ()) -> list[Array]:
         """Return the boundary values at each time point, or once if they are constant, with zero for the controls."""
         values = []
         with holding([control for control in controls if self.controlled_by([control])], np.zeros):
@@ -141,10 +156,12 @@ class Dirichlet:
     def controlled_by(self, functions: Sequence[fd.Function]) -> list[int]:
         return [i for i, condition in enumerate(self.conditions) if terminals(condition.value).intersection(functions)]
 
-    def links(self, control: Variable, unknowns: Sequence[fd.Function], points: range) -> list[Link]:
+    def links(self, control: Variable, points: range) -> list[Link]:
         """Return how a control sets boundary values: by one link, or by one for each time point."""
         direction = fd.Constant(np.zeros(control.count)) if isinstance(control, Scalars) else None
-        slopes = {i: self._slope(i, control, direction, unknowns) for i in self.controlled_by(control.functions)}
+        linear = [i for i in self.controlled_by(control.functions) if i not in self.nonlinear]
+        slopes = {i: self._slope(i, control, direction) for i in linear}
+        points = range(max(points.start, control.segment.first), points.stop)
         varies, links = any(map(self.clock.drives, slopes.values())), []
         for point in (points if varies else points[:1]) if slopes else ():
             self.clock.set(point)
@@ -156,16 +173,13 @@ class Dirichlet:
             links.append(Link(control.segment, lift=lift, first=point, is_momentary=varies))
         return links
 
-    def _slope(self, index: int, control: Variable, direction: Any, unknowns: Sequence[fd.Function]) -> Any:
+    def _slope(self, index: int, control: Variable, direction: Any) -> Any:
         value = self.conditions[index].value
         if isinstance(control, Field):
             derivative = ufl.derivative(value, control.function, fd.TrialFunction(control.space))
         else:
             derivative = derivative_by_numbers(value, control.functions, direction)
-        derivative = ufl.algorithms.expand_derivatives(derivative)
-        if terminals(derivative).intersection(unknowns) or switches_on(value, unknowns):
-            raise ProblemError("A control must enter a Dirichlet value linearly. Otherwise impose the value weakly.")
-        return derivative
+        return ufl.algorithms.expand_derivatives(derivative)
 
     def _lift(self, index: int, slope: Any, control: Variable, direction: Any) -> Sparse:
         applied, comm = self.applied[index], self.comm

@@ -13,7 +13,7 @@ from kktsolve.fem.time.clock import Clock
 from kktsolve.fem.unknowns.dirichlet import holding, noise
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import differentiates, terminals
-from kktsolve.problem.meshes import lineage, measure_key, measure_of
+from kktsolve.problem.meshes import lineage, measure_of
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array, largest
 
@@ -43,24 +43,22 @@ def measures_of(function: fd.Function, forms: Sequence[ufl.Form]) -> list[Any]:
     ]
 
 
-def without_overlap(measures: Sequence[Any], mesh: Any) -> list[Any]:
-    distinct = {measure_key(dz): dz for dz in measures}
-    if (whole := ("cell", mesh, (), "everywhere")) in distinct:
-        return [distinct[whole]]
-    return [dz for key, dz in distinct.items() if key[-1] == "everywhere" or (*key[:-1], "everywhere") not in distinct]
+def _reaches_cells(integral: Any, function: fd.Function) -> bool:
+    is_inside = "interior" in integral.integral_type() and function in terminals(integral.integrand())
+    return is_inside or differentiates(integral.integrand(), function)
 
 
 def seen_from_facets(
     function: fd.Function, forms: Sequence[ufl.Form], unknowns: Sequence[fd.Function], clock: Clock
 ) -> Array:
-    """Mark the coefficients that matter to an integral over facets because it has a derivative of the function.
+    """Mark the coefficients that matter to an integral over facets inside the domain, or to one with a derivative.
 
     A normal derivative sees the whole cell, and a tangential one does not, which only the values tell.
     """
     comm, seen = spaces.mesh_of(function).comm, np.zeros(len(internals.read(function)), bool)
     for form in forms:
         on_facets = [i for i in form.integrals() if i.integral_type() != "cell"]
-        part = ufl.Form([i for i in on_facets if differentiates(i.integrand(), function)])
+        part = ufl.Form([i for i in on_facets if _reaches_cells(i, function)])
         if part.empty():
             continue
         tests = {test: fd.Function(test.function_space()) for test in part.arguments()}

@@ -11,6 +11,7 @@ import ufl
 
 from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.quadrature import unreduced
+from kktsolve.fem.unknowns.regions import overlap_shares, size_of_union
 from kktsolve.problem import spaces
 from kktsolve.problem.meshes import measure_key
 from kktsolve.runtime import firedrake_internals as internals
@@ -32,19 +33,28 @@ class Weights(NamedTuple):
 
 
 def mass_form(space: Any, measures: Sequence[Any], density: Any = 1) -> ufl.Form:
-    """A trace field has no values inside the cells, so there its facets stand in, times the cells' thickness."""
+    """Return the mass of the union of some measures.
+
+    A trace field has no values inside the cells, so there its facets stand in, times the cells' thickness.
+    """
     trial, test, mesh = fd.TrialFunction(space), fd.TestFunction(space), space[0].mesh()
     pairs = [(trial, test)]
     if len(space) > 1 and any(map(spaces.is_trace, space)):
         pairs = list(zip(fd.split(trial), fd.split(test), strict=True))
-    terms = []
+    terms, shares = [], overlap_shares(mesh, measures)
     for field, pair in zip(space, pairs, strict=False):
-        for dz in measures:
-            product, parts = density * fd.inner(*pair), [dz]
+        for dz, share in zip(measures, shares, strict=True):
+            product, parts = density * share * fd.inner(*pair), [dz]
             if spaces.is_trace(field) and dz.integral_type() == "cell":
                 product, parts = fd.CellDiameter(mesh) * product, spaces.facet_measures(mesh)
             terms += [(fd.avg(product) if "interior" in part.integral_type() else product) * part for part in parts]
     return unreduced(sum(terms))
+
+
+def diagonal_of(form: ufl.Form) -> Array:
+    if any("interior" in integral.integral_type() for integral in form.integrals()):
+        return fd.assemble(form, mat_type="aij").petscmat.getDiagonal().array.copy()
+    return internals.read(fd.assemble(form, diagonal=True))
 
 
 def weights_of(cache: FormCache, space: Any, measures: Sequence[Any] | None = None) -> Weights:
@@ -60,7 +70,7 @@ def weights_of(cache: FormCache, space: Any, measures: Sequence[Any] | None = No
     def compute() -> Weights:
         if any(map(spaces.is_real, space)):
             return Weights(*map(np.concatenate, zip(*map(of_field, space), strict=True)))
-        diagonal = internals.read(fd.assemble(mass_form(space, measures), diagonal=True))
+        diagonal = diagonal_of(mass_form(space, measures))
         lumped = diagonal * _scales(space, measures, diagonal) if _has_constants(space) else diagonal
         is_on_facets = any(dz.integral_type() != "cell" for dz in measures)
         return Weights(
@@ -71,7 +81,7 @@ def weights_of(cache: FormCache, space: Any, measures: Sequence[Any] | None = No
 
 
 def _scales(space: Any, measures: Sequence[Any], diagonal: Array) -> Array:
-    volume, components = sum(map(spaces.size_of, measures)), spaces.component_numbers(space)
+    volume, components = size_of_union(space[0].mesh(), measures), spaces.component_numbers(space)
     own = np.bincount(components, diagonal, minlength=sum(map(internals.block_size, space)))
     traces = space[0].mesh().comm.allreduce(own)
     return (volume / np.where(traces > 0, traces, 1))[components]

@@ -19,6 +19,8 @@ _SIDES = {"lower": "#2166ac", "free": "#dcdcdc", "upper": "#b2182b"}
 # So many percent of the values may lie beyond either end of a scale, so that a singular corner does not set it.
 _OUTLIERS = 0.5
 _ARROWS = 450
+# The least and the largest height per width of a panel: in 2D, and in 3D, where three planes share a row.
+_SHAPES = (0.08, 3.0), (0.4, 1.4)
 
 
 class Panel(NamedTuple):
@@ -70,7 +72,8 @@ def add_colour_bar(figure: Any, panel: Panel, axes: Any) -> None:
 
 
 def _bar_width(axes: Any) -> float:
-    is_wide = axes.get_aspect() == 1 and np.ptp(axes.get_xlim()) > 2.5 * np.ptp(axes.get_ylim())
+    aspect = axes.get_aspect()
+    is_wide = not isinstance(aspect, str) and np.ptp(axes.get_xlim()) > 2.5 * aspect * np.ptp(axes.get_ylim())
     return 0.018 if is_wide else 0.04
 
 
@@ -108,10 +111,17 @@ def _on_a_line(axes: Any, plot_data: PlotData, panel: Panel, view: Raster) -> bo
     return False
 
 
+def shown_ratio(height_per_width: float, dimension: int) -> float:
+    """Return the shape of a panel. One that is too thin to read is stretched, as its axes then show."""
+    flattest, steepest = _SHAPES[dimension == 3]
+    return float(np.clip(height_per_width, flattest, steepest))
+
+
 def _image(axes: Any, view: Raster, plane: int, values: Array, **style: Any) -> None:
     x, y = view.ticks[plane]
     axes.imshow(view.plane(values, plane)[..., 0], origin="lower", extent=(x[0], x[-1], y[0], y[-1]), **style)
-    axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+    ratio = np.ptp(y) / np.ptp(x)
+    axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], aspect=shown_ratio(ratio, view.dimension) / ratio)
 
 
 def _on_a_plane(axes: Any, plot_data: PlotData, panel: Panel, view: Raster, frame: int, has_streamlines: bool) -> None:
@@ -212,4 +222,5 @@ def _along_boundary(axes: Any, plot_data: PlotData, panel: Panel, view: Nodes, f
             size / 2.5 if size < min(width, height) / 2 else size / 8,
             "black",
         )
-    axes.set_aspect("equal")
+    ratio = np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim())
+    axes.set_aspect(shown_ratio(ratio, 2) / ratio)

@@ -95,7 +95,9 @@ def _planes(track: Track) -> int:
 
 
 def _height_per_width(raster: Raster) -> float:
-    return max(np.ptp(ticks[1]) / np.ptp(ticks[0]) for ticks in raster.ticks) if raster.dimension > 1 else 0.8
+    if raster.dimension == 1:
+        return 0.8
+    return max(panels.shown_ratio(np.ptp(y) / np.ptp(x), raster.dimension) for x, y in raster.ticks)
 
 
 def _animate(path: Path, sheet: Sheet) -> None:

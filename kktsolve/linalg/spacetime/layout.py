@@ -34,12 +34,16 @@ class Partition:
 
 @dataclass(eq=False)
 class Segment:
-    """``size`` local coefficients at each time slot from ``first`` on, or once if ``static``."""
+    """``size`` local coefficients at each time slot from ``first`` on, or once if ``static``.
+
+    If it ``reaches_back``, the first slot also stands for the time points before it.
+    """
 
     partition: Partition
     size: int
     first: int = 0
     static: bool = False
+    reaches_back: bool = False
 
     def __post_init__(self) -> None:
         owned = self.partition.owned
@@ -52,7 +56,7 @@ class Segment:
         """Return the slot that holds the unknowns of a time point, if it has any."""
         if self.static:
             return 0
-        return point if point >= self.first else None
+        return max(point, self.first) if point >= self.first or self.reaches_back else None
 
     def zeros(self) -> Array:
         """Return a (slot, coefficient) array. Slots that this rank never touches take no memory."""

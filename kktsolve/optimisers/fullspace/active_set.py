@@ -154,6 +154,9 @@ class ActiveSets(Inequalities):
 
     def _newton(self, problem: Subproblem, z: Iterate) -> Iterate:
         model, self.foreseen = self.model, None
+        resting = problem.idle & (model.sparsity > 0)
+        self.fixed = self.fixed | resting
+        self.value = np.where(resting, np.clip(0, model.lower, model.upper), self.value)
         z = replace(z, u=np.where(self.fixed, self.value, z.u))
         pointwise, integrals = self.path.stiffness * self.penalised, self.integral_stiffness * (self.sides != 0)
         problem.linearise(Stiffness(~self.fixed, np.zeros(len(z.u)), pointwise, integrals, is_yielding=True))

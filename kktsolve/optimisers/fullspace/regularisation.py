@@ -62,7 +62,7 @@ class Regularisation:
         hessian = point.hessian(damped if has_curvature else None)
         costs = hessian.control.diagonal()
         self.is_degenerate = self.is_design or count(model.comm, self.stiffened & (costs == 0)) > 0
-        if not self.floor and model.traits.has_matrices and self._has_costless(point, costs == 0):
+        if not self.floor and model.traits.has_matrices and self._has_costless(point, costs == 0, hessian):
             self.floor, self.shift = self.options.least_shift, max(self.shift, self.options.first_shift)
         if not self.shift:
             return hessian, None
@@ -72,7 +72,7 @@ class Regularisation:
         self.cost = -largest(model.comm, -relative, -np.inf) if count(model.comm, costs > 0) else 0.0
         return hessian.with_cost(proximal := self.shift * metric), proximal
 
-    def _has_costless(self, point: Point, is_flat: Array) -> bool:
+    def _has_costless(self, point: Point, is_flat: Array, hessian: Hessian) -> bool:
         """A few numbers are eliminated exactly, so the curvature that a misfit gives them is enough."""
         comm, is_number = self.model.comm, self.model.structure.global_controls
         is_flat = is_flat & ~self.stiffened & (self.model.lower < self.model.upper)
@@ -80,7 +80,7 @@ class Regularisation:
             return False
         acts = point.acting(is_flat)
         is_curved = acts & is_number & (count(comm, is_number) <= BORDER_LIMIT and point.has_misfit)
-        return count(comm, is_flat & ~is_curved & (acts | (is_number & (point.derivative.control != 0)))) > 0
+        return count(comm, is_flat & ~is_curved & ~point.idle(is_flat, hessian)) > 0
 
     def forget_metric(self) -> None:
         """Take in that the scales have changed."""

@@ -64,16 +64,7 @@ class Subproblem:
         self.model, self.comm, self.forcing, self.scales = point.model, point.model.comm, forcing, forcing.scales
         self.residual_norms: list[float] = []
         self.concavity = 1.0
-        self.idle = self._idle_controls()
-
-    def _idle_controls(self) -> Array:
-        """Mark the controls that change nothing, such as those outside an indicator function."""
-        traits, point = self.model.traits, self.point
-        idle = (self.hessian.control.diagonal() == 0) & (point.derivative.control == 0)
-        if self.hessian.dense or traits.has_pointwise or traits.has_integrals:
-            # A number may matter only through these.
-            idle &= ~self.model.structure.global_controls
-        return idle & ~point.acting(idle)
+        self.idle = point.idle(hessian.control.diagonal() == 0, hessian)
 
     def pointwise(self, z: Iterate) -> Array:
         by_state, by_control = self.point.pointwise_jacobian
@@ -100,7 +91,7 @@ class Subproblem:
 
     def linearise(self, stiffness: Stiffness) -> None:
         """Set up the KKT system for the given free controls and stiffness of the inequalities."""
-        stiffness = stiffness._replace(free=stiffness.free & ~self.idle)
+        stiffness = stiffness._replace(free=stiffness.free & ~(self.idle & (self.model.sparsity == 0)))
         self.linear = Linearisation(
             self.point, self.hessian, stiffness, self.scales.metric, self.solver, self.hints, self.proximal
         )
