@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -24,6 +25,17 @@ class Solution:
     active_sets: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
+class Verification(dict[str, float]):
+    """By how much a result misses each condition of an optimum. ``not_checked`` has the reason for each other one."""
+
+    def __init__(self, figures: Any = (), not_checked: Mapping[str, str] | None = None) -> None:
+        super().__init__(figures)
+        self.not_checked = dict(not_checked or {})
+
+    def __repr__(self) -> str:
+        return super().__repr__() + "".join(f"; not checked: {what} ({why})" for what, why in self.not_checked.items())
+
+
 @dataclass(kw_only=True)
 class Result(Solution):
     """The last iterate, and how it was reached.
@@ -33,7 +45,7 @@ class Result(Solution):
     ``"tangent"`` and ``"adjoint"`` solves. ``violation`` is the largest excess of a pointwise
     constraint, and ``path`` lists the penalty parameters that led there. ``coarse_solves`` has the
     sizes and Krylov counts of the coarser meshes in a nested iteration. ``verification`` says by how
-    much the result misses the objective, the equation, each condition and each limit, as plain Firedrake sees it.
+    much the result misses each condition of an optimum, as plain Firedrake sees it, and what is ``not_checked``.
     ``scales`` has the scale of the objective and of each field, equation, control and constraint, in the user's units.
     ``options`` includes those that were guessed from the problem, such as ``design``.
     """
@@ -53,10 +65,11 @@ class Result(Solution):
     coarse_solves: list[dict[str, Any]] = field(repr=False)
     history: list[dict[str, Any]] = field(repr=False)
     options: dict[str, Any] = field(repr=False)
-    verification: dict[str, float] = field(default_factory=dict, repr=False)
+    verification: Verification = field(default_factory=Verification, repr=False)
     scenario_objectives: list[float] = field(default_factory=list, repr=False)
     scales: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """Return the fields that JSON can hold."""
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)[len(fields(Solution)) :]}
+        own = {entry.name: getattr(self, entry.name) for entry in fields(self)[len(fields(Solution)) :]}
+        return {**own, "not_checked": getattr(self.verification, "not_checked", {})}

@@ -11,19 +11,20 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from kktsolve.errors import ConvergenceError, ProblemError, is_out_of_memory
 from kktsolve.io.signals import DeferredSignals, Interrupted
 from kktsolve.linalg.bridge import collect_garbage
 from kktsolve.methods import checked_options
-from kktsolve.model.claims import failure_of, figures_of
+from kktsolve.model.claims import CERTIFICATE_EVENT, Certificate, Finding
 from kktsolve.model.instance import BaseProblem, Instance
 from kktsolve.model.interface import Model
 from kktsolve.model.records import Iterate
 from kktsolve.optimisers.common.progress import Progress
 from kktsolve.optimisers.common.run import Run, Stopped
 from kktsolve.optimisers.nesting import start_from_coarser_mesh
-from kktsolve.result import Result, Solution
+from kktsolve.result import Result, Solution, Verification
 from kktsolve.runtime.options import GivenOptions, flattened, warn_of_unused
 from kktsolve.runtime.parallel import Array, errors_shared
 from kktsolve.runtime.taping import as_the_user_left_it
@@ -170,15 +171,24 @@ class Solver:
         model, options = instance.model, {**self._options, **run.chosen, "solver_parameters": self._parameters}
         options["max_iterations"] = options["max_iterations"] or run.max_iterations
         run.measure(model)
-        solution, findings = instance.solution(run.iterate), {}
+        solution = instance.solution(run.iterate)
+        certificate = Certificate(
+            not_checked={"everything": "verify=False" if failure is None else "the run has not converged"}
+        )
         if failure is None and options["verify"]:
             model.heartbeat("checking the result against the problem as stated")
-            findings = instance.verify(run.iterate, solution, run.claim(model))
-            failure = failure_of(findings)
+            with PETSc.Log.Event(CERTIFICATE_EVENT):
+                certificate = instance.verify(run.iterate, solution, run.claim(model))
+            if run.curvature_not_checked:
+                certificate.not_checked["curvature"] = run.curvature_not_checked
+            else:
+                certificate.add({"curvature": Finding("the curvature", 0.0, 0.0)})
+            failure = certificate.failure
+        figures = {name: float(finding.value) for name, finding in certificate.findings.items()}
         result = Result(
             **vars(solution),
             scales=run.named_scales,
-            verification=figures_of(findings),
+            verification=Verification(figures, certificate.not_checked),
             objective=run.objective,
             converged=failure is None,
             message="Converged." if failure is None else str(failure),

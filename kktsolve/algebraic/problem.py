@@ -11,19 +11,16 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from kktsolve.algebraic.certificate import certify
 from kktsolve.algebraic.model import AlgebraicModel, Callbacks
 from kktsolve.errors import ProblemError, SolverWarning
-from kktsolve.model.claims import AGREEMENT, Claim, Finding
+from kktsolve.model.claims import Certificate, Claim
 from kktsolve.model.instance import BaseProblem, Instance
 from kktsolve.model.records import Iterate
-from kktsolve.model.sensitivities import NEGLIGIBLE
 from kktsolve.result import Solution
 from kktsolve.runtime.checksums import checksum
 from kktsolve.runtime.firedrake_internals import check_installation
 from kktsolve.runtime.parallel import Array
-
-# A change of this relative size shows how large the terms of a callback are.
-_NUDGE = 1e-6
 
 
 class AlgebraicProblem(BaseProblem):
@@ -164,32 +161,8 @@ class AlgebraicInstance(Instance):
             ),
         )
 
-    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
-        model, y, u = self.model, solution.state, solution.control
-        callbacks, random = model.callbacks, np.random.default_rng(0).random
-        sizes = max(abs(y).max(), NEGLIGIBLE * claim.state_scales[0]), abs(u).max()
-        nudged = [v + _NUDGE * size * random(len(v)) for v, size in zip((y, u), sizes, strict=True)]
-
-        def evaluated(callback: Any) -> tuple[Array, float]:
-            values = np.ravel(callback(y.copy(), u.copy()))
-            with np.errstate(all="ignore"):
-                return values, np.nan_to_num(abs(np.ravel(callback(*nudged)) - values)).max(initial=0) / _NUDGE
-
-        def worst(what: str, values: Array, allowed: float) -> Finding:
-            return Finding(what, max(float(values.max()), 0.0), allowed, f" in entry {values.argmax()}")
-
-        (value, slope), (residual, terms) = evaluated(callbacks.objective), evaluated(callbacks.equation)
-        findings = {
-            "objective": Finding("the objective", abs(value[0] - claim.objective), AGREEMENT * (abs(value[0]) + slope)),
-            "equation": worst("the equation", abs(residual), claim.allowed_residual(terms)),
-            "bounds": worst("the control bounds", np.maximum(model.lower - u, u - model.upper), 0.0),
-        }
-        own = evaluated(callbacks.constraints)[0] if callbacks.constraints else ()
-        if len(limits := np.append(own, model.bound_rows @ y - model.bound_limits)):
-            findings["constraints"] = worst(
-                "the constraints", limits, 2 * claim.violation + AGREEMENT * abs(limits).max()
-            )
-        return findings
+    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> Certificate:
+        return certify(self.model, solution, claim.of_scenario(0))
 
     def fingerprint(self, version: int) -> dict[str, object]:
         """Callbacks can be told apart only by their values, here at two points within the bounds."""

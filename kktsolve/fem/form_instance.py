@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -15,16 +15,17 @@ from kktsolve.fem.first_fingerprint import first_fingerprint
 from kktsolve.fem.form_model import FormModel
 from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.time.snapshot import Snapshot
-from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.fem.transfer.coarse_arguments import Coarsener
 from kktsolve.fem.transfer.from_solution import SolutionReader
 from kktsolve.fem.transfer.prolongation import coarser_mesh
 from kktsolve.fem.transfer.to_solution import SolutionWriter
-from kktsolve.fem.verification.plain_check import PlainCheck
-from kktsolve.model.claims import Claim, Finding
+from kktsolve.fem.verification.assembly import PlainAssembly
+from kktsolve.fem.verification.candidate import Candidate
+from kktsolve.fem.verification.certificate import ScenarioCheck, certify, not_checked
+from kktsolve.model.claims import Certificate, Claim
 from kktsolve.model.instance import Instance
 from kktsolve.model.records import FinalIterate, Iterate
-from kktsolve.problem.arguments import Arguments, as_list, meshes_in
+from kktsolve.problem.arguments import Arguments, meshes_in
 from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.statement import Statement
 from kktsolve.result import Solution
@@ -79,34 +80,35 @@ class FormInstance(Instance):
     def first_fingerprint(self, ranks: int) -> dict[str, object]:
         return first_fingerprint(self.model, ranks)
 
-    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
-        unavoidable, equation = 0.0, self.model.singularity.equation
+    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> Certificate:
+        check = self.check(x, solution, claim.of_scenario(0), PlainAssembly())
+        return Certificate(certify([check])[0], not_checked(check.candidate))
+
+    def check(
+        self, x: Iterate, solution: Solution, claim: Claim, assemble: PlainAssembly, *shares: float
+    ) -> ScenarioCheck:
+        unavoidable, (nullspace, equation, _, _) = 0.0, self.model.singularity
         if isinstance(x, FinalIterate):
             unavoidable = np.inf if len(equation) else 0.0
         elif len(equation):
             # Data may be slightly incompatible, which the solver has accepted and its own residual leaves out.
             defect = equation.as_dual(equation.of_dual(self.model.at(x.y, x.u).whole_residual))
             unavoidable = largest(self.model.comm, abs(defect))
-        claim = claim._replace(residual=claim.residual + unavoidable)
-        return PlainCheck(self.arguments, self.discrete, claim, unavoidable, x.u).findings(self._points(x, solution))
+        states = self._recomputed_states(x.u) if isinstance(x, FinalIterate) else None
+        candidate = Candidate(self.arguments, self.discrete, solution, claim, assemble, states)
+        return ScenarioCheck(candidate, nullspace, unavoidable, *shares)
 
-    def _points(self, x: Iterate, solution: Solution) -> Iterator[int]:
-        """Put each time point of a solution into the user's Functions, and yield its number."""
-        discrete, statement = self.discrete, self.statement
-        series = [solution.state, *as_list(solution.control), *as_list(solution.parameters)]
-        # Within a memory budget only the last state was kept.
-        sweep, step = self.model.adjoint_pass(x.u, _TIGHT) if isinstance(x, FinalIterate) else None, None
-        controls = discrete.control_layout.unpack(x.u) if sweep else {}
-        for point in (point for point in discrete.partition.owned if discrete.scheme.home(point) == point):
-            step = None if sweep is None else sweep.forward(point, step)
-            for function, values in zip(statement.unknowns, series, strict=True):
-                function.assign(values(discrete.scheme.times[point]) if isinstance(values, Trajectory) else values)
-            for variable in (each for each in discrete.unknowns[1:] if each.segment.slot(point) is None):
-                variable.write(variable.coefficients(point, {}))
-            if step is not None:
-                parts = {**controls, discrete.state.segment: {point: step.y}}
-                discrete.state.write(discrete.state.coefficients(point, parts))
-            yield point
+    def _recomputed_states(self, u: Array) -> Callable[[int], Array]:
+        """Within a memory budget only the last state was kept. The others can be had once each, in their order."""
+        sweep, state, step = self.model.adjoint_pass(u, _TIGHT), self.discrete.state, None
+        controls = self.discrete.control_layout.unpack(u)
+
+        def at(point: int) -> Array:
+            nonlocal step
+            step = sweep.forward(point, step)
+            return state.coefficients(point, {**controls, state.segment: {point: step.y}})
+
+        return at
 
     def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:
         self.discrete.clock.freeze(may_store)

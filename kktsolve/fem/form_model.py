@@ -12,6 +12,7 @@ from kktsolve.errors import ProblemError, SolveFailure
 from kktsolve.fem.collocation import structure_of
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.form_point import FormPoint, Forms, OperatorCache
+from kktsolve.fem.forms.convexity import Convexity, Known
 from kktsolve.fem.matrix_point import MatrixPoint
 from kktsolve.fem.parts import parts_of
 from kktsolve.fem.singularity import singularity
@@ -37,7 +38,7 @@ from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import differentiates
-from kktsolve.problem.functionals import Composite, Rate, of_kind
+from kktsolve.problem.functionals import Composite, Rate, existing_rates, of_kind
 from kktsolve.runtime.parallel import Array, first_found, locate_largest, weighted_norm
 
 _FIRST_PERIOD_RTOL = 1e-4
@@ -112,6 +113,7 @@ class FormModel(Model):
         discrete = self.discrete
         return self._traits(
             is_linear_quadratic=self._is_linear_quadratic(),
+            **self._convexity(),
             is_transient=discrete.partition.points > 1,
             is_periodic=discrete.partition.is_periodic,
             has_time_ranks=self.time_comm.size > 1,
@@ -133,6 +135,23 @@ class FormModel(Model):
         ]
         is_polynomial = not any(each.is_piecewise for each in (*discrete.costs, *constraints))
         return is_polynomial and all(c.is_quadratic for c in discrete.costs) and all(c.is_linear for c in constraints)
+
+    def _convexity(self) -> dict[str, bool]:
+        discrete, statement = self.discrete, self.discrete.statement
+        discrete.clock.set_scenario()
+        rules = Convexity([*statement.unknowns, *existing_rates(statement.unknowns)], discrete.clock.terminals)
+        objectives = statement.functionals[: len(statement.functionals) - len(statement.integrals)]
+        has_convex_objective = all(Known.CONVEX in rules.of_functional(each) for each in objectives)
+        is_convex = has_convex_objective and all(
+            each.is_linear and not each.is_piecewise for each in discrete.equations
+        )
+        is_convex = is_convex and all(Known.CONVEX in rules.of(each.expression) for each in statement.inequalities)
+        for each in statement.integrals.values() if is_convex else ():
+            known = rules.of_functional(each.form)
+            is_convex &= (each.upper == np.inf or Known.CONVEX in known) and (
+                each.lower == -np.inf or Known.CONCAVE in known
+            )
+        return {"has_convex_objective": has_convex_objective, "is_convex": is_convex}
 
     def _has_coefficient(self) -> bool:
         state, *controls = self.discrete.unknowns

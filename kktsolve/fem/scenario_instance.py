@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import firedrake as fd
@@ -17,8 +18,11 @@ from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.transfer.coarse_arguments import Coarsener
 from kktsolve.fem.transfer.prolongation import coarser_mesh
+from kktsolve.fem.verification.assembly import PlainAssembly
+from kktsolve.fem.verification.certificate import certify, not_checked
+from kktsolve.fem.verification.risk import risk_findings
 from kktsolve.model import memory
-from kktsolve.model.claims import Claim, Finding
+from kktsolve.model.claims import Certificate, Claim
 from kktsolve.model.instance import Instance
 from kktsolve.model.records import Iterate
 from kktsolve.problem import spaces
@@ -35,6 +39,8 @@ from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.model import ScenarioModel
 
 _ROLES = "control", "parameters"
+# The findings that belong to no single scenario.
+_SHARED = "stationarity", "bounds of", "conditions o"
 
 
 class ScenarioInstance(Instance):
@@ -161,28 +167,32 @@ class ScenarioInstance(Instance):
     def first_fingerprint(self, ranks: int) -> dict[str, object]:
         return {"scenarios": self.group.size}
 
-    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
-        group, found = self.group, []
-        objectives = self.model.at(x.y, x.u).scenario_objectives[group.own]
-        for index, member, z, objective in zip(
-            self.scenarios.own, self.members, self.iterates(x), objectives, strict=True
+    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> Certificate:
+        group, weights, risk, assemble = self.group, self.scenarios.weights, self.arguments.risk, PlainAssembly()
+        risk_weights, checks = np.array(solution.multipliers.get("risk", weights) if risk else weights), []
+        l1_cost = self.model.l1_cost(x.u)
+        objectives = self.model.at(x.y, x.u).scenario_objectives + l1_cost
+        for index, member, z, share in zip(
+            self.scenarios.own, self.members, self.iterates(x), self._scales, strict=True
         ):
-            names = {
-                name: name + f" in scenario {index}" * (name not in claim.excesses) for name in self.statement.integrals
+            own = self._of_scenario(solution, index)
+            for name in compress(self.statement.integrals, group.is_common):
+                own.multipliers[name] /= group.size
+            claimed = replace(claim.of_scenario(index, share), objective=objectives[index])
+            checks.append(member.check(z, own, claimed, assemble, share, risk_weights[index] / share))
+        found = [*zip(self.scenarios.own, certify(checks, group.groups), strict=True)]
+        certificate = Certificate(not_checked=not_checked(checks[0].candidate))
+        for index, findings in (pair for part in group.groups.allgather(found) for pair in part):
+            where = {
+                name: each.where + f" in scenario {index}" * (not name.startswith(_SHARED))
+                for name, each in findings.items()
             }
-            excesses = {name: claim.excesses[whole] for name, whole in names.items()}
-            own = claim._replace(objective=objective, residual=group.size * claim.residual, excesses=excesses)
-            findings = member.verify(z, self._of_scenario(solution, index), own)
-            found.append(
-                {name: each._replace(where=f"{each.where} in scenario {index}") for name, each in findings.items()}
-            )
-        found = [findings for group in group.groups.allgather(found) for findings in group]
-        return {
-            name: max(
-                (findings[name] for findings in found), key=lambda each: (not each.value <= each.allowed, each.value)
-            )
-            for name in found[0]
-        }
+            certificate.add({name: each._replace(where=where[name]) for name, each in findings.items()})
+        values, reaches = group.gathered([(check.objective, check.reaches[None]) for check in checks]).T
+        certificate.add(
+            risk_findings(values + l1_cost, reaches, weights, risk.level if risk else 0.0, risk_weights, claim)
+        )
+        return certificate
 
     def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:
         for member in self.members[1:]:

@@ -20,7 +20,7 @@ from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.fem.transfer.interpolation import Transfer
 from kktsolve.io.series import fetched, flatten, unflatten
 from kktsolve.problem import spaces
-from kktsolve.result import Result, Solution
+from kktsolve.result import Result, Solution, Verification
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array, Comm, on_root
 from kktsolve.runtime.taping import untaped
@@ -196,6 +196,8 @@ def load(folder: PathLike, comm: Comm = MPI.COMM_WORLD) -> Result:
     scalars = {
         entry.name: manifest[entry.name] for entry in fields(Result)[len(fields(Solution)) :] if entry.name in manifest
     }
+    not_checked = manifest.get("not_checked", {"optimality": f"format {manifest['format_version']} has no certificate"})
+    scalars["verification"] = Verification(scalars.get("verification", {}), not_checked)
     return Result(**vars(read_fields(Path(folder), manifest, comm)), **scalars)
 
 

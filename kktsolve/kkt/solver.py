@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,6 +113,17 @@ class KKTSolver:
     def negative_directions(self) -> int | None:
         """Return in how many directions the last system's reduced Hessian is negative, where that is known."""
         return None if self.is_stale else getattr(self.context, "negative_directions", lambda: None)()
+
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        """Within this block solves are not counted, and one that stalls fails without a change of preconditioner."""
+        found = self.counts, self.hints
+        self.counts, self.hints = [*self.counts], Hints(may_be_indefinite=True)
+        self.choice.is_on_trial = False
+        try:
+            yield
+        finally:
+            self.counts, self.hints = found
 
     def release(self) -> None:
         """Let go of the last system, whose matrices may be most of the memory."""

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 
-from kktsolve.model.claims import Claim, Finding
+from kktsolve.model.claims import Certificate, Claim
 from kktsolve.model.interface import Model
 from kktsolve.model.records import Iterate
 from kktsolve.result import Solution
@@ -54,7 +54,7 @@ class Instance(ABC):
         """Return the fingerprint that a run on so many ranks stored in format 1."""
 
     @abstractmethod
-    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> dict[str, Finding]:
+    def verify(self, x: Iterate, solution: Solution, claim: Claim) -> Certificate:
         """Check the solution of an iterate against the user's own objects."""
 
     def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:

@@ -18,6 +18,9 @@ class Traits:
     has_bounded_field: bool
     # The Hessian and the Jacobians do not depend on the iterate.
     is_linear_quadratic: bool = False
+    # These are known to be convex: the objective, and the whole problem.
+    has_convex_objective: bool = False
+    is_convex: bool = False
     # The derivatives have entries, and not only products.
     has_matrices: bool = True
     is_transient: bool = False

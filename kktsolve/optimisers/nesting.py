@@ -66,7 +66,9 @@ def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_si
         "max_iterations": None,
     }
     with Progress(coarse.model, verbose) as progress:
-        below = Run(run.method, checked_options(run.method, {**run.options, **rough}), listeners=[progress])
+        below = Run(
+            run.method, checked_options(run.method, {**run.options, **rough}), listeners=[progress], is_coarse=True
+        )
         try:
             start_from_coarser_mesh(
                 coarse, below, verbose, _NESTED_AGAIN_FROM if model.traits.is_linear_quadratic else _NESTED_FROM

@@ -12,6 +12,7 @@ from kktsolve.errors import ProblemError
 from kktsolve.fem.forms.derivatives import Assembly
 from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.terms import Equation
+from kktsolve.fem.time.clock import Clock
 from kktsolve.fem.transfer.prolongation import interpolation
 from kktsolve.fem.unknowns.variables import Field, Link, Scalars, Variable
 from kktsolve.fem.unknowns.weights import weights_of
@@ -41,6 +42,17 @@ class NodalIntegration(NamedTuple):
         return cls(test, measure, lift if nodal is space else lift.times(interpolation(nodal, space).transposed()))
 
 
+def as_at_start(expression: Any, mesh: Any, clock: Clock) -> Any:
+    """Return an integrand that the growth of the cells does not scale. A moving mesh is left at its start."""
+    if not clock.moves_mesh:
+        return expression
+    clock.set(0)
+    size = abs(fd.JacobianDeterminant(mesh))
+    return (
+        expression * fd.Function(spaces.broken_lattice(mesh, mesh.topological_dimension - 1)).interpolate(size) / size
+    )
+
+
 class NodalConstraint:
     """An inequality at the nodes that ``measures`` reach, from the time point ``first`` on.
 
@@ -58,13 +70,7 @@ class NodalConstraint:
         if not partition.space.allreduce(len(self.nodes)):
             raise ProblemError(f"The constraint '{inequality.name}' holds on a part of the mesh that has no nodes.")
         self.weights, self.segment = lumped[self.nodes], Segment(partition, len(self.nodes), first)
-        expression, mesh = inequality.expression, space.mesh()
-        if assembly.clock.moves_mesh:
-            # Otherwise the constraint would be scaled by the change in the size of the cells.
-            assembly.clock.set(0)
-            size = abs(fd.JacobianDeterminant(mesh))
-            at_start = fd.Function(spaces.broken_lattice(mesh, mesh.topological_dimension - 1)).interpolate(size)
-            expression *= at_start / size
+        expression = as_at_start(inequality.expression, mesh := space.mesh(), assembly.clock)
         multiplier: Variable
         if is_number:
             measure = fd.dx(domain=mesh)

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
+from petsc4py import PETSc
 
 from kktsolve.errors import ConvergenceError, SolverWarning
 from kktsolve.methods import METHODS
-from kktsolve.model.claims import Claim
+from kktsolve.model.claims import CERTIFICATE_EVENT, Claim, Sizes
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import FinalIterate, Iterate
 from kktsolve.model.scaling import Scales
 from kktsolve.model.sensitivities import NEGLIGIBLE
 from kktsolve.optimisers.common.outcomes import Infeasible, RunawayWatch, is_feasible
 from kktsolve.optimisers.common.penalty import PathOptions, PenaltyPath
-from kktsolve.optimisers.common.saddles import escape_saddle
+from kktsolve.optimisers.common.saddles import LastSystem, SaddleSearch, Verdict
 from kktsolve.runtime.parallel import largest
 
 # Rounding may keep the error above ``rtol``: silently by this factor or up to the first error, and with a warning
@@ -30,6 +32,8 @@ _ITERATIONS_WITH_STAGES, _DESIGN_ITERATIONS = 4, 500
 # A design that is solved less accurately than this is only a stage on the way, and may be a saddle point.
 _FINAL_DESIGN_RTOL = 1e-3
 _STAGES_WITHOUT_STEPS = 20
+# A method that has come back to a saddle point so often will not leave it.
+_RETURNS = 2
 T = TypeVar("T")
 
 
@@ -42,7 +46,8 @@ class Run:
     """One call of an optimiser, from ``start`` or else from the model's own guess.
 
     ``iterate`` is always the latest one, and ``gamma`` the penalty parameter that belongs to it.
-    ``chosen`` has the options that depend on the problem.
+    ``chosen`` has the options that depend on the problem. A method puts into ``resources`` what must stay open for the
+    search for negative curvature. One that ``is_coarse`` only leads to a first guess, and makes none.
     """
 
     method: str
@@ -63,10 +68,14 @@ class Run:
     linear_iterations: list[int] = field(default_factory=list)
     path: list[dict[str, float]] = field(default_factory=list)
     coarse_solves: list[dict[str, Any]] = field(default_factory=list)
+    is_coarse: bool = False
+    last_system: LastSystem | None = None
+    curvature_not_checked: str | None = None
 
     def __post_init__(self) -> None:
         self.rtol: float = self.options["rtol"]
         self.error = self.rtol
+        self._path: PenaltyPath | None = None
         given = self.options["max_iterations"]
         self.max_iterations: int = METHODS[self.method].max_iterations if given is None else given
         self.preconditioner = self.options["preconditioner"]
@@ -78,17 +87,19 @@ class Run:
         if model.traits.has_kinks:
             self.expect(_ITERATIONS_WITH_STAGES * METHODS[self.method].max_iterations)
         try:
-            for _ in range(self.most_stages):
-                driver(model, self)
-                is_design = self.chosen.get("design", False) and self.rtol < _FINAL_DESIGN_RTOL
-                lower = (
-                    None
-                    if isinstance(self.iterate, FinalIterate)
-                    else escape_saddle(self.scales, self.iterate, is_design)
-                )
+            saddles: list[float] = []
+            while len(saddles) < self.most_stages:
+                with ExitStack() as self.resources:
+                    driver(model, self)
+                    with PETSc.Log.Event(CERTIFICATE_EVENT):
+                        lower = self._lower_point(model)
+                    self.last_system = None
                 if lower is None:
                     return
-                self.start = lower
+                value = model.at(self.iterate.y, self.iterate.u).whole_objective
+                if sum(abs(value - each) <= self.error * self.scales.objective for each in saddles) >= _RETURNS:
+                    break
+                self.start, saddles = lower, [*saddles, value]
         except Infeasible as verdict:
             first = self.start or model.iterate_at(model.state_guess(None), model.control_guess())
             if any(x is not None and is_feasible(self.scales, x) for x in (self.last_within_limits, first)):
@@ -97,7 +108,24 @@ class Run:
                 )
                 raise ConvergenceError(message) from None
             raise
-        raise ConvergenceError(f"No convergence: the method has ended at a saddle point {self.most_stages} times.")
+        raise ConvergenceError(f"No convergence: the method has ended at a saddle point {len(saddles) + 1} times.")
+
+    def _lower_point(self, model: Model) -> Iterate | None:
+        """Return a point below the last iterate, if that is no minimum."""
+        is_design = self.chosen.get("design", False)
+        if model.traits.is_convex or self.is_coarse:
+            return None
+        if isinstance(self.iterate, FinalIterate):
+            verdict = Verdict(not_checked="a run within a memory budget keeps no trajectory")
+        elif is_design and self.rtol >= _FINAL_DESIGN_RTOL:
+            verdict = Verdict(not_checked=f"a design with an rtol of {_FINAL_DESIGN_RTOL:g} or more counts as a stage")
+        else:
+            solves, penalty = model.solves.copy(), 0.0 if self._path is None else self._path.stiffness
+            model.heartbeat("looking for negative curvature")
+            verdict = SaddleSearch(self.scales, self.iterate, penalty, self.last_system).run(is_design)
+            model.solves = solves
+        self.curvature_not_checked = verdict.not_checked
+        return verdict.lower
 
     @property
     def most_stages(self) -> int:
@@ -123,7 +151,8 @@ class Run:
 
     def penalty_path(self, point: Point, options: PathOptions) -> PenaltyPath:
         tolerance, fixed = self.options["violation_tolerance"], self.options["gamma"]
-        return PenaltyPath(point, self.scales, options, tolerance, fixed, self.path, self.gamma)
+        self._path = PenaltyPath(point, self.scales, options, tolerance, fixed, self.path, self.gamma)
+        return self._path
 
     def measure(self, model: Model) -> None:
         """Bring the objective, the violation and the named scales up to the last iterate."""
@@ -166,16 +195,28 @@ class Run:
             warnings.warn(message, SolverWarning, stacklevel=2)
 
     def claim(self, model: Model) -> Claim:
-        """Return the figures of the last iterate as the optimiser saw them, after ``measure``."""
-        x, smooth = self.iterate, self.objective - model.l1_cost(self.iterate.u)
+        """Return what the last iterate is claimed to be, after ``measure``."""
+        x, scales, is_full_space = self.iterate, self.scales, METHODS[self.method].is_full_space
         # The scale of a field that tends to zero vanishes with it.
-        sizes = np.maximum(self.scales.states, NEGLIGIBLE * self.scales.largest_states).max(axis=0)
-        sizes = sizes * (not isinstance(x, FinalIterate))
+        least, residual = NEGLIGIBLE * scales.largest_states, np.inf
+        # A reduced method bounds the error of the control, and an error of its scale can change the gradient so much.
+        gain = scales.objective * (NEGLIGIBLE if is_full_space else 1)
         if isinstance(x, FinalIterate):
-            return Claim(smooth, np.inf, 0.0, {}, self.error, sizes)
-        point = model.cheaply_at(x.y, x.u) if METHODS[self.method].is_full_space else model.at(x.y, x.u)
-        names = dict(zip(model.integral_names, abs(point.integral_excess()), strict=True))
-        return Claim(smooth, largest(model.comm, abs(point.residual)), self.violation, names, self.error, sizes)
+            states = adjoints = least = 0 * least
+        else:
+            residual = largest(model.comm, abs((model.cheaply_at if is_full_space else model.at)(x.y, x.u).residual))
+            states = np.maximum(scales.state_sizes(x.y), NEGLIGIBLE * least)
+            adjoints = max(scales.metric.adjoint_norm(x.adjoint), gain) / scales.equations
+        return Claim(
+            self.objective,
+            self.error,
+            Sizes(states, scales.control_sizes(x.u), adjoints),
+            Sizes(np.maximum(scales.states, least), scales.controls, adjoints),
+            gain,
+            self.options["violation_tolerance"],
+            self.options["gamma"],
+            residual,
+        )
 
     def report(self, iterate: Iterate, **figures: Any) -> None:
         """Record an iteration. A listener may raise ``Stopped``."""

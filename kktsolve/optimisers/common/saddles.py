@@ -1,75 +1,145 @@
-"""Telling a saddle point from a minimum, where a problem is likely to have both."""
+"""Telling a saddle point or a maximum from a minimum, and leaving it."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from kktsolve.errors import SolveFailure
+from kktsolve.kkt import curvature
 from kktsolve.kkt.linearisation import Linearisation, Stiffness
-from kktsolve.linalg.cg import ConjugateGradients
-from kktsolve.model.records import Iterate, Pair
+from kktsolve.model.interface import Point
+from kktsolve.model.records import Hessian, Iterate, Pair
 from kktsolve.model.scaling import Scales
-from kktsolve.optimisers.common.outcomes import meets_constraints, require_bounded, solved_point
-from kktsolve.runtime.parallel import Array, count
-
-_RTOL = 1e-8
-# Steps of the search for negative curvature, and the lengths tried along it, in the controls' scales.
-_LANCZOS_STEPS, _ESCAPES = 25, 10.0 ** np.arange(-3, 3)
+from kktsolve.optimisers.common.outcomes import require_bounded, solved_point
+from kktsolve.runtime.parallel import Array, count, dot
 
 
-def escape_saddle(scales: Scales, x: Iterate, is_design: bool) -> Iterate | None:
-    """Return a lower point if ``x`` is a saddle point of a design, or of an objective that is concave in an unknown."""
-    model = scales.model
-    if not model.traits.has_matrices or model.traits.has_pointwise or len(model.singularity.compatibility):
-        return None
-    point = model.cheaply_at(x.y, x.u)
-    own, stiffness = point.hessian(None), Stiffness.at_optimum(point, x, 0.0)
-    if not (
-        is_design or count(model.comm, np.append(own.state.diagonal(), own.control.diagonal() * stiffness.free) < 0)
-    ):
-        return None
-    direction = _negative_curvature(Linearisation(point, point.hessian(x), stiffness, scales.metric))
-    best = None if direction is None else solved_point(scales, x.u, x.y)
-    if best is None or direction is None:
-        return None
-    direction = direction / scales.metric.control_norm(direction)
-    limits, start, lowest = best.integrals, best, best.whole_objective - _RTOL * scales.objective
-    for length in (*_ESCAPES, *-_ESCAPES):
-        trial = solved_point(scales, np.clip(x.u + length * direction, model.lower, model.upper), x.y)
-        if trial is None or not meets_constraints(trial, scales, ignored=x.integral != 0):
-            continue
-        # An active constraint that is left behind is charged at twice its multiplier, so the gain is a real one.
-        value = trial.whole_objective + 2 * abs(x.integral) @ abs(trial.integrals - limits)
-        if value < lowest:
-            best, lowest = trial, value
-    if best is start:
-        return None
-    require_bounded(scales, x, best.u - x.u)
-    return replace(x, y=best.y, u=best.u)
+@dataclass(frozen=True)
+class SearchOptions:
+    # Lanczos steps by state solves, which a problem with more unknowns takes only if KKT solves do not serve.
+    steps: int = 25
+    small: int = 20_000
+    # Those by KKT solves.
+    inverse_steps: int = 3
+    # The lengths that are tried along a direction, in the controls' scales.
+    lengths: tuple[float, ...] = (1e-3, 1e-2, 0.1, 1, 10, 100)
+    # The dimensionless penalty on leaving the constraints.
+    penalty: float = 100
+    # A multiplier or a gain below this share of its scale is none.
+    negligible: float = 1e-8
 
 
-def _negative_curvature(linear: Linearisation) -> Array | None:
-    """Run CG on the reduced Hessian with a random right-hand side, and return the first concave direction.
+class LastSystem(NamedTuple):
+    """The KKT system of a method's last step, and the Hessian of the Lagrangian there if it has assembled that."""
 
-    The directions change neither a control at its bound nor, to first order, an active integral constraint.
-    """
-    point, system = linear.point, linear.system
-    comm, weights, rows = system.comm, system.metric.control, point.integral_jacobian
-    gradients = [system.free * point.reduced(Pair(rows.state[i], rows.control[i]), _RTOL) for i in linear.active]
-    normals = np.reshape(gradients, (len(gradients), len(weights)))
-    normals /= np.sqrt(comm.allreduce((normals**2 / weights).sum(axis=1)).clip(np.finfo(float).tiny))[:, None]
-    inverse = np.linalg.pinv(comm.allreduce(normals / weights @ normals.T))
+    linear: Linearisation
+    hessian: Hessian | None
 
-    def tangential(dual: Array) -> Array:
-        return system.free * dual - inverse @ comm.allreduce(normals @ (dual / weights)) @ normals
 
-    noise = np.sqrt(weights) * np.random.default_rng(comm.rank).normal(size=len(weights))
-    cg = ConjugateGradients(
-        comm, lambda du: tangential(linear.reduced_hessian_times(du, _RTOL)), lambda r: r / weights, tangential(noise)
-    )
-    while cg.iterations < _LANCZOS_STEPS and cg.reduction > _RTOL:
-        if cg.look_ahead() is None:
-            return cg.direction
-        cg.advance()
-    return None
+class Verdict(NamedTuple):
+    """A ``lower`` point, or the reason why the curvature is ``not_checked``. Neither means that none is negative."""
+
+    lower: Iterate | None = None
+    not_checked: str | None = None
+
+
+class SaddleSearch:
+    """``penalty`` is the stiffness of each pointwise constraint, were it active."""
+
+    def __init__(self, scales: Scales, x: Iterate, penalty: Array | float, last: LastSystem | None) -> None:
+        self.scales, self.model, self.x, self.penalty, self.last = scales, scales.model, x, penalty, last
+        self.options = SearchOptions()
+
+    def run(self, is_design: bool) -> Verdict:
+        model, x, last = self.model, self.x, self.last
+        point = model.cheaply_at(x.y, x.u) if last is None else last.linear.point
+        hessian = (last and last.hessian) or point.hessian(x)
+        stiffness, weak = Stiffness.at_optimum(point, x, self.penalty), self._weakly_held(point, hessian)
+        linear = Linearisation(point, hessian, stiffness._replace(free=stiffness.free | weak), self.scales.metric)
+        has_conditions, is_done, direction = len(model.singularity.compatibility) > 0, False, None
+        if last is not None and not is_design:
+            # A solve may fail just because the system is indefinite.
+            with suppress(SolveFailure), last.linear.solver.probing():
+                direction = self._by_kkt_solves(last.linear, hessian, linear.system.hessian)
+                is_done = has_conditions or (model.unknowns > self.options.small and not count(model.comm, weak))
+        if direction is None and not is_done:
+            if has_conditions:
+                return Verdict(not_checked="the controls must keep the equation compatible, which needs method='sqp'")
+            try:
+                direction = curvature.by_state_solves(linear, self.options.steps)
+            except SolveFailure:
+                return Verdict(not_checked="the linearised state equation has no unique solution")
+        if direction is None:
+            return Verdict()
+        lower = self._lowest_along(direction / self.scales.metric.control_norm(direction))
+        return Verdict(lower, None if lower else "it is negative in some direction, but no lower point was found there")
+
+    def _weakly_held(self, point: Point, hessian: Hessian) -> Array:
+        """Mark the controls on a bound that nothing presses them against. They may leave it to one side."""
+        model, controls = self.model, self.model.parts.controls
+        least = (
+            self.options.negligible
+            * self.scales.objective
+            * controls.spread(1 / self.scales.controls / controls.volumes)
+        )
+        is_weak = model.is_at_corner(self.x.u) & (model.lower < model.upper) & (model.sparsity == 0)
+        is_weak &= abs(self.x.bound) <= least * controls.weights
+        if not count(model.comm, is_weak):
+            return is_weak
+        is_curved = hessian.times(0 * self.x.y, 1 + np.random.default_rng(0).random(len(is_weak))).control != 0
+        return is_weak & (is_curved | point.acting(is_weak))
+
+    def _by_kkt_solves(self, linear: Linearisation, hessian: Hessian, with_penalties: Hessian) -> Array | None:
+        cost = linear.point.hessian(None)
+        diagonals = (
+            None
+            if self.model.traits.has_convex_objective
+            else (abs(cost.state.diagonal()), abs(cost.control.diagonal()))
+        )
+
+        def doubtful(dy: Array, du: Array) -> Pair:
+            convex = cost.times(dy, du) if diagonals is None else (diagonals[0] * dy, diagonals[1] * du)
+            return Pair(*map(np.subtract, hessian.times(dy, du), convex))
+
+        return curvature.by_kkt_solves(linear, with_penalties, doubtful, self.options.inverse_steps)
+
+    def _lowest_along(self, direction: Array) -> Iterate | None:
+        """Return the lowest point of the augmented Lagrangian on a line. That falls even where constraints bend."""
+        model, x, scales, options = self.model, self.x, self.scales, self.options
+        best = start = solved_point(scales, x.u, x.y)
+        if start is None:
+            return None
+        lowest, weights = -options.negligible * scales.objective, self._weights(start)
+        for sign in (1, -1):
+            guess, last = start.y, np.inf
+            for length in options.lengths:
+                trial = solved_point(scales, np.clip(x.u + sign * length * direction, model.lower, model.upper), guess)
+                if trial is None or not (value := self._rise(start, trial, weights)) <= max(last, -lowest):
+                    break
+                guess, last = trial.y, value
+                best, lowest = (trial, value) if value < lowest else (best, lowest)
+        if best is start or best is None:
+            return None
+        require_bounded(scales, x, best.u - x.u)
+        return replace(x, y=best.y, u=best.u)
+
+    def _weights(self, point: Point) -> tuple[Array, Array]:
+        constraints, stiffness = self.model.parts.constraints, self.options.penalty * self.scales.objective
+        pointwise = np.zeros(0)
+        if self.model.traits.has_pointwise:
+            pointwise = constraints.weights * constraints.spread(
+                self.scales.pointwise(point) ** -2 / constraints.volumes
+            )
+        return stiffness * pointwise, stiffness / self.scales.integrals(point) ** 2
+
+    def _rise(self, start: Point, trial: Point, weights: tuple[Array, Array]) -> float:
+        x, comm = self.x, self.model.comm
+        pointwise = np.where(x.pointwise > 0, trial.pointwise - start.pointwise, trial.pointwise.clip(0))
+        integrals = np.where(x.integral != 0, trial.integrals - start.integrals, trial.integral_excess())
+        rise = trial.whole_objective - start.whole_objective + dot(comm, x.adjoint, trial.residual - start.residual)
+        rise += dot(comm, x.pointwise + weights[0] * pointwise, pointwise)
+        return rise + float((x.integral + weights[1] * integrals) @ integrals)

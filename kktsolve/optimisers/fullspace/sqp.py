@@ -19,6 +19,7 @@ from kktsolve.optimisers.common.continuation import follow
 from kktsolve.optimisers.common.outcomes import is_compatible, meets_constraints
 from kktsolve.optimisers.common.penalty import PathOptions
 from kktsolve.optimisers.common.run import Run
+from kktsolve.optimisers.common.saddles import LastSystem
 from kktsolve.optimisers.fullspace.active_set import ActiveSetOptions, ActiveSets
 from kktsolve.optimisers.fullspace.convergence import Convergence
 from kktsolve.optimisers.fullspace.forcing import Forcing, ForcingOptions
@@ -79,11 +80,13 @@ class SQP:
 
     def solve(self) -> None:
         model, run = self.model, self.run
-        with closing(KKTSolver(model, run.preconditioner, run.linear_iterations, model.prefix)) as self.solver:
-            try:
-                follow(self, [self.path, *filter(None, [model.risk_stages])], run.rtol, run.most_stages)
-            finally:
-                run.preconditioner, run.gamma = self.solver.choice.name, self.path.gamma
+        self.solver = run.resources.enter_context(
+            closing(KKTSolver(model, run.preconditioner, run.linear_iterations, model.prefix))
+        )
+        try:
+            follow(self, [self.path, *filter(None, [model.risk_stages])], run.rtol, run.most_stages)
+        finally:
+            run.preconditioner, run.gamma = self.solver.choice.name, self.path.gamma
         self.path.record(self.point)
         run.iterate = self.inequalities.finish(self.x)
         run.settle_for(self.error)
@@ -104,6 +107,8 @@ class SQP:
             if is_at_rest and self._is_optimal(step):
                 self.error = self.convergence.error(step)
                 self._take(step)
+                is_exact = not self.regularisation.damping and step.problem.proximal is None
+                run.last_system = LastSystem(step.problem.linear, step.problem.hessian if is_exact else None)
                 return
             run.check_budget(step.size, partial(self._unmet, step.size <= run.rtol))
             self._take(step)
@@ -129,6 +134,7 @@ class SQP:
         """Solve ever tamer subproblems until one gives a step."""
         regularisation, failures = self.regularisation, 0
         self.solver.release()
+        self.run.last_system = None
         is_near = (self.model.traits.is_linear_quadratic or self.last_size < _NEAR) and not self.was_shifted
         while True:
             hessian, proximal = regularisation.hessian(self.point, self.x, self.scales)

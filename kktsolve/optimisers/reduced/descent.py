@@ -37,6 +37,8 @@ _LONG_STEP = 0.1
 _LARGEST_ROUNDING = 1e-3
 # The cheap estimate of the error never asks for a gradient below this share of the first, times ``rtol``.
 _LEAST_GRADIENT = 1e-5
+# So many iterations take about as many solves as one measurement of the error may.
+_CALIBRATION_INTERVAL = 1000
 
 
 def evaluator_for(model: Model, start: Iterate | None, budget: float | None, checkpointing: str) -> Any:
@@ -61,6 +63,7 @@ class Descent:
         self.figures: dict[str, Any] = {}
         self.least_curvature, self.first_gradient_size, self.optimism, self.last_error = np.inf, 0.0, 1.0, 0.0
         self.weights, self.references = model.control_weights, References()
+        self.next_calibration = _CALIBRATION_INTERVAL
         self.path: PenaltyPath | None = None
         self.multipliers: AugmentedLagrangian | None = None
 
@@ -120,6 +123,8 @@ class Descent:
 
     def minimise(self, tolerance: Callable[[], float]) -> None:
         while True:
+            if self.path is not None and len(self.run.history) >= self.next_calibration:
+                self._calibrate()
             error, target, self.last_error = self.error(), tolerance(), 0.0
             is_stalled = error > target and not self._step(error)
             if (error <= target or is_stalled) and (target > self.run.rtol or not self._polish(is_stalled)):
@@ -131,6 +136,12 @@ class Descent:
             self.forget()
         self._take_penalties(self.model.at(self.point.y, self.point.u) if self.model.traits.has_kinks else self.point)
         self._arrive(self.here)
+
+    def _calibrate(self) -> None:
+        """Under a stiff penalty the gradient overstates the error by far, so measure that now and then."""
+        self.next_calibration = len(self.run.history) + _CALIBRATION_INTERVAL
+        if estimate := self.error():
+            self.optimism *= max(self.confirmed()[1] / self._size(), self.state_error()) / estimate
 
     def _polish(self, is_stalled: bool) -> bool:
         """Measure the error by a Newton step. Return whether it was too large, and a step could be taken."""

@@ -1,0 +1,67 @@
+"""The misfit of a result to measurements at points."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from kktsolve.fem.forms.misfit import time_shares
+from kktsolve.fem.forms.sensors import Sensors
+from kktsolve.fem.verification.candidate import Candidate
+from kktsolve.problem.expressions import components_of
+from kktsolve.problem.statement import Observed
+from kktsolve.runtime.parallel import Array
+
+
+class Readings:
+    """One ``Observations``. Its values come from the quantity as it was ``given``."""
+
+    def __init__(self, candidate: Candidate, observed: Observed, given: Any) -> None:
+        self.candidate, (self.observations, self.quantity) = candidate, observed
+        self.given, self.shares = (
+            candidate.state if given is None else given,
+            time_shares(self.observations, candidate.scheme),
+        )
+        self.predicted = np.zeros(self.observations.values.shape)
+
+    def _key(self, point: int, expression: Any) -> tuple[Any, ...]:
+        """Return what is equal wherever the sensors see the same."""
+        clock = self.candidate.clock
+        is_shared = not (clock.scenario and expression is not None and expression is not self.candidate.state)
+        return (
+            self.observations.points.tobytes(),
+            expression,
+            point * (clock.moves_mesh or clock.drives(expression)),
+            is_shared or self,
+        )
+
+    def _sensors(self, point: int) -> Sensors:
+        candidate = self.candidate
+        return candidate.assemble.once(
+            self._key(point, None), lambda: Sensors(candidate.statement.mesh, self.observations.points)
+        )
+
+    def add(self, point: int) -> None:
+        if point in self.shares:
+            sensors = self._sensors(point)
+            values = sensors.values(self.given).reshape(len(components_of(self.given)), len(sensors.own)).T
+            self.predicted[sensors.own] += self.shares[point][sensors.own, None] * values
+
+    def finish(self) -> tuple[float, float]:
+        """Return the term of the objective, and its size."""
+        self.predicted = predicted = self.candidate.partition.world.allreduce(self.predicted)
+        weights, measured = self.observations.weights, self.observations.values
+        return weights @ ((predicted - measured) ** 2).sum(axis=1) / 2, weights @ (predicted**2 + measured**2).sum(
+            axis=1
+        )
+
+    def gradient(self, point: int, spans: Array) -> tuple[Array, Array]:
+        """Return the derivative by the state, and how much changes of the state by its ``spans`` can alter it."""
+        sensors, assemble = self._sensors(point), self.candidate.assemble
+        key = self._key(point, self.quantity)
+        matrix = assemble.once(key, lambda: sensors.matrix(self.quantity, self.candidate.state))
+        sizes = assemble.once((*key, "sizes"), matrix.absolute)
+        weights = np.tile((self.shares[point] * self.observations.weights)[sensors.own], self.predicted.shape[1])
+        misfits = (self.predicted - self.observations.values)[sensors.own].T.ravel()
+        return matrix.transpose_times(weights * misfits), sizes.transpose_times(weights * (sizes @ spans))

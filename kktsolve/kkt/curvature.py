@@ -1,0 +1,100 @@
+"""Looking for a direction of negative curvature along the active constraints, by Lanczos' method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kktsolve.kkt.linearisation import Linearisation
+from kktsolve.kkt.system import Triple
+from kktsolve.linalg.cg import ConjugateGradients
+from kktsolve.model.records import Hessian, Pair
+from kktsolve.runtime.parallel import Array, dot
+
+# Curvature below this share of the largest is none, and so are directions that are this nearly dependent.
+_FLAT = 1e-8
+# The solves that find directions are rough, and the one that confirms a direction is not.
+_ROUGH, _RTOL = 0.05, 1e-8
+
+
+def by_state_solves(linear: Linearisation, steps: int) -> Array | None:
+    """Run CG on the reduced Hessian with a random right-hand side, and return the first concave direction.
+
+    The directions change neither a fixed control nor, to first order, an active integral constraint.
+    """
+    point, system = linear.point, linear.system
+    comm, weights, rows = system.comm, system.metric.control, point.integral_jacobian
+    gradients = [system.free * point.reduced(Pair(rows.state[i], rows.control[i]), _RTOL) for i in linear.active]
+    normals = np.reshape(gradients, (len(gradients), len(weights)))
+    normals /= np.sqrt(comm.allreduce((normals**2 / weights).sum(axis=1)).clip(np.finfo(float).tiny))[:, None]
+    inverse = np.linalg.pinv(comm.allreduce(normals / weights @ normals.T))
+
+    def tangential(dual: Array) -> Array:
+        dual = system.free * dual
+        return dual - inverse @ comm.allreduce(normals @ (dual / weights)) @ normals
+
+    noise = np.sqrt(weights) * np.random.default_rng(comm.rank).normal(size=len(weights))
+    rhs, floor = tangential(noise), _FLAT * system.metric.objective * weights
+    if dot(comm, rhs, rhs / weights) <= _FLAT * dot(comm, noise, noise / weights):
+        return None
+    cg = ConjugateGradients(
+        comm, lambda du: tangential(linear.reduced_hessian_times(du, _RTOL) + floor * du), lambda r: r / weights, rhs
+    )
+    while cg.iterations < steps and cg.reduction > _FLAT:
+        if cg.look_ahead() is None:
+            return cg.direction
+        cg.advance()
+    return None
+
+
+def by_kkt_solves(
+    linear: Linearisation, exact: Hessian, doubtful: Callable[[Array, Array], Pair], steps: int
+) -> Array | None:
+    """Return a concave direction in the Krylov space of K⁻¹C, where C is the ``doubtful`` part of the Hessian.
+
+    If the rest is convex, only concave directions have eigenvalues beyond 1, and most others have ones near 0. So a few
+    steps suffice, each a rough solve with the KKT matrix K and the preconditioner that it has.
+    """
+    system, random = linear.system, np.random.default_rng(linear.system.comm.rank)
+    comm, metric, (states, controls, _) = system.comm, system.metric, system.model.parts
+
+    def tangent(load: Pair, rtol: float) -> Pair:
+        rhs = Triple(system.model.nullspace.compatible(load.state), system.free * load.control, 0 * load.state)
+        return Pair(*linear.solve(rhs, rtol)[0][:2])
+
+    def pairing(dual: Pair, z: Pair) -> float:
+        return comm.allreduce(float(dual.state @ z.state + dual.control @ z.control))
+
+    # A rough start would spend the first step on what C does to noise, so it has a smooth part as well.
+    pairs = (states, metric.state), (controls, metric.control)
+    z = Pair(
+        *(
+            np.sqrt(part.weights / own / part.spread(part.volumes)) * (1 + 4 * random.normal(size=len(own)))
+            for part, own in pairs
+        )
+    )
+    basis: list[Pair] = []
+    curvatures = np.zeros((steps, steps))
+    for step in range(steps):
+        load = doubtful(*z)
+        if not comm.allreduce(bool(load.state.any() or (system.free * load.control).any())):
+            return None
+        z = tangent(load, _ROUGH)
+        first = pairing(Pair(metric.state * z.state, metric.control * z.control), z)
+        for other in basis:
+            share = pairing(Pair(metric.state * other.state, metric.control * other.control), z)
+            z = Pair(z.state - share * other.state, z.control - share * other.control)
+        square = pairing(Pair(metric.state * z.state, metric.control * z.control), z)
+        if not square > _FLAT * first:
+            return None
+        basis.append(z := Pair(z.state / square**0.5, z.control / square**0.5))
+        image = exact.times(*z)
+        curvatures[step, : step + 1] = [pairing(image, other) for other in basis]
+        values, vectors = np.linalg.eigh(curvatures[: step + 1, : step + 1])
+        if values[0] < -_FLAT * metric.objective:
+            # A rough direction leaves the constraints a little, where the Hessian may be negative at a minimum too.
+            ritz = (sum(share * each[i] for share, each in zip(vectors[:, 0], basis, strict=True)) for i in range(2))
+            found = tangent(system.hessian.times(*ritz), _RTOL)
+            return found.control if pairing(exact.times(*found), found) < 0 else None
+    return None
