@@ -9,7 +9,7 @@ from support import poisson, run
 import kktsolve as kkt
 from kktsolve.kkt.defaults import require_memory
 from kktsolve.model import memory
-from kktsolve.problems import heat
+from kktsolve.problems import heat, robust_heating
 from kktsolve.runtime import capacity
 
 
@@ -84,3 +84,10 @@ def test_running_out_of_memory_gets_a_plain_message_and_keeps_the_checkpoint(fol
     done = len(json.loads((folder / "run" / "checkpoint.json").read_text())["history"])
     resumed = run(*words, "--resume", "--json", "--set", "is_hungry=false")
     assert json.loads(resumed.stdout)["iterations"] > done > 0
+
+
+def test_too_many_scenarios_are_refused_before_any_is_built(monkeypatch):
+    monkeypatch.setenv("KKTSOLVE_MEMORY_GB", "0.3")
+    monkeypatch.setattr("kktsolve.fem.scenario_instance.FormInstance", None)
+    with pytest.raises(kkt.ProblemError, match=r"100,000 scenarios.* GB"):
+        robust_heating.build(1, scenarios=100_000)

@@ -73,7 +73,7 @@ def read_evolution(
         initial_condition=fd.inner(state - initial, test) * dx if roles else None,
         ensemble=arguments.ensemble,
         is_periodic=bool(arguments.periodic),
-        limit_keys=keys_in_limits_alone(arguments),
+        limit_keys={key for key in keys_in_limits_alone(arguments) if not is_coordinates(key)},
     )
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 
-from kktsolve.errors import ProblemError
+from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.runtime import firedrake_internals as internals
 
 
@@ -47,6 +49,24 @@ def seen_from(mesh: Any, measure: Any) -> ufl.Measure:
     return measure.reconstruct(intersect_measures=[(fd.ds if is_lower else fd.dx)(domain=mesh)])
 
 
+def overlapping_markers(form: ufl.Form, whole: Any) -> list[int]:
+    """Return the markers of a form that make Firedrake count one of its integrals over everything more than once.
+
+    It adds that integrand to the one of each marker.
+    """
+    if whole.subdomain_id() != "everywhere":
+        return []
+    kind = measure_key(measure_of(whole, "everywhere"))
+    alike = (each for each in form.integrals() if measure_key(measure_of(each, "everywhere")) == kind)
+    markers = sorted(
+        {marker for each in alike for marker in np.atleast_1d(each.subdomain_id()).tolist()} - {"everywhere"}
+    )
+    if len(markers) < 2:
+        return []
+    entities = np.concatenate([internals.marked_entities(whole, marker) for marker in markers])
+    return markers if whole.ufl_domain().comm.allreduce(len(np.unique(entities)) < len(entities)) else []
+
+
 def check_measures(name: str, form: ufl.Form) -> None:
     """Firedrake needs each mesh of an integrand to be named in its measure."""
     for integral in form.integrals():
@@ -58,3 +78,12 @@ def check_measures(name: str, form: ufl.Form) -> None:
                 f"The {name} integrates functions of a mesh and of a Submesh with the measure of only one. "
                 f"Use Measure('dx', submesh, intersect_measures=[Measure('{'ds' if is_lower else 'dx'}', mesh)])"
             )
+    if markers := next(filter(None, (overlapping_markers(form, each) for each in form.integrals())), None):
+        fault = (
+            f"In the {name}, some of the markers {', '.join(map(str, markers))} overlap, and there Firedrake counts "
+            "the terms without a marker once for each."
+        )
+        # Each block of a mixed form has markers of its own, so no derivative can match it.
+        if any(len(test.function_space()) > 1 for test in form.arguments()):
+            raise ProblemError(f"{fault} Use indicator functions in their place.")
+        warnings.warn(f"{fault} So does kktsolve. Indicator functions avoid that.", SolverWarning, stacklevel=2)

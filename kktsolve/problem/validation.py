@@ -52,7 +52,9 @@ def check_form(name: str, form: Any, arity: int, state: fd.Function) -> ufl.Form
             "For measurements at points, pass observations=kktsolve.Observations(...)."
         )
     try:
-        found = {len(ufl.algorithms.extract_arguments(integral)) for integral in form.integrals()}
+        # UFL turns 0 * v into a zero without a test function.
+        terms = [each for each in form.integrals() if not isinstance(each.integrand(), ufl.classes.Zero)]
+        found = {len(ufl.algorithms.extract_arguments(integral)) for integral in terms or form.integrals()}
         arguments = form.arguments()
     except ValueError as error:
         raise ProblemError(f"The {name} mixes test functions of different spaces: {error}") from None

@@ -164,6 +164,11 @@ def form_block(form: ufl.Form, fields: tuple[int, ...]) -> ufl.Form:
     return block if isinstance(block, ufl.Form) else ufl.Form([])
 
 
+def marked_entities(integral: Any, marker: int) -> Array:
+    """Return the numbers of this rank's cells or facets that a measure with one marker covers."""
+    return np.asarray(integral.ufl_domain().measure_set(integral.integral_type(), marker).indices)
+
+
 def submesh_key(integral: Any) -> tuple[Any, ...]:
     """Return what tells the meshes of an integral apart, or nothing if it has no submesh."""
     mesh, others = integral.ufl_domain(), integral.extra_domain_integral_type_map()

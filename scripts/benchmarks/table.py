@@ -5,6 +5,7 @@ from typing import NamedTuple
 from benchmarks.runner import ACCURACY, Figures
 
 HEADER = "| Problem | kktsolve | Against | Theirs | Ratio | Target |\n|---|---|---|---|---|---|"
+_CERTIFICATE_SHARE = 0.15
 
 
 class Target(NamedTuple):
@@ -53,6 +54,8 @@ def cell(run: Figures) -> str:
     error = "" if not run["error"] else f", error {run['error']:.0e}"
     estimate = f" ({run['estimate']:.0f} foreseen)" if "estimate" in run else ""
     solver = f", `{run['preconditioner']}`" if run.get("preconditioner") else ""
+    if share := run.get("certificate"):
+        solver += f", {share:.0%} for the certificate" + " **missed**" * (share > _CERTIFICATE_SHARE)
     return f"{run['seconds']:.{2 if run['seconds'] < 2 else 1}f} s, {run['megabytes']:.0f} MB{estimate}{error}{solver}"
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import kktsolve as kkt
 from benchmarks import cases, solvers
@@ -20,6 +21,7 @@ from benchmarks.runner import ACCURACY
 from kktsolve.analysis.studies import reset_peak_memory, resident_megabytes
 from kktsolve.kkt.defaults import declarations
 from kktsolve.model import memory
+from kktsolve.model.claims import CERTIFICATE_EVENT
 
 
 def _estimate(problem: Any, preconditioner: str | None) -> dict[str, float]:
@@ -27,6 +29,10 @@ def _estimate(problem: Any, preconditioner: str | None) -> dict[str, float]:
         model = problem._instance().model
         estimate = declarations(preconditioner).needed_bytes if preconditioner else memory.stored_states
         return {"estimate": estimate(model, memory.Sizes.of(model)) / 1e6}
+
+
+def _seconds_of_certificates() -> float:
+    return float(PETSc.Log.Event(CERTIFICATE_EVENT).getPerfInfo()["time"])
 
 
 def measure(task: dict[str, Any]) -> dict[str, Any]:
@@ -54,6 +60,7 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
     if task["solver"] == "forward":
         case["controls"] = controls_of(case, best)
     before = reset_peak_memory()
+    PETSc.Log.begin()
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(task["time_limit"])
     world.barrier()
@@ -67,6 +74,7 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
         np.save(reference, control)
     return {
         "seconds": seconds,
+        "certificate": _seconds_of_certificates() / seconds,
         "megabytes": world.allreduce(peak - before),
         "error": None if control is None or best is None else error(control),
         "fell_back": any("Moving to" in str(warning.message) for warning in caught),

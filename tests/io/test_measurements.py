@@ -36,7 +36,7 @@ def read(folder, content, **options):
         CLEAN.replace("\n", ",\n"),
         *(
             CLEAN.replace("weight\n", f"weight\n{units}\n")
-            for units in ("m,m,s,°C,1", "[m],[m],[s],[m/s],", "mm,mm,h,1/s,-")
+            for units in ("m,m,s,°C,1", "[m],[m],[s],[m/s],", "mm,mm,h,1/s,-", "-,-,-,-,-")
         ),
         CLEAN.replace("\n", ",\n").replace("weight,", "weight,z"),
         CLEAN.replace("\n", ",\n").replace("weight,", "weight,scenario"),

@@ -118,3 +118,16 @@ def test_saving_with_pictures_leaves_the_users_functions_alone(folder, monkeypat
     problem.control.assign(3)
     kkt.save(problem, result, folder, plot=True)
     assert fd.errornorm(result.state, problem.state) < 1e-13 and fd.norm(problem.control) == pytest.approx(3)
+
+
+@pytest.mark.costly
+def test_the_plan_view_of_a_thin_plate_can_be_read(drawn):
+    _, plot_data = drawn(poisson(fd.BoxMesh(6, 4, 2, 0.3, 0.2, 0.01)))
+    if plot_data:
+        sheet = pictures.Sheet(plot_data, [*plot_data.states, plot_data.controls])
+        sheet.at(0)
+        (figure,) = {axes.figure for _, axes in sheet.axes}
+        figure.draw_without_rendering()
+        assert min(min(axes.get_window_extent().size) for _, axes in sheet.axes) > 30
+        plans = [axes for _, axes in sheet.axes if (axes.get_xlabel(), axes.get_ylabel()) == ("x", "y")]
+        assert min(axes.get_window_extent().width for axes in plans) > 150

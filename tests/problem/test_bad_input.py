@@ -49,7 +49,7 @@ MISTAKES = {
     "fixes no coefficient": lambda y, u, v, V: {"bcs": fd.DirichletBC(V, 0, 9)},
     "sparsity must be": lambda y, u, v, V: {"sparsity": -1},
     "not a null space": lambda y, u, v, V: {"nullspace": fd.VectorSpaceBasis(constant=True, comm=V.comm)},
-    "linearly": lambda y, u, v, V: {"bcs": fd.DirichletBC(V, u**2, 1)},
+    "not linear in the control.*without derivatives": lambda y, u, v, V: {"bcs": fd.DirichletBC(V, u.dx(1) ** 2, 1)},
     "either equals": lambda y, u, v, V: {"constraints": kkt.IntegralConstraint(u * dx)},
     "stands for g ≤ 0": lambda y, u, v, V: {"constraints": kkt.PointwiseConstraint(y <= 1)},
     "outside the mesh in observation 1": lambda y, u, v, V: {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +13,7 @@ from ufl.checks import is_cellwise_constant
 
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import components_of
+from kktsolve.problem.meshes import overlapping_markers
 from kktsolve.runtime import firedrake_internals as internals
 
 _C = ufl.classes
@@ -100,8 +101,27 @@ def unreduced(form: ufl.Form) -> ufl.Form:
     return with_exact_quadrature(form) if _settings(fd.parameters["form_compiler"]) else form
 
 
+def _tested_by(form: ufl.Form, fields: Collection[int]) -> ufl.Form:
+    """Return the equations of some fields of a residual, with zeros for the others."""
+    (test,) = form.arguments()
+    numbers = [field for field, space in enumerate(test.function_space()) for _ in range(space.value_size)]
+    entries = [entry if field in fields else 0 for field, entry in zip(numbers, components_of(test), strict=True)]
+    return fd.replace(form, {test: ufl.as_vector(entries)})
+
+
+def _with_lasting_markers(form: ufl.Form) -> ufl.Form:
+    """Where markers overlap, they change what an unmarked term means. So its derivatives must keep them."""
+    zeros = [
+        each.reconstruct(integrand=fd.Constant(0.0) * each.integrand(), subdomain_id=marker)
+        for each in form.integrals()
+        for marker in overlapping_markers(form, each)
+    ]
+    return form + ufl.Form(zeros) if zeros else form
+
+
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     """Fix every rule. Otherwise each derivative would get one of its own, and not be exact for the discrete problem."""
+    form = _with_lasting_markers(form)
     if is_integrated_exactly(form):
         return with_exact_quadrature(form)
     closed = [integral for integral in form.integrals() if not _is_open(integral)]
@@ -113,11 +133,8 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     (test,), alike = arguments, defaultdict(list)
     for field in range(len(test.function_space())):
         alike[frozenset(_estimates(internals.form_block(form, (field,))).items())].append(field)
-    numbers = [field for field, space in enumerate(test.function_space()) for _ in range(space.value_size)]
     for estimates, fields in alike.items():
-        entries = [entry if field in fields else 0 for field, entry in zip(numbers, components_of(test), strict=True)]
-        part = fd.replace(form, {test: ufl.as_vector(entries)}) if len(alike) > 1 else form
-        closed += _as_compiled(part, dict(estimates))
+        closed += _as_compiled(_tested_by(form, fields) if len(alike) > 1 else form, dict(estimates))
     return ufl.Form(closed)
 
 

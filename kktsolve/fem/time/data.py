@@ -17,7 +17,10 @@ from kktsolve.problem.expressions import is_symbolic, uses
 from kktsolve.problem.functionals import existing_rates
 from kktsolve.problem.statement import Evolution
 from kktsolve.runtime import firedrake_internals as internals
-from kktsolve.runtime.parallel import count
+from kktsolve.runtime.parallel import Array, count
+
+# A short series costs less to keep than to interpolate again for each form.
+_KEPT_NUMBERS = 20_000
 
 
 class Data:
@@ -26,6 +29,13 @@ class Data:
     def __init__(self, evolution: Evolution, unknowns: Sequence[fd.Function]) -> None:
         self.evolution, self.unknowns = evolution, [*unknowns, *existing_rates(unknowns)]
         self.order: list[Any] = []
+        self._kept: dict[Any, dict[int, Array]] = {
+            key: {}
+            for key in evolution.data
+            if isinstance(key, fd.Function)
+            and not self._is_called(key)
+            and key.function_space().dim() * len(evolution.times) <= _KEPT_NUMBERS
+        }
         for key in evolution.data:
             if self._needs(key, self.unknowns):
                 raise self._with_unknown(key)
@@ -42,6 +52,9 @@ class Data:
 
     def set(self, point: int) -> None:
         for key in self.order:
+            if point in self._kept.get(key, ()):
+                internals.write(key, self._kept[key][point])
+                continue
             value = self._value(key, point)
             # A function of t may return another expression at every time.
             if self._is_called(key) and any(uses(each, self.unknowns) for each in symbols(value)):
@@ -50,6 +63,8 @@ class Data:
                 internals.write(key, bounds.limit_coefficients(key, value))
             else:
                 spaces.put(key, value)
+            if key in self._kept:
+                self._kept[key][point] = internals.read(key)
 
     @staticmethod
     def _with_unknown(key: Any) -> ProblemError:

@@ -141,7 +141,7 @@ class Candidate:
 
     def noise(self, sizes: Sizes, functions: Iterable[fd.Function] = ()) -> dict[fd.Function, Array]:
         """Return a small, rough change of some unknowns, or of all. It is positive, which keeps roots real."""
-        changes = {}
+        changes: dict[fd.Function, Array] = {}
         for function in functions or self.values:
             spans = self.spans(function, sizes)
             # Every rank holds all numbers.

@@ -40,9 +40,10 @@ class ScenarioCheck:
 
     def feasibility(self) -> None:
         """Check all that needs no derivative, and sum the objective with the size of its terms."""
+        parts: list[Any] = [self.equation, self.functionals, *self.readings, *self.limits]
         for point in self.candidate.points:
             self.candidate.load(point)
-            for part in (self.equation, self.functionals, *self.readings, *self.limits):
+            for part in parts:
                 part.add(point)
         self.equation.finish()
         self.functionals.finish()
@@ -52,10 +53,8 @@ class ScenarioCheck:
     def optimality(self, total: Gradient) -> None:
         """Check the adjoint equation, and add the derivative by the controls to ``total``."""
         candidate = self.candidate
-        factors = {
-            None: self.share,
-            **{name: candidate.solution.multipliers[name] for name in candidate.statement.integrals},
-        }
+        factors: dict[str | None, float] = {None: self.share}
+        factors |= {name: candidate.solution.multipliers[name] for name in candidate.statement.integrals}
         self.lagrangian = Lagrangian(candidate, self.equation, self.functionals, self.readings, self.limits, factors)
         adjoint = AdjointEquation(self.lagrangian, self.nullspace)
         for point in candidate.points:

@@ -79,13 +79,14 @@ class Functionals:
 
     def _take(self, number: int, point: int, integrals: Array, weight: float) -> None:
         name, functional = self.terms[number][:2]
-        value, slopes, curvatures = float(integrals[0]), np.ones(1), np.zeros(1)
+        value = float(integrals[0])
+        slopes, curvatures = np.array([[1.0], [0.0]])
         if isinstance(functional, Composite):
             value, slopes = weight * functional.value(integrals / weight), functional.gradient(integrals / weight)
             curvatures = abs(functional.hessian(integrals / weight).diagonal()) / weight
         self._outer[number, point] = slopes, curvatures
         self.sums[name] += value
-        self.sizes[name] += abs(value) + abs(slopes) @ abs(integrals)
+        self.sizes[name] += abs(value) + float(abs(slopes) @ abs(integrals))
 
     def finish(self) -> None:
         time = self.candidate.partition.time

@@ -1,0 +1,101 @@
+"""Problems drawn from the whole interface are refused for a documented reason, or have the optimum of a dense solver.
+
+The order of controls and constraints, the first guess, the units and an idle constraint are features that only
+kktsolve sees, so they must not change its answer. For a long run, on any number of ranks:
+
+    scripts/run mpiexec -n 3 python tests/drawn/test_drawn_problems.py FIRST_SEED LAST_SEED [STRIDE]
+"""
+
+import re
+import shutil
+import sys
+import tempfile
+import traceback
+import warnings
+from collections import Counter
+from itertools import combinations
+
+import drawing
+import pytest
+from dense_solver import Dense
+from firedrake import COMM_WORLD as WORLD
+from posing import Posed, nodes_and_cells
+
+import kktsolve as kkt
+
+REFUSALS = ("scheme='cG1' if the initial value has parameters", "an ensemble needs method='sqp'")
+
+
+def _results(posed, folder):
+    r = posed.r
+    options = {"preconditioner": "direct" if r.solver == "direct" else None, "nested": r.solver == "nested" or None}
+    solver = kkt.Solver(posed.problem(), r.method, **options)
+    if r.again == "resume":
+        kkt.solve(posed.problem(), r.method, callback=lambda entry: entry["iteration"] > 1, output=folder, **options)
+        yield (result := kkt.solve(Posed(r, posed.levels).problem(), r.method, output=folder, resume=True, **options))
+        stored = kkt.load(folder)
+        assert stored.multipliers.keys() == result.multipliers.keys() and stored.verification == result.verification
+        return
+    yield (result := solver.solve())
+    if r.again != "no":
+        yield solver.solve(guess=result if r.again == "as a guess" else None)
+
+
+def outcome(seed, folder):
+    recipe = drawing.drawn(seed)
+    dense = Dense(recipe, *nodes_and_cells(recipe))
+    expected = dense.optimum()
+    posed = Posed(recipe, dense.levels)
+    try:
+        with warnings.catch_warnings():
+            # These problems are too small to say anything about preconditioners.
+            warnings.filterwarnings("ignore", ".*Moving to", kkt.SolverWarning)
+            for result in _results(posed, folder):
+                assert result.converged and not result.verification.not_checked, result.verification
+                # Pointwise constraints are met to a tolerance.
+                is_penalised = {"state", "mixed", "wall", "total", "rate"}.intersection(recipe.limits)
+                found = result.objective / posed.price
+                assert found == pytest.approx(expected, rel=1e-4 if is_penalised else 1e-6), (found, expected)
+    except kkt.ProblemError as error:
+        if not re.search("|".join(REFUSALS), str(error)):
+            raise
+        return "refused"
+    return "matched"
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(16, 400, 16))]
+)
+def test_a_drawn_problem_has_the_optimum_of_a_dense_solver(seed, folder):
+    print(drawing.described(drawing.drawn(seed)))
+    assert outcome(seed, folder) in ("matched", "refused")
+
+
+@pytest.mark.serial
+def test_two_thousand_seeds_draw_every_feature_and_nearly_every_pair():
+    def pairs(seeds):
+        return {
+            pair for seed in seeds for pair in combinations(sorted(drawing.features(drawing.drawn(seed)), key=str), 2)
+        }
+
+    found, possible = pairs(range(2000)), pairs(range(0, 8000 * drawing.SEEDS_PER_FORM, drawing.SEEDS_PER_FORM))
+    assert {each for pair in possible for each in pair} == {each for pair in found for each in pair}
+    assert len(found & possible) > 0.97 * len(possible)
+
+
+if __name__ == "__main__":
+    first, last, *stride = map(int, sys.argv[1:])
+    counts = Counter()
+    for number in range(first, last + 1, *stride):
+        path = WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None)
+        try:
+            counts[verdict := outcome(number, path)] += 1
+        except Exception:
+            verdict = f"FAILED {drawing.described(drawing.drawn(number))}\n{traceback.format_exc(-2)}"
+            counts["failed"] += 1
+        WORLD.barrier()
+        if WORLD.rank == 0:
+            print(number, verdict, flush=True)
+            shutil.rmtree(path)
+    print(dict(counts)) if WORLD.rank == 0 else None
+    sys.exit(bool(counts["failed"]))
