@@ -120,7 +120,7 @@ class _Check:
         self.see("adjoint equation", abs(gradient[: len(y)]), claim.tolerance * terms[: len(y)].max())
         l1_weights = model.l1_weight * model.control_weights
         floor = claim.gain * controls.weights * controls.spread(1 / claim.scales.controls / controls.volumes)
-        allowed = claim.tolerance * (controls.spread(controls.maxima(terms[len(y) :] + l1_weights)) + floor)
+        allowed = claim.gradient_tolerance * (controls.spread(controls.maxima(terms[len(y) :] + l1_weights)) + floor)
         multiplier = self.solution.multipliers.get("control", 0) * model.control_weights
         slopes, gains = control_misses(
             u, gradient[len(y) :], multiplier, np.array([model.lower, model.upper]), l1_weights, self.sizes[1]

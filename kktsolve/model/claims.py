@@ -42,7 +42,7 @@ class Claim:
     A limit is met to the ``violation_tolerance`` of what changes by the ``scales`` do to it, unless the user has fixed
     the penalty ``gamma``. A ``gain`` is the change of the objective that the error is relative to at least.
     ``residual`` is the largest entry of the equation as the solver sees it, which can only tighten the check.
-    With scenarios, there is a row of sizes and scales for each.
+    The multipliers of a penalty may have a larger relative error than the rest. With scenarios, there is a row of sizes and scales for each.
     """
 
     objective: float
@@ -53,11 +53,16 @@ class Claim:
     violation_tolerance: float
     gamma: float | None
     residual: float
+    multiplier_error: float = 0.0
 
     @property
     def tolerance(self) -> float:
         """The share of the size of its terms by which an entry of an equation may be missed."""
         return max(PEAK * self.error, AGREEMENT)
+
+    @property
+    def gradient_tolerance(self) -> float:
+        return self.tolerance + self.multiplier_error
 
     @property
     def limit_tolerance(self) -> float:

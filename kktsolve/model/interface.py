@@ -88,6 +88,10 @@ class Point(ABC):
         return Pair(Zero(self.model.comm, (0, len(self.y))), Zero(self.model.comm, (0, len(self.u))))
 
     @cached_property
+    def pointwise_jacobian_sizes(self) -> Pair:
+        return Pair(*(block if block.is_zero else block.absolute() for block in self.pointwise_jacobian))
+
+    @cached_property
     def integrals(self) -> Array:
         """The values h, the same on every rank."""
         return np.zeros(0)

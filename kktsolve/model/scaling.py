@@ -16,7 +16,14 @@ import numpy as np
 
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.quantities import Quantities
-from kktsolve.model.sensitivities import NEGLIGIBLE, Magnitudes, Sensitivities, reach_of_integrals, reach_of_pointwise
+from kktsolve.model.sensitivities import (
+    NEGLIGIBLE,
+    Magnitudes,
+    Sensitivities,
+    reach_of_integrals,
+    reach_of_pointwise,
+    smooth_reach_of_pointwise,
+)
 from kktsolve.runtime.parallel import Array, Comm, weighted_norm
 
 # The violation of a constraint whose terms hardly vary is relative to this share of its scale.
@@ -127,7 +134,9 @@ class Scales:
     def pointwise(self, point: Point) -> Array:
         """Return the scale of each pointwise constraint: how far it can move, or is from its limit."""
         gaps = abs(self.model.parts.constraints.maxima(point.pointwise, -np.inf))
-        scales = np.maximum(reach_of_pointwise(point, *self._spread()), np.where(np.isfinite(gaps), gaps, 0))
+        scales = np.maximum(
+            smooth_reach_of_pointwise(point, self.states, self.controls), np.where(np.isfinite(gaps), gaps, 0)
+        )
         return np.where(scales > 0, scales, 1.0)
 
     def pointwise_sizes(self, point: Point) -> Array:
@@ -136,7 +145,7 @@ class Scales:
         deviations = states.deviation(point.y), controls.deviation(point.u)
         # Dirichlet values are no unknowns, so a derivative of the deviation is too large next to them.
         terms = np.minimum(reach_of_pointwise(point, *deviations), reach_of_pointwise(point, point.y, point.u))
-        least = _FLAT_SHARE * reach_of_pointwise(point, *self._spread())
+        least = _FLAT_SHARE * smooth_reach_of_pointwise(point, self.states, self.controls)
         return np.where(np.maximum(terms, least) > 0, np.maximum(terms, least), self.pointwise(point))
 
     def integrals(self, point: Point) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kktsolve.model.interface import Point
+from kktsolve.model.interface import Model, Point
 from kktsolve.model.quantities import Quantities
 from kktsolve.runtime.parallel import Array, random_signs
 
@@ -52,6 +52,19 @@ def reach_of_pointwise(point: Point, dy: Array, du: Array) -> Array:
     return point.model.parts.constraints.maxima(abs(by_state @ dy) + abs(by_control @ du))
 
 
+def _cell_size(model: Model) -> float:
+    """Return about how large a cell is, as a share of the domain."""
+    return min(2 * max(model.level.global_size, 1) ** (-1 / model.level.dimension), 1)
+
+
+def smooth_reach_of_pointwise(point: Point, fields: Array, inputs: Array) -> Array:
+    """Return how far smooth changes by a size for each quantity move each constraint. A rate feels no uniform one."""
+    states, controls, constraints = point.model.parts
+    dy, du, (by_state, by_control) = states.spread(fields), controls.spread(inputs), point.pointwise_jacobian_sizes
+    plain, rough = reach_of_pointwise(point, dy, du), constraints.maxima(by_state @ dy + by_control @ du)
+    return np.where(plain >= NEGLIGIBLE * rough, plain, _cell_size(point.model) * rough)
+
+
 def reach_of_integrals(point: Point, dy: Array, du: Array) -> Array:
     by_state, by_control = point.integral_jacobian
     return point.model.comm.allreduce(abs(by_state) @ dy + abs(by_control) @ du)
@@ -64,7 +77,7 @@ def _shortfall(point: Point, fields: Array, inputs: Array) -> float:
         reach = reach_of_integrals(point, states.spread(fields), controls.spread(inputs))
         shortfalls.append(quotient(abs(point.integral_excess()), reach).max())
     if traits.has_pointwise and (violations := constraints.maxima(point.pointwise)).any():
-        reach = reach_of_pointwise(point, states.spread(fields), controls.spread(inputs))
+        reach = smooth_reach_of_pointwise(point, fields, inputs)
         shortfalls.append(quotient(violations, reach).max())
     return float(max(shortfalls))
 
@@ -114,8 +127,7 @@ class Sensitivities:
 
     @classmethod
     def at(cls, point: Point) -> Sensitivities:
-        level, (states, controls, _) = point.model.level, point.model.parts
-        cell = min(2 * max(level.global_size, 1) ** (-1 / level.dimension), 1)
+        cell, (states, controls, _) = _cell_size(point.model), point.model.parts
         (A, B), cost = point.jacobian, point.hessian(None)
         no_state, no_control = np.zeros(len(point.y)), np.zeros(len(point.u))
         curvatures = (

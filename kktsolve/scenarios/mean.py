@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from kktsolve.kkt.system import KKTSystem
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, Zero, summands
 from kktsolve.linalg.spacetime.kronecker import Block, Kronecker, from_blocks
-from kktsolve.linalg.spacetime.layout import Layout
+from kktsolve.linalg.spacetime.layout import Layout, Segment
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import Hessian, Iterate, Pair
 from kktsolve.model.scaling import Metric
@@ -52,24 +52,29 @@ class _MeanPoint(Point):
         return self.cost
 
 
-def _matrices(model: Model, term: Operator, rows: Layout, columns: Layout) -> Iterator[tuple[_Place, float, Sparse]]:
+def _matrices(
+    model: Model, term: Operator, rows: Layout, numbers: Mapping[Segment, int]
+) -> Iterator[tuple[_Place, float, Sparse]]:
     if not (model.traits.is_transient or isinstance(term, Kronecker)):
         yield from ((None, factor, part.assembled()) for factor, part in summands(term) if not part.is_zero)
         return
     for block in blocks_of(term, rows):
         if size := max(abs(weight) for _, _, weight in block.entries):
             entries = tuple((row, column, round(weight / size, 10)) for row, column, weight in block.entries)
-            yield (rows.segments.index(block.row), columns.segments.index(block.column), entries), size, block.matrix
+            yield (numbers[block.row], numbers[block.column], entries), size, block.matrix
 
 
 def _own_sums(
     group: ScenarioGroup, operator: Operator, sides: tuple[int, int], factors: Sequence[float]
 ) -> dict[_Place, Sparse]:
     terms: dict[_Place, dict[Sparse, float]] = defaultdict(lambda: defaultdict(float))
+    # One scenario's operator may serve all.
+    layouts = (layout for model in group.models for layout in model.layouts)
+    numbers = {segment: index for layout in layouts for index, segment in enumerate(layout.segments)}
     for outer, part in summands(operator):
         if isinstance(part, Stacked):
             for model, factor, (own, term) in zip(group.models, factors, part.terms, strict=True):
-                for place, size, matrix in _matrices(model, term, *(model.layouts[side] for side in sides)):
+                for place, size, matrix in _matrices(model, term, model.layouts[sides[0]], numbers):
                     terms[place][matrix] += outer * factor * own * size
     return {place: Sum([(factor, m) for m, factor in each.items()]).assembled() for place, each in terms.items()}
 

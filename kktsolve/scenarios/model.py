@@ -57,7 +57,7 @@ class ScenarioModel(Model):
     def traits(self) -> Traits:  # type: ignore[override]
         own, has_kinks = self.first.traits, self.stages.weighting.risk is not None
         members = [member.traits for member in self.group.models]
-        convexities = self.group.gathered([(each.has_convex_objective, each.is_convex) for each in members]).all(axis=0)
+        convexities = self.group.gathered([(each.has_convex_objective, each.is_convex) for each in members]).min(axis=0)
         return self._traits(
             has_convex_objective=bool(convexities[0]),
             is_convex=bool(convexities[1]),

@@ -7,6 +7,7 @@ import drawing as d
 import numpy as np
 
 _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-11, "bound_relax_factor": 0, "mu_strategy": "adaptive"}
+_NEAR = 0.01
 
 
 def _rule(dimension):
@@ -152,7 +153,7 @@ class Dense:
         for kind, u in zip(r.kinds, (each[k] for each in self.controls), strict=True):
             own = times(self.region(kind)[2], u[0])
             if kind == "coefficient":
-                kappa = kappa * (1 + own / 2 + own**2 / 4)
+                kappa = kappa * ca.exp(own / 2)
             elif kind == "flux":
                 equation -= tested(own, self.wall)
             elif kind not in ("dirichlet", "cubic", "initial"):
@@ -327,17 +328,19 @@ class Dense:
         solver = ca.nlpsol("dense", "ipopt", problem, {"ipopt": _OPTIONS, "print_time": False})
         sizes = [group.numel() for group in groups]
 
-        def solved(shift, levels):
+        def solved(shift, levels, near=None):
             ends = [(0, 0), (-np.inf, 0)] + [
                 (levels[n] if n == "equals" else -np.inf, levels[n]) if levels else (-np.inf, np.inf)
                 for n in self.constraints
             ]
             least, most = (np.repeat(side, sizes) for side in zip(*ends, strict=True))
-            found = solver(x0=0, p=shift, lbx=lower, ubx=upper, lbg=least, ubg=most)
+            box = (lower, upper) if near is None else (np.fmax(lower, near - _NEAR), np.fmin(upper, near + _NEAR))
+            found = solver(x0=0, p=shift, lbx=np.minimum(*box), ubx=box[1], lbg=least, ubg=most)
             assert solver.stats()["success"], solver.stats()["return_status"]
             values = np.split(found["g"].full().ravel(), np.cumsum(sizes))[2:-1]
             return float(found["f"]), dict(zip(self.constraints, map(max, values), strict=True))
 
+        self._solved = solved
         objective, free = solved(0, {})
         if not self.constraints:
             return objective
@@ -346,3 +349,15 @@ class Dense:
                 value if name == "equals" else np.ceil(20 * (value + max(free[name] - value, 0.02) / 2)) / 20
             )
         return solved(0, self.levels)[0]
+
+    def optimum_near(self, values):
+        """Return the least objective next to some controls, given by number, time point, component and position."""
+        near = {}
+        for i, (kind, control, is_static) in enumerate(zip(self.r.kinds, self.controls, self.r.static, strict=True)):
+            points = self.centres if kind in ("indicator", "coefficient") else self.nodes
+            places = [()] if kind in d.NUMBERS else [tuple(point) for point in points.round(9)]
+            for k in [0] if is_static else self.weights:
+                for component, variable in enumerate(control[k]):
+                    near[id(variable)] = [values.get((i, k, component, place), np.nan) for place in places]
+        parts = [near.get(id(variable), np.nan * lower) for variable, lower, _ in self.variables]
+        return self._solved(0, self.levels, np.concatenate(parts))[0]

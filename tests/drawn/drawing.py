@@ -14,16 +14,17 @@ FORMS = {
     "state": ("scalar", "scalar", "pair", "with number"),
     "reaction": ("none", "none", "cubic", "switch"),
     "first": KINDS,
-    "second": ("none", "none", "number", "vector", "initial"),
-    "cost": ("L2", "L2", "H1", "rate"),
-    "tracking": ("form", "form", "Integral", "mean", "terminal", "over time", "readings"),
+    "second": ("none", "number", "vector") * 3 + ("none", "initial"),
+    "cost": ("L2", "L2", "H1") * 3 + ("rate",),
+    "tracking": ("form", "Integral", "mean", "readings") * 3 + ("terminal", "over time"),
     "boundary": ("fixed", "fixed", "fixed", "natural", "nullspace"),
     "alias": (False, True),
 }
 SEEDS_PER_FORM = 16
 LIMITS = "state", "mixed", "wall", "total", "rate", "integral", "both sides", "equals", "terminal", "by number"
+# Time, scenarios and further solves cost most, and so are drawn less often.
 OTHERS = {
-    "scheme": (None, None, "dG0", "cG1"),
+    "scheme": (None,) * 8 + ("dG0", "cG1"),
     "hierarchy": (False, True),
     "initial": ("number", "Constant", "Function", "expression", "state", "periodic"),
     "mass": ("given", "default"),
@@ -34,10 +35,10 @@ OTHERS = {
     "pairs": ("one pair", "list of pairs", "by side"),
     "sparsity": ("none", "none", "none", "number", "Constant", "Function"),
     "control_bcs": (False, False, False, True),
-    "limit": ("none",) * 5 + LIMITS,
+    "limit": ("none",) * 8 + LIMITS,
     "other limit": ("none",) * 20 + LIMITS,
     "level": ("Constant", "Constant", "Function", "infinite entries", "infinite at first", "number"),
-    "scenarios": ("none", "none", "none", "none", "Constant", "local defect", "bound", "readings"),
+    "scenarios": ("none",) * 12 + ("Constant", "local defect", "bound", "readings"),
     "weights": ("equal", "given", "with zero"),
     "risk": (None, None, 0.5),
     "ensemble": (False, True),
@@ -47,7 +48,7 @@ OTHERS = {
     "guess": (False, True),
     "units": (False, True),
     "idle": (False, False, True),
-    "again": ("no", "no", "no", "no", "second solve", "resume", "as a guess"),
+    "again": ("no",) * 9 + ("second solve", "resume", "as a guess"),
 }
 TIMES = np.array([0, 0.2, 0.3, 0.5])
 NUMBERS = "cubic", "number", "numbers"
@@ -102,6 +103,10 @@ def drawn(seed):
         r.solver = "default"
     r.hierarchy |= r.solver == "nested"
     return r
+
+
+def is_convex(recipe):
+    return recipe.reaction == "none" and recipe.first not in ("cubic", "coefficient")
 
 
 def features(recipe):

@@ -40,11 +40,15 @@ def nodes_and_cells(recipe):
     return coordinates.dat.data_ro.reshape(-1, recipe.dimension).round(12), coordinates.cell_node_map().values
 
 
-def _at_rest(space, values):
-    """Return the Function whose coefficients are a NumPy function of the nodes, which may be infinite."""
+def _nodes(space):
     mesh = space.mesh()
     x = Function(fd.VectorFunctionSpace(mesh, space.ufl_element())).interpolate(fd.SpatialCoordinate(mesh))
-    nodes, function = x.dat.data_ro.reshape(-1, mesh.geometric_dimension).round(12), Function(space)
+    return x.dat.data_ro.reshape(-1, mesh.geometric_dimension).round(12)
+
+
+def _at_rest(space, values):
+    """Return the Function whose coefficients are a NumPy function of the nodes, which may be infinite."""
+    nodes, function = _nodes(space), Function(space)
     function.dat.data_wo[:] = (
         values(nodes[:, 0], nodes.max(axis=1)) if values.__code__.co_argcount == 2 else values(nodes[:, 0])
     )
@@ -122,7 +126,7 @@ class Posed:
         for control in self.controls:
             u, kind = control.parts[0], control.kind
             if kind == "coefficient":
-                kappa = kappa * (1 + u / 2 + u**2 / 4)
+                kappa = kappa * fd.exp(u / 2)
             elif kind in ("flux", "marked", "submesh"):
                 forms.append(-u * v * (dx(8) if kind == "marked" else control.measures[0]))
             elif kind in ("dirichlet", "cubic"):
@@ -306,3 +310,18 @@ class Posed:
 
     def problem(self):
         return (kkt.TransientProblem if self.r.scheme else kkt.Problem)(**self.arguments)
+
+    def values_in(self, result):
+        """Return the dimensionless controls of all ranks, by number, time point, component and position."""
+        values = {}
+        for i, control in enumerate(self.controls):
+            role = "parameters" if control.is_static else "control"
+            given, found = self.arguments[role], getattr(result, role)
+            found = found[given.index(control.function)] if isinstance(given, list) else found
+            places = [()] if control.is_number else [tuple(node) for node in _nodes(control.scalars).round(9)]
+            series = zip(found.times, found, strict=True) if isinstance(found, kkt.Trajectory) else [(0, found)]
+            for time, function in series:
+                k, rows = int(np.searchsorted(d.TIMES, time)), function.dat.data_ro.reshape(-1, len(control.parts))
+                for place, row in zip(places, rows, strict=True):
+                    values |= {(i, k, component, place): each / control.unit for component, each in enumerate(row)}
+        return {key: value for part in fd.COMM_WORLD.allgather(values) for key, value in part.items()}

@@ -1,7 +1,8 @@
 """Problems drawn from the whole interface are refused for a documented reason, or have the optimum of a dense solver.
 
 The order of controls and constraints, the first guess, the units and an idle constraint are features that only
-kktsolve sees, so they must not change its answer. For a long run, on any number of ranks:
+kktsolve sees, so they must not change its answer. A problem that is not convex may have another local minimum, which
+the dense solver must then confirm. For a long run, on any number of ranks:
 
     scripts/run mpiexec -n 3 python tests/drawn/test_drawn_problems.py FIRST_SEED LAST_SEED [STRIDE]
 """
@@ -45,7 +46,7 @@ def outcome(seed, folder):
     recipe = drawing.drawn(seed)
     dense = Dense(recipe, *nodes_and_cells(recipe))
     expected = dense.optimum()
-    posed = Posed(recipe, dense.levels)
+    posed, verdict = Posed(recipe, dense.levels), "matched"
     try:
         with warnings.catch_warnings():
             # These problems are too small to say anything about preconditioners.
@@ -54,13 +55,15 @@ def outcome(seed, folder):
                 assert result.converged and not result.verification.not_checked, result.verification
                 # Pointwise constraints are met to a tolerance.
                 is_penalised = {"state", "mixed", "wall", "total", "rate"}.intersection(recipe.limits)
-                found = result.objective / posed.price
-                assert found == pytest.approx(expected, rel=1e-4 if is_penalised else 1e-6), (found, expected)
+                found = pytest.approx(result.objective / posed.price, rel=1e-4 if is_penalised else 1e-6)
+                if expected != found and not drawing.is_convex(recipe):
+                    expected, verdict = dense.optimum_near(posed.values_in(result)), "matched another local minimum"
+                assert expected == found, (expected, found)
     except kkt.ProblemError as error:
         if not re.search("|".join(REFUSALS), str(error)):
             raise
         return "refused"
-    return "matched"
+    return verdict
 
 
 @pytest.mark.parametrize(
@@ -68,7 +71,7 @@ def outcome(seed, folder):
 )
 def test_a_drawn_problem_has_the_optimum_of_a_dense_solver(seed, folder):
     print(drawing.described(drawing.drawn(seed)))
-    assert outcome(seed, folder) in ("matched", "refused")
+    assert outcome(seed, folder) in ("matched", "matched another local minimum", "refused")
 
 
 @pytest.mark.serial

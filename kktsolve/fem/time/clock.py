@@ -33,6 +33,12 @@ class Clock:
         is_geometric = self.moves_mesh and is_symbolic(expression) and bool(ufl.domain.extract_domains(expression))
         return is_geometric or bool(self.terminals & terminals(expression))
 
+    def changes_at_nodes(self, expression: Any) -> bool:
+        """Functions move with the mesh, so only coordinates and derivatives feel that."""
+        kinds = ufl.classes.GeometricQuantity, ufl.classes.Derivative
+        is_geometric = is_symbolic(expression) and any(ufl.algorithms.extract_type(expression, each) for each in kinds)
+        return (self.moves_mesh and is_geometric) or bool(self.terminals & terminals(expression))
+
     def prepare(self, point: int, expression: Any) -> None:
         """Set what an expression needs."""
         self.set(point) if self.drives(expression) else self.set_scenario()

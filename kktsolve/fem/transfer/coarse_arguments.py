@@ -13,6 +13,7 @@ from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.fem.transfer.prolongation import coarser_mesh, prolongation
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import Arguments
+from kktsolve.problem.bounds import capped
 from kktsolve.problem.conditions import value_of
 from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
 from kktsolve.problem.expressions import is_symbolic, ordered_terminals
@@ -77,7 +78,7 @@ class Coarsener:
         if spaces.is_real(function):
             internals.write(coarse, values)
         elif self.mesh.comm.allreduce(bool(values.any())):
-            for fine_part, coarse_part in zip(function.subfunctions, coarse.subfunctions, strict=True):
+            for fine_part, coarse_part in zip(capped(function).subfunctions, coarse.subfunctions, strict=True):
                 coarse_part.assign(float(fine_part)) if spaces.is_real(fine_part) else _inject(fine_part, coarse_part)
         return coarse
 

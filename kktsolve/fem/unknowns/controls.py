@@ -138,7 +138,9 @@ class Control:
 
     def bounds(self) -> tuple[Array, Array]:
         """A parameter must meet its bounds at all times."""
-        varies = any(self.clock.drives(entry) for each in self.declared for side in each.sides for entry in side)
+        varies = any(
+            self.clock.changes_at_nodes(entry) for each in self.declared for side in each.sides for entry in side
+        )
         slots = self.segment.slots
         sides = np.empty((2, self.segment.size, len(slots)))
         for index, slot in enumerate(slots if varies else slots[:1]):
@@ -157,7 +159,7 @@ class Control:
         segment, clock, present = self.segment, self.clock, [each.sparsity for each in self.declared]
         if all(isinstance(weight, int | float) and weight == 0 for weight in present):
             return np.zeros(segment.size * len(segment.slots))
-        varies = any(map(clock.drives, present))
+        varies = any(map(clock.changes_at_nodes, present))
         if varies and self.is_static:
             raise ProblemError("sparsity depends on time, but the parameters do not.")
         factors, weights = np.empty((segment.size, len(segment.slots))), self.weights

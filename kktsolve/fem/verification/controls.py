@@ -133,7 +133,9 @@ class ControlCheck:
                 np.where(abs(u - limits[1]) <= AGREEMENT * radius, limits[1], u),
             )
         allowed = self.blocks.spread(self.blocks.maxima(self._whole(terms[self.kept] + l1_weights)))[self.kept]
-        allowed = candidate.claim.tolerance * (allowed + gain * weights * self.blocks.spread(densities)[self.kept])
+        allowed = candidate.claim.gradient_tolerance * (
+            allowed + gain * weights * self.blocks.spread(densities)[self.kept]
+        )
         if self._densities is None and not (self.is_bounded or self.is_sparse):
             yield f"stationarity of {self.name}", abs(gradient[self.kept]), allowed
             return

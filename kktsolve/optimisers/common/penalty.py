@@ -62,6 +62,11 @@ class PenaltyPath:
         """How much each multiplier grows with the violation at its node."""
         return self.gamma * self.weights
 
+    @property
+    def least_violation(self) -> float:
+        """The relative violation at which the last rise of γ aims."""
+        return self.violation_tolerance / self.options.factor
+
     def violation(self, point: Point) -> float:
         return largest(self.model.comm, point.pointwise)
 

@@ -74,7 +74,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.rtol: float = self.options["rtol"]
-        self.error = self.rtol
+        self.error, self.multiplier_error = self.rtol, 0.0
         self._path: PenaltyPath | None = None
         given = self.options["max_iterations"]
         self.max_iterations: int = METHODS[self.method].max_iterations if given is None else given
@@ -216,6 +216,7 @@ class Run:
             self.options["violation_tolerance"],
             self.options["gamma"],
             residual,
+            self.multiplier_error,
         )
 
     def report(self, iterate: Iterate, **figures: Any) -> None:

@@ -141,7 +141,15 @@ class InteriorPoint(Inequalities):
             barrier.slack_step = barrier.slack_step * min(2 * min(lengths), 1)
         z = self._newton(problem, x, centring * mu, options.rtol)
         reach, self.dual_reach = self._lengths(options.fraction)
-        return Proposal(z, settled=mu <= self.rtol or (centring < 0.1 and reach > 0.5), reach=reach)
+        is_settled = (mu <= self.rtol or (centring < 0.1 and reach > 0.5)) and not self._holds_wrongly(x.u)
+        return Proposal(z, settled=is_settled, reach=reach)
+
+    def _holds_wrongly(self, u: Array) -> bool:
+        """A barrier whose dual wants to be negative keeps the steps short, although the optimum lies further inside."""
+        scales = [self.scales[mask] for mask, _, _ in self._control_sides(u)]
+        scales += [self.pointwise_scales, *(self.integral_scales[mask] for mask in self.integral_sides)]
+        pairs = zip(self.barriers, scales, strict=True)
+        return count(self.comm, np.concatenate([b.holds(own) & (b.dual + b.dual_step < 0) for b, own in pairs])) > 0
 
     def _stiffness(self) -> Stiffness:
         self.pointwise.compliance = 1 / self.path.stiffness

@@ -118,6 +118,8 @@ class Descent:
         follow(self, [*filter(None, [self.path, self.multipliers, model.risk_stages])], run.rtol, run.most_stages)
         if self.path is not None:
             self.path.record(self.point)
+            # A multiplier is γ times a tiny violation, so the error of the state solves is large beside it.
+            run.multiplier_error = self.evaluate.rtol / self.path.least_violation
         if self.last_error > run.rtol:
             run.settle_for(self.last_error)
 
