@@ -21,13 +21,14 @@ from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.unknowns.dirichlet import Applied
 from kktsolve.fem.unknowns.weights import mass_form
 from kktsolve.problem import spaces
+from kktsolve.problem.bounds import FAR, uncapped
 from kktsolve.problem.conditions import ancestry
 from kktsolve.problem.expressions import components_of, is_symbolic
 from kktsolve.problem.functionals import Composite, existing_rates
 from kktsolve.problem.observations import Observations
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.checksums import checksum
-from kktsolve.runtime.parallel import Array, largest
+from kktsolve.runtime.parallel import Array, count, largest
 
 # Waves across the mesh, against which a Function is summed: long ones see where it is large, and short ones any detail.
 _WAVES = 1.3, 4.1, 37.7, 101.9, 331.3, 1009.7
@@ -48,6 +49,16 @@ def _rounded(groups: Sequence[Sequence[float]]) -> str:
         (np.round(np.divide(group, size), _DIGITS) + 0.0).tolist() for group, size in zip(groups, sizes, strict=True)
     ]
     return f"{[f'{size:.{_DIGITS}e}' for size in sizes]}{shares}"
+
+
+def _moderated(function: fd.Function) -> fd.Function:
+    """Return a Function with an odd number in place of infinite entries, which would drown the others."""
+    comm, values = spaces.comm_of(function), uncapped(internals.read(function))
+    if not count(comm, is_infinite := np.isinf(values)):
+        return function
+    size, copy = np.pi * largest(comm, abs(values[~is_infinite])) or 1.0, function.copy(deepcopy=True)
+    internals.write(copy, values.clip(-size, size))
+    return copy
 
 
 def _holds_numbers(terminal: Any) -> bool:
@@ -211,9 +222,10 @@ class _Describer:
     def values(self, terminal: Any) -> list[float]:
         """Return a norm, and then sums that are at most about as large."""
         if _holds_numbers(terminal):
-            return internals.read(terminal).tolist()
+            values = internals.read(terminal)
+            return (values.clip(-FAR, FAR) if self.is_canonical else values).tolist()
         sums = np.zeros(1 + len(_WAVES))
-        for number, field in enumerate(terminal.subfunctions):
+        for number, field in enumerate(_moderated(terminal).subfunctions):
             space = field.function_space()
             for index, entry in enumerate(components_of(field)):
                 if spaces.is_trace(space):

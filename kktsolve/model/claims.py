@@ -42,7 +42,8 @@ class Claim:
     A limit is met to the ``violation_tolerance`` of what changes by the ``scales`` do to it, unless the user has fixed
     the penalty ``gamma``. A ``gain`` is the change of the objective that the error is relative to at least.
     ``residual`` is the largest entry of the equation as the solver sees it, which can only tighten the check.
-    The multipliers of a penalty may have a larger relative error than the rest. With scenarios, there is a row of sizes and scales for each.
+    The multipliers of a penalty may have a larger relative error than the rest.
+    With scenarios, there is a row of sizes and scales for each.
     """
 
     objective: float

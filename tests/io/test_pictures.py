@@ -125,7 +125,7 @@ def test_the_plan_view_of_a_thin_plate_can_be_read(drawn):
     _, plot_data = drawn(poisson(fd.BoxMesh(6, 4, 2, 0.3, 0.2, 0.01)))
     if plot_data:
         sheet = pictures.Sheet(plot_data, [*plot_data.states, plot_data.controls])
-        sheet.at(0)
+        sheet.at(0, has_streamlines=False)
         (figure,) = {axes.figure for _, axes in sheet.axes}
         figure.draw_without_rendering()
         assert min(min(axes.get_window_extent().size) for _, axes in sheet.axes) > 30

@@ -5,6 +5,7 @@ import shutil
 from contextlib import contextmanager
 
 import firedrake as fd
+import numpy as np
 import pytest
 from firedrake import dx
 from support import on_a_line, poisson, rich_problem, square
@@ -111,3 +112,16 @@ def test_a_folder_that_vanishes_during_the_run_is_made_again(folder):
 def test_the_room_that_is_asked_for_suffices(build, folder):
     result = kkt.solve(build(), output=folder, rtol=1e-2)
     assert 1 < room.needed_bytes(result) / (folder / "solution.h5").stat().st_size < 10
+
+
+def test_infinite_entries_of_a_bound_do_not_hide_the_others(folder):
+    def problem(level):
+        arguments = on_a_line()
+        V = arguments["state"].function_space()
+        is_left = fd.Function(V).interpolate(fd.SpatialCoordinate(V.mesh())[0]).dat.data_ro_with_halos < 0.5
+        return kkt.Problem(**arguments, state_bounds=(None, fd.Function(V, val=np.where(is_left, level, np.inf))))
+
+    first = kkt.solve(problem(0.2), output=folder)
+    with pytest.raises(kkt.ProblemError, match="belongs to another problem"):
+        kkt.solve(problem(0.3), output=folder, resume=True)
+    assert kkt.solve(problem(0.2), output=folder, resume=True).objective == pytest.approx(first.objective, rel=1e-5)

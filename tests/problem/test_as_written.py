@@ -160,7 +160,7 @@ def test_a_gradient_on_the_boundary_sees_the_cells_behind_it():
         ("DG", 1, None),
         ("Bernstein", 2, None),
         ("KMV", 1, None),
-        pytest.param(("CR", 1, None), marks=pytest.mark.costly),
+        pytest.param(("CR", 1, None), marks=[pytest.mark.costly, pytest.mark.filterwarnings("ignore:.*Moving to")]),
         pytest.param(("DG", 1, "integral"), marks=pytest.mark.slow),
     ],
     ids=str,
@@ -180,9 +180,10 @@ def test_bounds_hold_everywhere(element):
         bcs=fd.DirichletBC(V, 0, "on_boundary"),
         control_bounds=(1, 20),
     )
-    kkt.solve(problem)
+    result = kkt.solve(problem)
     samples = values(fd.Function(fd.FunctionSpace(V.mesh(), "DG", 4, variant="equispaced")).interpolate(u))
     assert samples.min() > 1 - 1e-8 and samples.max() == pytest.approx(20, abs=1e-8)
+    assert result.objective == pytest.approx(kkt.solve(problem, preconditioner="direct").objective, rel=1e-8)
 
 
 @pytest.mark.parametrize("element", [("DG", 1), ("Bernstein", 3)], ids=str)

@@ -316,3 +316,13 @@ def test_check_passes_exact_derivatives_in_si_units():
         bcs=fd.DirichletBC(V, 100 + 10 * x[1], (3, 4)),
     )
     assert kkt.check(problem)
+
+
+def test_a_guess_may_have_multipliers_where_there_is_no_limit_any_more():
+    rod, most = Rod(), fd.Constant(0.1)
+    cap = fd.Function(rod.V).assign(0.15)
+    limits = {"state_bounds": (None, cap), "constraints": kkt.IntegralConstraint(rod.y * dx, upper=most)}
+    guess = rod.solve(**limits)
+    cap.dat.data[:] = np.inf
+    most.assign(np.inf)
+    assert agree(kkt.solve(kkt.Problem(**rod.arguments, **limits), guess=guess), rod.solve())

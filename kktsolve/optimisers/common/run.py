@@ -48,6 +48,7 @@ class Run:
     ``iterate`` is always the latest one, and ``gamma`` the penalty parameter that belongs to it.
     ``chosen`` has the options that depend on the problem. A method puts into ``resources`` what must stay open for the
     search for negative curvature. One that ``is_coarse`` only leads to a first guess, and makes none.
+    ``returns`` counts how often the method has come back to the saddle point that it now starts from.
     """
 
     method: str
@@ -69,6 +70,7 @@ class Run:
     path: list[dict[str, float]] = field(default_factory=list)
     coarse_solves: list[dict[str, Any]] = field(default_factory=list)
     is_coarse: bool = False
+    returns: int = 0
     last_system: LastSystem | None = None
     curvature_not_checked: str | None = None
 
@@ -97,7 +99,8 @@ class Run:
                 if lower is None:
                     return
                 value = model.at(self.iterate.y, self.iterate.u).whole_objective
-                if sum(abs(value - each) <= self.error * self.scales.objective for each in saddles) >= _RETURNS:
+                self.returns = sum(abs(value - each) <= self.error * self.scales.objective for each in saddles)
+                if self.returns >= _RETURNS:
                     break
                 self.start, saddles = lower, [*saddles, value]
         except Infeasible as verdict:

@@ -75,6 +75,7 @@ class SaddleSearch:
                 return Verdict(not_checked="the linearised state equation has no unique solution")
         if direction is None:
             return Verdict()
+        direction = direction * linear.system.free
         lower = self._lowest_along(direction / self.scales.metric.control_norm(direction))
         return Verdict(lower, None if lower else "it is negative in some direction, but no lower point was found there")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kktsolve.kkt.system import Triple
+from kktsolve.model.sensitivities import quotient
 from kktsolve.optimisers.fullspace.subproblem import Step
 
 # Newton steps shrink faster than this, until rounding errors drive them.
@@ -36,6 +37,22 @@ class Convergence:
         # A control that costs nothing is determined only as far as the state can tell.
         has_cost = point.model.parts.controls.sums(abs(point.control_cost.diagonal())) > 0
         return float(max((controls * has_cost).max(), 0 if has_cost.all() else states.max()))
+
+    @staticmethod
+    def imbalance(step: Step) -> float:
+        """Return the gradient by the controls that a step leaves, as a share of its terms.
+
+        A stiff penalty on the controls fills the norm of the residual. A rough solve then ignores the directions that
+        the penalty leaves free, and its step is short although the error is not.
+        """
+        problem, point, z = step.problem, step.problem.point, step.proposal.target
+        if (by_control := point.pointwise_jacobian.control).is_zero:
+            return 0.0
+        pulls = by_control.transpose_times(z.pointwise), point.jacobian.control.transpose_times(z.adjoint)
+        terms, maxima = sum(map(abs, (*pulls, point.derivative.control, z.bound))), point.model.parts.controls.maxima
+        is_held = point.model.parts.controls.sums(abs(pulls[0])) > 0
+        rest = abs(problem.control_residual(z) + z.bound) * problem.system.free
+        return float((is_held * quotient(maxima(rest), maxima(terms))).max())
 
     @staticmethod
     def is_rounding(step: Step) -> bool:

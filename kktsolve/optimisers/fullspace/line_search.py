@@ -112,7 +112,8 @@ class FunnelSearch:
         )
         value += float(abs(x.integral) @ abs(trial.integral_excess()))
         if not value < self._last and not self.keeps_feasible:
-            self.width += self.options.narrowing * (infeasibility - self.width)
+            # The margin ends a cycle, whose infeasibility the width would only approach.
+            self.width += self.options.narrowing * ((1 - self.options.armijo) * infeasibility - self.width)
         self._last, self._unforeseen = value, unforeseen
 
 

@@ -43,10 +43,12 @@ def _method(model: Model, run: Run, active_sets: ActiveSetOptions | None) -> SQP
     ):
         preset = replace(preset, inequalities=active_sets)
     else:
+        barriers = BarrierOptions()
+        if run.returns:
+            # The central path has led back to a saddle point, so start near its end.
+            barriers = replace(barriers, push=barriers.push * barriers.least_centring, warm=barriers.least_centring**2)
         # Barriers need no path in γ; it only bounds their stiffness.
-        preset = replace(
-            preset, inequalities=BarrierOptions(), path=replace(preset.path, first=preset.path.stagnant_from)
-        )
+        preset = replace(preset, inequalities=barriers, path=replace(preset.path, first=preset.path.stagnant_from))
     preset = replace(
         preset,
         line_search=replace(preset.line_search, keeps_feasible=is_feasible and solved is not None),

@@ -123,7 +123,8 @@ class Regularisation:
     def _steer_damping(self, step: Step) -> None:
         """The damping is a weight of at least 1 times the size of the step."""
         options = self.options
-        if self.damping == 1 == step.length and step.ratio < options.poor:
+        share = step.ratio if step.length == 1 else step.length / step.proposal.reach
+        if self.damping == 1 and share < options.poor:
             # Gauss–Newton has missed some curvature, so the other model gets its turn (Dennis, Gay and Welsch).
             self.damping = 1 / options.factor
             self.weight = self.damping / step.size

@@ -12,6 +12,7 @@ import numpy as np
 
 from kktsolve.errors import ConvergenceError, SolveFailure
 from kktsolve.kkt.solver import Hints, KKTSolver
+from kktsolve.model.claims import PEAK
 from kktsolve.model.interface import Point
 from kktsolve.model.records import Iterate
 from kktsolve.model.scaling import Scales
@@ -52,6 +53,15 @@ class Preset:
     path: PathOptions = field(default_factory=lambda: PathOptions(stage_rtol=0.05))
 
 
+def _without_stray_multipliers(x: Iterate, point: Point, scales: Scales) -> Iterate:
+    """A guess from another mesh or other data may have a multiplier where the limit is far away, or infinite."""
+    model, pointwise = point.model, x.pointwise
+    if count(model.comm, pointwise):
+        pointwise = pointwise * (point.pointwise > -model.parts.constraints.spread(scales.pointwise(point)))
+    limits = np.where(x.integral > 0, model.integral_upper, model.integral_lower)
+    return replace(x, pointwise=pointwise, integral=x.integral * np.isfinite(limits))
+
+
 class SQP:
     """Holds the iterate ``x``, its ``point`` and its ``scales``."""
 
@@ -60,6 +70,7 @@ class SQP:
         self.run, self.x, self.point, self.last_size, self.error = run, x, point, float("inf"), 0.0
         self.was_shifted = False
         self.scales = run.scales = Scales.at(point)
+        x = self.x = _without_stray_multipliers(x, point, self.scales)
         self.path = run.penalty_path(point, preset.path)
         self.integrals = IntegralConstraints(self.scales, run.rtol, preset.integrals)
         self.inequalities: Inequalities = (
@@ -107,6 +118,8 @@ class SQP:
             if is_at_rest and self._is_optimal(step):
                 self.error = self.convergence.error(step)
                 self._take(step)
+                # Barriers may have shortened the step, but only the multipliers of the whole one balance the gradient.
+                self.x = replace(step.proposal.target, y=self.x.y, u=self.x.u)
                 is_exact = not self.regularisation.damping and step.problem.proximal is None
                 run.last_system = LastSystem(step.problem.linear, step.problem.hessian if is_exact else None)
                 return
@@ -128,7 +141,8 @@ class SQP:
             step.point, self.inequalities.finish(step.proposal.target), self.scales
         )
         is_feasible = is_feasible and is_compatible(step.point, self.scales, max(self.run.rtol, 1e-8))
-        return is_feasible and (self.regularisation.is_negligible or self.convergence.is_rounding(step))
+        is_small = self.regularisation.is_negligible and self.convergence.imbalance(step) <= PEAK * self.run.rtol
+        return is_feasible and (is_small or self.convergence.is_rounding(step))
 
     def _find_step(self, is_rough: bool) -> Step:
         """Solve ever tamer subproblems until one gives a step."""
