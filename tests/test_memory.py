@@ -3,13 +3,14 @@
 import json
 import resource
 
+import firedrake as fd
 import pytest
 from support import poisson, run
 
 import kktsolve as kkt
 from kktsolve.kkt.defaults import require_memory
 from kktsolve.model import memory
-from kktsolve.problems import heat, robust_heating
+from kktsolve.problems import heat
 from kktsolve.runtime import capacity
 
 
@@ -90,4 +91,4 @@ def test_too_many_scenarios_are_refused_before_any_is_built(monkeypatch):
     monkeypatch.setenv("KKTSOLVE_MEMORY_GB", "0.3")
     monkeypatch.setattr("kktsolve.fem.scenario_instance.FormInstance", None)
     with pytest.raises(kkt.ProblemError, match=r"100,000 scenarios.* GB"):
-        robust_heating.build(1, scenarios=100_000)
+        poisson(scenarios={fd.Constant(1.0): [1.0] * 100_000})

@@ -12,7 +12,7 @@ import ufl
 from kktsolve.errors import ProblemError
 from kktsolve.fem.forms.derivatives import Assembly
 from kktsolve.fem.forms.form_cache import FormCache
-from kktsolve.fem.forms.nodal_constraints import NodalIntegration
+from kktsolve.fem.forms.nodal_constraints import NodalIntegration, as_at_start
 from kktsolve.fem.forms.terms import Equation
 from kktsolve.fem.unknowns.dirichlet import Dirichlet
 from kktsolve.fem.unknowns.variables import Field, Link
@@ -47,6 +47,7 @@ def boundary_rows(
         space = applied.bc.function_space().collapse()
         _check(space, value, assembly, segment)
         scalar, size = spaces.scalar_space(space), internals.block_size(space)
+        one = as_at_start(1, space.mesh(), assembly.clock)
         test, measure, lift = cache(("nodal", scalar), lambda scalar=scalar: NodalIntegration.of(scalar))  # type: ignore[misc]
         function = cache(("multiplier", scalar), lambda scalar=scalar: fd.Function(scalar))  # type: ignore[misc]
         owned = applied.nodes[dirichlet.owner[applied.fixed] == index]
@@ -60,7 +61,7 @@ def boundary_rows(
             )
             multiplier = Field(function, [Link(segment, lift=lift.times(Sparse.from_local(comm, choice)))])
             yield Equation(
-                assembly, cache, (entries[component] - wanted) * test * measure, multiplier, rows, prune=True
+                assembly, cache, (entries[component] - wanted) * one * test * measure, multiplier, rows, prune=True
             )
 
 
