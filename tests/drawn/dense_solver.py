@@ -113,7 +113,7 @@ class Dense:
             for component in range(2 if kind in ("vector", "numbers") else 1):
                 lower, upper = self._bounds(kind, component, self.times if is_static else self.times[k : k + 1])
                 is_known = self.masses(kind, 0) < 1e-14
-                is_known |= self.r.control_bcs and kind == "source" and self.x == 0
+                is_known |= self.r.control_bcs and kind in ("source", "initial") and self.x == 0
                 slots[k].append(self.variable(len(lower), np.where(is_known, 0, lower), np.where(is_known, 0, upper)))
         return {k: slots[0 if is_static else max(self.home(k), min(slots))] for k in range(self.last + 1)}
 

@@ -65,6 +65,7 @@ class SaddleSearch:
             # A solve may fail just because the system is indefinite.
             with suppress(SolveFailure), last.linear.solver.probing():
                 direction = self._by_kkt_solves(last.linear, hessian, linear.system.hessian)
+                direction = None if direction is None else self._on(linear.system.free, direction)
                 is_done = has_conditions or (model.unknowns > self.options.small and not count(model.comm, weak))
         if direction is None and not is_done:
             if has_conditions:
@@ -75,9 +76,13 @@ class SaddleSearch:
                 return Verdict(not_checked="the linearised state equation has no unique solution")
         if direction is None:
             return Verdict()
-        direction = direction * linear.system.free
         lower = self._lowest_along(direction / self.scales.metric.control_norm(direction))
         return Verdict(lower, None if lower else "it is negative in some direction, but no lower point was found there")
+
+    def _on(self, free: Array, direction: Array) -> Array | None:
+        """Barriers hold a control without fixing it. A direction that mostly moves such ones shows nothing."""
+        norm = self.scales.metric.control_norm
+        return free * direction if 2 * norm(free * direction) > norm(direction) else None
 
     def _weakly_held(self, point: Point, hessian: Hessian) -> Array:
         """Mark the controls on a bound that nothing presses them against. They may leave it to one side."""
