@@ -111,7 +111,7 @@ class FunnelSearch:
             + dot(comm, x.pointwise, trial.pointwise.clip(0))
         )
         value += float(abs(x.integral) @ abs(trial.integral_excess()))
-        if not value < self._last and not self.keeps_feasible:
+        if not value < self._last and (not self.keeps_feasible or unforeseen > self.options.local_size):
             # The margin ends a cycle, whose infeasibility the width would only approach.
             self.width += self.options.narrowing * ((1 - self.options.armijo) * infeasibility - self.width)
         self._last, self._unforeseen = value, unforeseen
