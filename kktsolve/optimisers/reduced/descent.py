@@ -278,7 +278,10 @@ class Descent:
             return False
         if isinstance(after, Evaluation) and self.norm(after.u - before.u) > _LONG_STEP * self._size():
             run.scales = run.scales.following(after.point)
+        is_counted = direction is not None or not self.only_sharpens_multipliers(after)
         self._arrive(after)
+        if not is_counted:
+            return True
         if self.is_informative(before, after) and self._observe(
             after.u - before.u, after.derivative - before.derivative
         ):
@@ -304,6 +307,10 @@ class Descent:
 
     def is_futile(self, after: Any) -> bool:
         """Return whether a step along the method's own direction shows that rounding errors drive it."""
+        return False
+
+    def only_sharpens_multipliers(self, after: Any) -> bool:
+        """Such a step is no iteration, since rounding decides whether it can be taken."""
         return False
 
     def is_informative(self, before: Any, after: Any) -> bool:

@@ -38,12 +38,19 @@ class Newton(Descent):
         rows = self.here.full_hessian(gauss_newton)[starts[self.comm.rank] : starts[self.comm.rank + 1]]
         return lambda du: rows @ np.concatenate(self.comm.allgather(du))
 
+    def _is_flat(self, after: Any) -> bool:
+        return bool(abs(after.value - self.here.value) <= NOISE * abs(after.value))
+
     def is_futile(self, after: Any) -> bool:
-        is_flat = abs(after.value - self.here.value) <= NOISE * abs(after.value)
         return (
-            is_flat
+            self._is_flat(after)
             and self.norm(Face(self.model, after.u, after.derivative).gradient / self.weights) > self.gradient_size / 2
         )
+
+    def only_sharpens_multipliers(self, after: Any) -> bool:
+        # It is not futile, so it halves the gradient, and there cannot be many.
+        is_flat = self.path is not None and self._is_flat(after)
+        return is_flat and self.norm(after.u - self.here.u) <= self.run.rtol * self._size()
 
     def _forcing(self) -> float:
         norm, rule = self.gradient_norm(), self.run.options["forcing"]
