@@ -13,6 +13,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms.renumbering import renumber_indices
 
 from kktsolve.problem import spaces
 from kktsolve.problem.elements import Bounding, bounding
@@ -150,4 +151,7 @@ class Convexity:
 
 def _are_equal(left: Any, right: Any) -> bool:
     left, right = (each.ufl_operands[0] if isinstance(each, _C.Conj) else each for each in (left, right))
+    if not (left.ufl_free_indices or right.ufl_free_indices):
+        # Each time that a difference of vectors is written, it gets a new index.
+        left, right = renumber_indices(left), renumber_indices(right)
     return bool(left == right)
