@@ -25,6 +25,8 @@ from posing import Posed, nodes_and_cells
 import kktsolve as kkt
 
 REFUSALS = ("scheme='cG1' if the initial value has parameters", "an ensemble needs method='sqp'")
+# Each of these tries a safeguard of the optimisers that no other test needs.
+HARD_SEEDS = 111, 204, 317, 328, 435, 531, 641
 
 
 def _results(posed, folder):
@@ -67,7 +69,7 @@ def outcome(seed, folder):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(16, 400, 16))]
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in (*range(16, 400, 16), *HARD_SEEDS))]
 )
 def test_a_drawn_problem_has_the_optimum_of_a_dense_solver(seed, folder):
     print(drawing.described(drawing.drawn(seed)))

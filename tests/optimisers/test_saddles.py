@@ -92,6 +92,8 @@ def test_a_gradient_that_is_nan_at_the_first_guess_is_refused(method):
     [
         (lambda y, u, c: (y - c) ** 4 + c * inner(grad(u), grad(u)), True),
         (lambda y, u, c: fd.exp(y + u) + fd.max_value(y - 1, 0) ** 2 + u * u / c, True),
+        (lambda y, u, c: inner(grad(y) - grad(u), grad(y) - grad(u)), True),
+        (lambda y, u, c: inner(grad(y) - grad(u), grad(y) + grad(u)), False),
         (lambda y, u, c: y**2 - c * u**2, False),
         (lambda y, u, c: y * u + u**2, False),
         (lambda y, u, c: (y**2 - 1) ** 2 + u**2, False),
