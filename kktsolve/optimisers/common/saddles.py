@@ -77,7 +77,8 @@ class SaddleSearch:
         if direction is None:
             return Verdict()
         lower = self._lowest_along(direction / self.scales.metric.control_norm(direction))
-        return Verdict(lower, None if lower else "it is negative in some direction, but no lower point was found there")
+        shallow = f"it is negative in a direction that gains under {self.options.negligible:g} of the objective's scale"
+        return Verdict(lower, None if lower else shallow)
 
     def _on(self, free: Array, direction: Array) -> Array | None:
         """Barriers hold a control without fixing it. A direction that mostly moves such ones shows nothing."""
