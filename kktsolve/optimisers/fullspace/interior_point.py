@@ -33,7 +33,7 @@ class BarrierOptions:
     # One step changes μ by a factor between these.
     least_centring: float = 1e-4
     largest_centring: float = 3
-    # As with κ_ε, μ stays above this share of the dual infeasibility that a shift leaves.
+    # As with κ_ε, μ stays above this share of the dual infeasibility that a shift or a nonlinearity leaves.
     lag: float = 0.25
     # Slacks near zero need accurate steps. A prediction may have this many times their error.
     rtol: float = 1e-6
@@ -133,9 +133,7 @@ class InteriorPoint(Inequalities):
             return Proposal(z)
         lengths = self._lengths(1.0)
         centring = float(np.clip((self._mu(*lengths) / mu) ** 3, options.least_centring, 1))
-        if problem.proximal is not None:
-            left = dot(self.comm, abs(problem.proximal @ problem.last_step.u), self.scales) / self.weight
-            centring = max(centring, min(options.lag * left / mu, options.largest_centring))
+        centring = max(centring, min(options.lag * self._dual_infeasibility(problem, x) / mu, options.largest_centring))
         for barrier in self.barriers:
             # The second-order term of a prediction that went far outside would ruin the step.
             barrier.slack_step = barrier.slack_step * min(2 * min(lengths), 1)
@@ -143,6 +141,13 @@ class InteriorPoint(Inequalities):
         reach, self.dual_reach = self._lengths(options.fraction)
         is_settled = (mu <= self.rtol or (centring < 0.1 and reach > 0.5)) and not self._holds_wrongly(x.u)
         return Proposal(z, settled=is_settled, reach=reach)
+
+    def _dual_infeasibility(self, problem: Subproblem, x: Iterate) -> float:
+        """Return the part that does not fall along with μ. Were μ to run ahead of it, steps would jam at the bounds."""
+        residuals = [] if problem.proximal is None else [problem.proximal @ problem.last_step.u]
+        if not self.model.traits.is_linear_quadratic:
+            residuals.append(self.free * (problem.control_residual(x) + x.bound))
+        return max((dot(self.comm, abs(each), self.scales) for each in residuals), default=0) / self.weight
 
     def _holds_wrongly(self, u: Array) -> bool:
         """A barrier whose dual wants to be negative keeps the steps short, although the optimum lies further inside."""
