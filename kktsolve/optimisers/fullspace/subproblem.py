@@ -128,11 +128,14 @@ class Subproblem:
         This is the test of Chiang and Zavala, "An inertia-free filter line-search algorithm".
         """
         dy, du = z.y - self.point.y, z.u - self.point.u
-        if self.curvature(dy, du) >= 0:
+        # A stiff penalty is a constraint too. Its curvature would outweigh any other, however little of it is missed.
+        by_state, by_control = self.hessian.times(dy, du)
+        by_control = by_control + self.linear.stiffness.bounds * du
+        if dot(self.comm, by_state, dy) + dot(self.comm, by_control, du) >= 0:
             return True
         # The part that restores feasibility may have any curvature, so solve again without it.
-        gradient = self.system.times(Triple(dy, du, np.zeros(len(dy))))
-        tangent, _ = self.linear.solve(gradient._replace(p=np.zeros(len(dy))), self.forcing.options.rough)
+        gradient = Triple(self.model.nullspace.compatible(by_state), self.system.free * by_control, np.zeros(len(dy)))
+        tangent, _ = self.linear.solve(gradient, self.forcing.options.rough)
         if (curvature := self.curvature(tangent.y, tangent.u)) >= 0:
             return True
         by_state, by_control = self.system.gauss_newton.plus(self.system.nodal).times(tangent.y, tangent.u)
