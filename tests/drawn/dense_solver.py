@@ -132,7 +132,7 @@ class Dense:
 
     def _data(self, k, s):
         r, load = self.r, 1 - self.times[k]
-        source = (0.5 + self.x) * (load if r.scheme and ("chained" in r.data or "read" in r.data) else 1)
+        source = (d.least_source(r) + self.x) * (load if r.scheme and ("chained" in r.data or "read" in r.data) else 1)
         defect = d.DEFECTS[s] * (r.scenarios == "local defect") * (self.centres.max(axis=1) < 0.3)
         return 1 + defect, (d.GAINS[s] if r.scenarios in ("Constant", "readings") else 1) * load * source
 

@@ -105,6 +105,13 @@ def drawn(seed):
     return r
 
 
+def least_source(recipe):
+    """The source is this plus x. With a null space, bounded controls must be able to balance it in all scenarios."""
+    if recipe.boundary != "nullspace":
+        return 0.5
+    return -0.4 if recipe.scenarios == "none" else -0.5
+
+
 def is_convex(recipe):
     return recipe.reaction == "none" and recipe.first not in ("cubic", "coefficient")
 

@@ -95,7 +95,7 @@ class Posed:
         units = (1e5, 1e-3) if r.units else (1.0, 1.0)
         self.controls = [Control(kind, mesh, *rest) for kind, *rest in zip(r.kinds, units, r.static, strict=False)]
         self.t, self.load, self.gain, self.most = Constant(0.0), Constant(1.0), Constant(1.0), Constant(d.UPPER)
-        self.x, self.source = _at_rest(V, lambda x: x), _at_rest(V, lambda x: 0.5 + x)
+        self.x, self.source = _at_rest(V, lambda x: x), _at_rest(V, lambda x: d.least_source(r) + x)
         self.kappa, self.left = Function(cells).assign(1), _at_rest(cells, lambda x: x < 0.5)
         self.arguments = {"state": self.z, "ensemble": self.ensemble, "constraints": []}
         for part in (self._equation, self._objective, self._controls, self._limits, self._scenarios):
