@@ -40,19 +40,22 @@ class Convergence:
 
     @staticmethod
     def imbalance(step: Step) -> float:
-        """Return the gradient by the controls that a step leaves, as a share of its terms.
+        """Return the gradient of the Lagrangian that a step leaves in penalised fields, as a share of its terms.
 
-        A stiff penalty on the controls fills the norm of the residual. A rough solve then ignores the directions that
-        the penalty leaves free, and its step is short although the error is not.
+        A stiff penalty fills the norm of the residual. A rough solve then ignores the directions that the penalty
+        leaves free, and its step is short although the error is not.
         """
         problem, point, z = step.problem, step.problem.point, step.proposal.target
-        if (by_control := point.pointwise_jacobian.control).is_zero:
+        if not point.model.traits.has_pointwise:
             return 0.0
-        pulls = by_control.transpose_times(z.pointwise), point.jacobian.control.transpose_times(z.adjoint)
-        terms, maxima = sum(map(abs, (*pulls, point.derivative.control, z.bound))), point.model.parts.controls.maxima
-        is_held = point.model.parts.controls.sums(abs(pulls[0])) > 0
-        rest = abs(problem.control_residual(z) + z.bound) * problem.system.free
-        return float((is_held * quotient(maxima(rest), maxima(terms))).max())
+        residual, shares = problem.residual(z), []
+        rests = abs(residual.y), abs(residual.u + z.bound) * problem.system.free
+        for index, (fields, rest, bound) in enumerate(zip(point.model.parts[:2], rests, (0, z.bound), strict=True)):
+            pull = abs(point.pointwise_jacobian[index].transpose_times(z.pointwise))
+            others = point.jacobian[index].transpose_times(z.adjoint), point.derivative[index], bound
+            share = quotient(fields.sums(rest), fields.sums(sum(map(abs, others), pull)))
+            shares.append((share * (fields.sums(pull) > 0)).max())
+        return float(max(shares))
 
     @staticmethod
     def is_rounding(step: Step) -> bool:
