@@ -60,8 +60,7 @@ def by_kkt_solves(
     comm, metric, (states, controls, _) = system.comm, system.metric, system.model.parts
 
     def tangent(load: Pair, rtol: float) -> Pair:
-        rhs = Triple(system.model.nullspace.compatible(load.state), system.free * load.control, 0 * load.state)
-        return Pair(*linear.solve(rhs, rtol)[0][:2])
+        return Pair(*linear.solve(Triple(*load, 0 * load.state), rtol)[0][:2])
 
     def pairing(dual: Pair, z: Pair) -> float:
         return comm.allreduce(float(dual.state @ z.state + dual.control @ z.control))

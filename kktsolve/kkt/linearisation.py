@@ -94,11 +94,9 @@ class Linearisation:
 
     def _eliminate(self, rtol: float) -> SchurBorder:
         point, (by_state, by_control) = self.point, self.point.integral_jacobian
+        compatible, zeros = point.model.nullspace.compatible, np.zeros(len(point.y))
         responses = [
-            self.solver.solve(
-                Triple(by_state[index], by_control[index] * self.system.free, np.zeros(len(point.y))), rtol
-            )
-            for index in self.active
+            self.solver.solve(Triple(compatible(by_state[i]), by_control[i], zeros), rtol) for i in self.active
         ]
         coupling = np.transpose([point.integral_change(each.y, each.u)[self.active] for each in responses])
         least = self.stiffness.is_yielding * _LEAST_COMPLIANCE * abs(coupling.diagonal())

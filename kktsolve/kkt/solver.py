@@ -14,6 +14,7 @@ from kktsolve.kkt.choice import Choice
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.bridge import collect_garbage, lazily_duplicated, python_matrix
 from kktsolve.linalg.krylov import Krylov, failure_in_words
+from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.model.interface import Model
 from kktsolve.runtime.options import are_given, default_options
 from kktsolve.runtime.parallel import Array, dot
@@ -163,6 +164,8 @@ class KKTSolver:
         if self.is_pending:
             self._prepare(system, rtol)
         scaled_rhs = np.concatenate(rhs)
+        # A right-hand side that was mostly a null vector is left with rounding errors, which have no solution.
+        system.projected(system.split(scaled_rhs), Nullspace.compatible)
         scaled_rhs *= system.scaling
         rhs_norm = dot(system.comm, scaled_rhs, scaled_rhs) ** 0.5
         while True:

@@ -81,7 +81,7 @@ class KKTSystem:
         self.B.add_times(x.u, self.A.add_times(x.y, p))
         if len(compatibility := self.model.singularity.compatibility):
             p -= compatibility.as_dual(self._compliance * compatibility.of_state(x.p))
-        return self._projected(Triple(y, u, p), Nullspace.compatible)
+        return self.projected(Triple(y, u, p), Nullspace.compatible)
 
     @cached_property
     def _compliance(self) -> Array:
@@ -90,7 +90,7 @@ class KKTSystem:
         volumes = conditions.of_dual(self.metric.equation * conditions.as_state(1.0 * conditions.active))
         return _COMPLIANCE * self.sizes[1] * volumes
 
-    def _projected(self, x: Triple, projection: Callable[[Nullspace, Array], Array]) -> Triple:
+    def projected(self, x: Triple, projection: Callable[[Nullspace, Array], Array]) -> Triple:
         """Zero the fixed controls and project the other parts, in place."""
         if self._has_fixed:
             x.u[:] *= self.free
@@ -106,7 +106,7 @@ class KKTSystem:
 
     def unscaled(self, x: Array, into: Array) -> Triple:
         """Return the admissible unknowns that a vector of PETSc's stands for, as parts of ``into``."""
-        return self._projected(self.split(np.multiply(self.scaling, x, out=into)), Nullspace.normalised)
+        return self.projected(self.split(np.multiply(self.scaling, x, out=into)), Nullspace.normalised)
 
     def scaled_times(self, x: Array, image: Array, work: Array) -> None:
         image[:] = 0

@@ -200,7 +200,8 @@ class Dense:
             rows = ca.vertsplit(rows)
             for node, value in self._dirichlet(k, bool(k or r.scheme != "dG0" or r.static[0])).items():
                 rows[node] = z[k][int(node)] - value
-            self.equations += rows
+            # All scenarios have the same compatibility condition, which IPOPT must get only once.
+            self.equations += rows[r.boundary == "nullspace" and s > 0 :]
         self.equations += [self.integral(z[0][:n], 0)] * (r.boundary == "nullspace")
         return {k: each[:n] for k, each in z.items()}
 

@@ -27,7 +27,7 @@ import kktsolve as kkt
 REFUSALS = ("scheme='cG1' if the initial value has parameters", "an ensemble needs method='sqp'")
 SHALLOW = "gains under 1e-08 of the objective's scale"
 # Each of these tries a safeguard of the optimisers that no other test needs.
-HARD_SEEDS = 111, 204, 317, 328, 435, 531, 641, 941, 1070, 1691
+HARD_SEEDS = 111, 204, 317, 328, 435, 531, 641, 941, 1070, 1356, 1691
 
 
 def _results(posed, folder):

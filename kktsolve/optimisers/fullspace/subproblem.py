@@ -134,8 +134,7 @@ class Subproblem:
         if dot(self.comm, by_state, dy) + dot(self.comm, by_control, du) >= 0:
             return True
         # The part that restores feasibility may have any curvature, so solve again without it.
-        gradient = Triple(self.model.nullspace.compatible(by_state), self.system.free * by_control, np.zeros(len(dy)))
-        tangent, _ = self.linear.solve(gradient, self.forcing.options.rough)
+        tangent, _ = self.linear.solve(Triple(by_state, by_control, np.zeros(len(dy))), self.forcing.options.rough)
         if (curvature := self.curvature(tangent.y, tangent.u)) >= 0:
             return True
         by_state, by_control = self.system.gauss_newton.plus(self.system.nodal).times(tangent.y, tangent.u)
