@@ -170,9 +170,15 @@ class KKTSystem:
 
     @cached_property
     def control_floor(self) -> Array:
-        """What stands in for the diagonal of R where that vanishes."""
-        observation, effect = self.sizes
-        return self.metric.control * min(observation, 1 / effect)
+        """What stands in for the diagonal of R where that vanishes, or is negligible beside the control's effect."""
+        (observation, effect), metric, controls = self.sizes, self.metric, self.model.parts.controls
+        floor = metric.control * min(observation, 1 / effect)
+        if not self.model.traits.has_bounds:
+            return floor
+        # Narrow bounds give a control a scale on which its effect is as slight as its cost.
+        probe = 1 + random_signs(self.comm, len(metric.equation)) / 2
+        reach = controls.sums(self.B.transpose_times(probe) ** 2 / metric.control) / metric.adjoint_norm(probe) ** 2
+        return np.where(self._own_cost > 0, floor * controls.spread(np.minimum(reach, 1)), floor)
 
     @cached_property
     def scaling(self) -> Array:

@@ -236,3 +236,13 @@ def test_any_bounds_give_a_point_that_satisfies_the_projection_formula(bounded, 
     slope = values(fd.assemble((1e-3 * result.control - result.adjoint) * v * dx)) / values(fd.assemble(1e-3 * v * dx))
     u = values(result.control)
     assert u == pytest.approx(np.clip(u - slope, low, low + width), abs=1e-5)
+
+
+@pytest.mark.parametrize("width", [1e-6, 1e-12, 1e-38])
+def test_narrow_bounds_do_not_make_a_cost_negligible(bounded, width):
+    problem, lower, upper = bounded
+    for low, high in ((0, 0), (width, 2 * width)):
+        lower.assign(low)
+        upper.assign(high)
+        result = kkt.solve(problem)
+    assert result.preconditioner == "multigrid" and max(result.linear_iterations) <= 8
