@@ -80,6 +80,12 @@ def write(function: Any, values: Array) -> None:
             start += target.size
 
 
+def make_writable(function: fd.Function) -> None:
+    """A RelabeledMesh has a read-only view for its coordinates, into which no changed halo can be written."""
+    for dat in function.dat:
+        dat._data.setflags(write=True)
+
+
 def read_with_ghosts(function: fd.Function) -> Array:
     """Return a copy of the values at this rank's nodes and at the others of its cells, with a row for each."""
     return function.dat.data_ro_with_halos.copy()

@@ -237,3 +237,23 @@ def test_a_mesh_may_move_with_the_data_and_is_put_back():
         return result.objective
 
     assert optimum(True) == pytest.approx(optimum(False), rel=1e-5)
+
+
+def test_a_relabelled_mesh_may_move():
+    def optimum(mesh):
+        V, t = fd.FunctionSpace(mesh, "P", 1), fd.Constant(0.0)
+        y, u, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+        problem = kkt.TransientProblem(
+            objective=((y - 1) ** 2 + u**2) * dx,
+            equation=(inner(grad(y), grad(v)) - u * v) * dx,
+            state=y,
+            control=u,
+            **IN_TIME,
+            time=t,
+            data={mesh.coordinates: (1 + t) * mesh.coordinates.copy(deepcopy=True)},
+        )
+        return kkt.solve(problem).objective
+
+    plain = fd.UnitSquareMesh(4, 2)
+    relabelled = fd.RelabeledMesh(plain, [fd.Function(fd.FunctionSpace(plain, "DG", 0)).assign(1)], [7])
+    assert optimum(relabelled) == pytest.approx(optimum(fd.UnitSquareMesh(4, 2)), rel=1e-8)

@@ -36,6 +36,8 @@ class Data:
             and not self._is_called(key)
             and key.function_space().dim() * len(evolution.times) <= _KEPT_NUMBERS
         }
+        for key in filter(is_coordinates, evolution.data):
+            internals.make_writable(key)
         for key in evolution.data:
             if self._needs(key, self.unknowns):
                 raise self._with_unknown(key)
