@@ -34,8 +34,8 @@ class ParadiagPC(PresbPC):
 
     @classmethod
     def successors(cls, model: Model) -> list[str]:
-        # No circulant matrix follows a stiff penalty that switches on and off in time.
-        return ["coupled-sweeps"] if model.traits.has_pointwise else []
+        # No circulant matrix follows what acts at some steps only: a stiff penalty, a barrier, an initial value.
+        return ["coupled-sweeps"]
 
     def mismatch(self, system: KKTSystem) -> bool:
         # There is no other choice with time ranks, so a poor match is accepted.
