@@ -55,7 +55,8 @@ class OutputFolder:
     def __init__(self, path: PathLike | None, instance: Instance, plot: bool, overwrite: bool, resume: bool) -> None:
         if path is None:
             raise ProblemError("plot and resume need an output folder.")
-        self.path, self.instance, self.plot, self.comm = Path(path), instance, plot, instance.model.comm
+        self.instance, self.plot, self.comm = instance, plot, instance.model.comm
+        self.path = storage.shared_path(self.comm, path)
         if plot:
             require("matplotlib", "plot")
         self.has_paraview = instance.has_mesh

@@ -22,7 +22,7 @@ from kktsolve.io.series import fetched, flatten, unflatten
 from kktsolve.problem import spaces
 from kktsolve.result import Result, Solution, Verification
 from kktsolve.runtime import firedrake_internals as internals
-from kktsolve.runtime.parallel import Array, Comm, on_root
+from kktsolve.runtime.parallel import Array, Comm, first_found, on_root
 from kktsolve.runtime.taping import untaped
 
 # Version 2 has a fingerprint that tells any two problems apart, and the figures of the verification.
@@ -175,6 +175,15 @@ def _read_series(file: Any, mesh: Any, name: str, entry: dict[str, Any]) -> Any:
 
 
 @untaped()
+def shared_path(comm: Comm, path: PathLike) -> Path:
+    """Ranks that open different files together would wait for each other for ever."""
+    own = Path(path)
+    first, first_resolved = comm.bcast((own, own.resolve()))
+    if other := first_found(comm, None if own == first or own.resolve() == first_resolved else own):
+        raise ProblemError(f"All ranks must give the same path, but there are {first} and {other}.")
+    return own
+
+
 def load(folder: PathLike, comm: Comm = MPI.COMM_WORLD) -> Result:
     """Return the result that ``output=`` or ``save`` wrote, on a mesh of its own.
 
@@ -192,13 +201,14 @@ def load(folder: PathLike, comm: Comm = MPI.COMM_WORLD) -> Result:
     >>> kkt.load("run").objective == result.objective
     True
     """
-    manifest = on_root(comm, lambda: read_manifest(Path(folder) / SUMMARY))
+    folder = shared_path(comm, folder)
+    manifest = on_root(comm, lambda: read_manifest(Path(folder, SUMMARY)))
     scalars = {
         entry.name: manifest[entry.name] for entry in fields(Result)[len(fields(Solution)) :] if entry.name in manifest
     }
     not_checked = manifest.get("not_checked", {"optimality": f"format {manifest['format_version']} has no certificate"})
     scalars["verification"] = Verification(scalars.get("verification", {}), not_checked)
-    return Result(**vars(read_fields(Path(folder), manifest, comm)), **scalars)
+    return Result(**vars(read_fields(folder, manifest, comm)), **scalars)
 
 
 @untaped()
@@ -223,7 +233,7 @@ def read_function(
     >>> u = kkt.read_function("coarse", "control", FunctionSpace(UnitSquareMesh(5, 5), "P", 1))
     """
     comm = space[0].mesh().comm
-    if on_root(comm, Path(path).is_dir):
+    if on_root(comm, shared_path(comm, path).is_dir):
         manifest = on_root(comm, lambda: read_manifest(Path(path, SUMMARY)))
         path, mesh_name = (
             Path(path, manifest["file"]),

@@ -125,3 +125,15 @@ def test_infinite_entries_of_a_bound_do_not_hide_the_others(folder):
     with pytest.raises(kkt.ProblemError, match="belongs to another problem"):
         kkt.solve(problem(0.3), output=folder, resume=True)
     assert kkt.solve(problem(0.2), output=folder, resume=True).objective == pytest.approx(first.objective, rel=1e-5)
+
+
+@pytest.mark.skipif(fd.COMM_WORLD.size == 1, reason="needs ranks that can disagree")
+def test_ranks_that_name_different_folders_are_refused(folder):
+    own, problem = folder / str(fd.COMM_WORLD.rank), poisson()
+    for action in (
+        lambda: kkt.solve(problem, output=own),
+        lambda: kkt.load(own),
+        lambda: kkt.read_function(own, "state", problem.state.function_space()),
+    ):
+        with pytest.raises(kkt.ProblemError, match="All ranks must give the same path"):
+            action()
