@@ -80,7 +80,7 @@ class Scales:
     def __init__(self, model: Model, magnitudes: Magnitudes, sensitivities: Sensitivities | None = None) -> None:
         self.model, self._magnitudes, self._sensitivities = model, magnitudes, sensitivities
         self.objective, self.states, self.equations, self.controls, _ = magnitudes
-        self.largest_states = self.states
+        self.largest_states, self.largest_controls = self.states, self.controls
 
     @classmethod
     def at(cls, point: Point) -> Scales:
@@ -104,6 +104,7 @@ class Scales:
         measured = Scales.at(point)
         if self._magnitudes.is_complete:
             measured.largest_states = np.maximum(measured.states, self.largest_states)
+            measured.largest_controls = np.maximum(measured.controls, self.largest_controls)
         return measured if measured._magnitudes.is_complete or not self._magnitudes.is_complete else self
 
     @cached_property

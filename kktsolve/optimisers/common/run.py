@@ -200,7 +200,7 @@ class Run:
     def claim(self, model: Model) -> Claim:
         """Return what the last iterate is claimed to be, after ``measure``."""
         x, scales, is_full_space = self.iterate, self.scales, METHODS[self.method].is_full_space
-        # The scale of a field that tends to zero vanishes with it.
+        # The scale of a field or a control that tends to zero vanishes with it.
         least, residual = NEGLIGIBLE * scales.largest_states, np.inf
         # A reduced method bounds the error of the control, and an error of its scale can change the gradient so much.
         gain = scales.objective * (NEGLIGIBLE if is_full_space else 1)
@@ -210,10 +210,11 @@ class Run:
             residual = largest(model.comm, abs((model.cheaply_at if is_full_space else model.at)(x.y, x.u).residual))
             states = np.maximum(scales.state_sizes(x.y), NEGLIGIBLE * least)
             adjoints = max(scales.metric.adjoint_norm(x.adjoint), gain) / scales.equations
+        controls = np.maximum(scales.control_sizes(x.u), NEGLIGIBLE**2 * scales.largest_controls)
         return Claim(
             self.objective,
             self.error,
-            Sizes(states, scales.control_sizes(x.u), adjoints),
+            Sizes(states, controls, adjoints),
             Sizes(np.maximum(scales.states, least), scales.controls, adjoints),
             gain,
             self.options["violation_tolerance"],
