@@ -174,7 +174,6 @@ def _read_series(file: Any, mesh: Any, name: str, entry: dict[str, Any]) -> Any:
     return Trajectory(np.array(entry["times"]), coefficients, make, entry["piecewise_constant"])
 
 
-@untaped()
 def shared_path(comm: Comm, path: PathLike) -> Path:
     """Ranks that open different files together would wait for each other for ever."""
     own = Path(path)
@@ -184,6 +183,7 @@ def shared_path(comm: Comm, path: PathLike) -> Path:
     return own
 
 
+@untaped()
 def load(folder: PathLike, comm: Comm = MPI.COMM_WORLD) -> Result:
     """Return the result that ``output=`` or ``save`` wrote, on a mesh of its own.
 
