@@ -11,9 +11,14 @@ if TYPE_CHECKING:
     from kktsolve.algebraic.problem import AlgebraicProblem
     from kktsolve.algebraic.processes import OdeProblem, ProcessProblem
     from kktsolve.analysis.checking import check
+    from kktsolve.analysis.controller import Controller
     from kktsolve.analysis.functional import ReducedFunctional
     from kktsolve.analysis.linearisation import Linearisation
+    from kktsolve.analysis.posterior import Posterior
+    from kktsolve.analysis.sensitivity import Sensitivity
+    from kktsolve.analysis.simulation import simulate, write_controls
     from kktsolve.analysis.studies import compare, study
+    from kktsolve.analysis.weight import choose_weight
     from kktsolve.fem.problems import Problem, TransientProblem
     from kktsolve.fem.time.trajectory import Trajectory
     from kktsolve.io.folder import save
@@ -22,6 +27,7 @@ if TYPE_CHECKING:
     from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
     from kktsolve.problem.functionals import Integral, rate
     from kktsolve.problem.observations import Observations
+    from kktsolve.problem.priors import Matern
     from kktsolve.problem.risk import CVaR
     from kktsolve.result import Result
     from kktsolve.solver import Solver, solve
@@ -52,36 +58,50 @@ _MODULES = {
     "Trajectory": "fem.time.trajectory",
     "TransientProblem": "fem.problems",
     "solve": "solver",
+    "Matern": "problem.priors",
+    "write_controls": "analysis.simulation",
+    "simulate": "analysis.simulation",
+    "Controller": "analysis.controller",
+    "choose_weight": "analysis.weight",
+    "Posterior": "analysis.posterior",
+    "Sensitivity": "analysis.sensitivity",
 }
 
 __all__ = [
     "AlgebraicProblem",
     "CVaR",
+    "Controller",
     "ConvergenceError",
     "Integral",
     "IntegralConstraint",
     "Linearisation",
+    "Matern",
     "Observations",
     "OdeProblem",
     "PointwiseConstraint",
+    "Posterior",
     "Problem",
     "ProblemError",
     "ProcessProblem",
     "ReducedFunctional",
     "Result",
+    "Sensitivity",
     "Solver",
     "SolverWarning",
     "Trajectory",
     "TransientProblem",
     "check",
+    "choose_weight",
     "compare",
     "load",
     "rate",
     "read_function",
     "read_observations",
     "save",
+    "simulate",
     "solve",
     "study",
+    "write_controls",
 ]
 
 

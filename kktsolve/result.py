@@ -25,6 +25,19 @@ class Solution:
     active_sets: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
+@dataclass(kw_only=True)
+class Outcome(Solution):
+    """A solution that no optimiser has vouched for, with its ``objective`` and the values of its ``integrals``.
+
+    ``violation`` is the largest excess of a pointwise constraint.
+    """
+
+    objective: float
+    violation: float
+    integrals: dict[str, float]
+    scenario_objectives: list[float] = field(repr=False)
+
+
 class Verification(dict[str, float]):
     """By how much a result misses each condition of an optimum. ``not_checked`` has the reason for each other one."""
 
@@ -47,7 +60,8 @@ class Result(Solution):
     sizes and Krylov counts of the coarser meshes in a nested iteration. ``verification`` says by how
     much the result misses each condition of an optimum, as plain Firedrake sees it, and what is ``not_checked``.
     ``scales`` has the scale of the objective and of each field, equation, control and constraint, in the user's units.
-    ``options`` includes those that were guessed from the problem, such as ``design``.
+    ``options`` includes those that were guessed from the problem, such as ``design``. ``stages`` is a table of the
+    solves that led to this one, where a weight was chosen.
     """
 
     objective: float
@@ -68,6 +82,7 @@ class Result(Solution):
     verification: Verification = field(default_factory=Verification, repr=False)
     scenario_objectives: list[float] = field(default_factory=list, repr=False)
     scales: dict[str, Any] = field(default_factory=dict, repr=False)
+    stages: Any = field(default_factory=list, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """Return the fields that JSON can hold."""

@@ -53,6 +53,8 @@ _LAGGED_SHARE = 0.15
 _COST_ERROR = 0.05
 # Factorising a level of this size costs about as much as smoothing the finer ones.
 _COARSE_SIZE = 6_000
+# A cost of order four magnifies what one cycle of its mixed form leaves, and what a coarse level misses. Measured.
+_MIXED_CYCLES, _MIXED_COARSE_SIZE = {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_norm_type": "none"}, 10_000
 # Beyond so many iterations a flow would need patches, on which a cycle costs ten times as much.
 _TRIAL = 30
 # Bytes for each unknown: by dimension without and with a pressure, and for each dimension with the line smoother.
@@ -152,7 +154,9 @@ class MultigridPC(CyclePreconditioner):
             self._strengths = [self.least_strength] * (len(self._levels) - 1)
         fields: CondensedCycle | ThreeFieldCycle
         if self._keeps_control(system):
-            fields = ThreeFieldCycle(self._cycle(self._three_fields(system, system.free & ~marked)), model.nullspace)
+            levels = self._three_fields(system, system.free & ~marked)
+            fields = ThreeFieldCycle(self._cycle(levels), model.nullspace, levels.mixed.rows)
+            del levels
             return (
                 MultigridCycle(Border(system, marked, fields.solve).solve, fields, None)
                 if count(system.comm, marked)
@@ -180,7 +184,8 @@ class MultigridPC(CyclePreconditioner):
 
     def _cycle(self, hierarchy: Hierarchy) -> Krylov:
         levels = [hierarchy.smoothed(*each) for each in enumerate(self._strengths)]
-        return v_cycle(levels, hierarchy.coarsest(len(levels)), self.prefix, ONE_CYCLE)
+        cycles = _MIXED_CYCLES if self.system.model.cost_roots else ONE_CYCLE
+        return v_cycle(levels, hierarchy.coarsest(len(levels)), self.prefix, cycles)
 
     def _two_fields(self, condensed: Condensed) -> CondensedLevels:
         coarsening = self.keep("coarsening", None, lambda: Coarsening(self._levels, self.system.model.slots))
@@ -267,7 +272,10 @@ class MultigridPC(CyclePreconditioner):
         return matrix.pruned() if count(matrix.comm, self.system.model.level.components) else matrix
 
     def _levels_below(self, level: Level) -> Sequence[Level]:
-        model, size = self.system.model, PETSc.Options(self.prefix).getInt("coarse_size", _COARSE_SIZE)
+        model = self.system.model
+        size = PETSc.Options(self.prefix).getInt("coarse_size", _MIXED_COARSE_SIZE if model.cost_roots else _COARSE_SIZE)
+        if model.cost_roots and 2 * model.slots * level.global_size <= size:
+            return [level]
         if level.is_saddle and model.traits.is_transient:
             return list(level.descend(2 * model.slots, size))
         A = step_matrix(self.system.point.typical.jacobian.state)

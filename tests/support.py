@@ -138,6 +138,8 @@ CASES = {
     "double_pipe": {"refine": 0, "q": 0.01, "first_q": None},
     "heat_sink": {"refine": 0, "power": 1},
     "robust_heating": {"refine": 0, "scenarios": 4, "level": 0.5},
+    "aquifer": {"refine": 1},
+    "heated_plate": {"refine": 0, "steps": 5},
     "tomography": {"refine": 0, "patterns": 2},
 }
 

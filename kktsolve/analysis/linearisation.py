@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
@@ -17,7 +17,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.analysis import matrices
-from kktsolve.analysis.optimum import newton_system
+from kktsolve.analysis.optimum import Optimum
 from kktsolve.errors import ProblemError, SolveFailure, SolverWarning
 from kktsolve.io.plotting.plots import draw_spectrum
 from kktsolve.io.storage import shared_path
@@ -88,17 +88,9 @@ class Linearisation:
     """
 
     def __init__(self, problem: BaseProblem, result: Result | None = None) -> None:
-        if not isinstance(problem, BaseProblem):
-            raise ProblemError(f"Expected a problem, not {type(problem).__name__}.")
-        if not isinstance(result, Result | None):
-            raise ProblemError(f"result must be a Result or None, not {type(result).__name__}.")
-        if result is not None and result.adjoint is None:
-            raise ProblemError("The result has no adjoint, as after a solve within a memory budget.")
-        with problem._working(), ExitStack() as blocks:
-            self._problem, self._instance = problem, problem._instance()
-            blocks.callback(self._instance.restore_guess)
-            self._as_made = self._instance.frozen(may_store=True)
-            self._newton, x = newton_system(self._instance, result)
+        optimum = Optimum(problem, result, has_solver=False)
+        self._newton, self._working, x = optimum.linear, optimum.working, optimum.x
+        with self._working():
             self._system = system = self._newton.system
             point, self._kept = system.point, matrices.kept_entries(system)
             x = replace(x, pointwise=self._newton.stiffness.pointwise * point.pointwise)
@@ -109,11 +101,6 @@ class Linearisation:
             self.unknowns: int = summed(system.comm, int(self._kept.sum()))
             # No set-up should pay for the scaling.
             system.norm(self._rhs)
-
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        with self._problem._working(), self._as_made(), self._instance.unknowns_kept():
-            yield
 
     @cached_property
     def _matrices(self) -> matrices.Matrices:

@@ -15,6 +15,7 @@ from kktsolve.fem.forms.derivatives import Assembly
 from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.misfit import Misfit
 from kktsolve.fem.forms.nodal_constraints import NodalConstraint
+from kktsolve.fem.forms.prior import PriorCost
 from kktsolve.fem.forms.quadrature import is_integrated_exactly, with_fixed_quadrature
 from kktsolve.fem.forms.terms import Equation, Integral, Sums
 from kktsolve.fem.time.clock import Clock
@@ -95,6 +96,8 @@ class Discretisation:
             seen_as = functions[0], *existing_rates(functions[:1])
             measures = [dz for each in seen_as for dz in measures_of(each, statement.dynamics + statement.costs)]
             measures += self.dirichlet.measures(functions)
+            if any(prior.control is functions[0] for prior in statement.priors):
+                measures = [fd.dx(domain=spaces.mesh_of(functions[0]))]
             in_time = self.scheme.weights if group[0].role == "control" else {0: 1.0}
             controls.append(
                 Control(Setting(statement, self.partition, self.clock, self.cache), group, measures, in_time)
@@ -143,14 +146,16 @@ class Discretisation:
             step = fd.Constant(scheme.interval_lengths.mean()) * equation + (mass or 0)
             self.equations += boundary_rows(assembly, cache, self.dirichlet, self.adjoint.segment, step)
 
-        costs = (statement.objective, False), (terminal, True)
-        self.misfits = [Misfit(assembly, cache, observed, scheme) for observed in statement.observed]
-        self.costs: list[Any] = [self._functional(each, is_terminal) for each, is_terminal in costs if each is not None]
-        self.costs += self.misfits
+        costs, layouts = ((statement.objective, False), (terminal, True)), (self.states, self.control_layout)
+        self.misfits = [Misfit(assembly, cache, observed, scheme, layouts) for observed in statement.observed]
+        self.costs: list[Any] = [self.functional(each, is_terminal) for each, is_terminal in costs if each is not None]
+        variables = {function: variable for variable in self.unknowns for function in variable.functions}
+        self.priors = [PriorCost(prior, variables[prior.control], self.clock, cache) for prior in statement.priors]
+        self.costs += [*self.misfits, *self.priors]
         self.constraints = [self._constraint(inequality) for inequality in statement.inequalities]
-        self.integrals = [self._functional(each.form, each.is_terminal) for each in statement.integrals.values()]
+        self.integrals = [self.functional(each.form, each.is_terminal) for each in statement.integrals.values()]
 
-    def _functional(self, functional: Functional, is_terminal: bool) -> Sums | CompositeTerm:
+    def functional(self, functional: Functional, is_terminal: bool) -> Sums | CompositeTerm:
         weights = {len(self.scheme.times) - 1: 1.0} if is_terminal else self.scheme.weights
         if not isinstance(functional, Composite):
             return self._sums(functional, weights)

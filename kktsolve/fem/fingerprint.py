@@ -34,6 +34,7 @@ from kktsolve.runtime.parallel import Array, count, largest, summed
 _WAVES = 1.3, 4.1, 37.7, 101.9, 331.3, 1009.7
 # From this format on, a fingerprint does not depend on the order in which UFL has sorted operands.
 CANONICAL_FROM = 5
+_PRIORS_FROM = 6
 _COMMUTATIVE = ufl.classes.Sum, ufl.classes.Product, ufl.classes.Inner
 # Data are told apart by so many digits when operands are sorted.
 _DIGITS = 5
@@ -118,6 +119,7 @@ class _Describer:
             self._add(internals.basis_vectors(value))
         elif isinstance(value, Observations):
             self._add([value.points, value.values, value.weights, value.times])
+            self.numbers += [] if value.covariance is None else [checksum(value.covariance)]
         elif isinstance(value, Composite) and self.is_canonical:
             self._integrals |= zip(value.numbers, zip(value.forms, value.over_time, strict=True), strict=True)
             self._add(value.outer)
@@ -280,6 +282,7 @@ def fingerprint(discrete: Discretisation, meshes: Sequence[Any], unknowns: int, 
         "observations": describe(statement.observed),
         "quadrature": describe({key: v for key, v in fd.parameters["form_compiler"].items() if "quadrature" in key}),
     }
+    parts |= {"prior": describe(statement.priors)} if version >= _PRIORS_FROM else {}
     in_time = []
     for point in range(len(clock.times) if clock.data else 0):
         clock.set(point)

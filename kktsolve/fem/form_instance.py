@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from kktsolve.fem.verification.candidate import Candidate
 from kktsolve.fem.verification.certificate import ScenarioCheck, certify, not_checked
 from kktsolve.model.claims import Certificate, Claim
 from kktsolve.model.instance import Instance
-from kktsolve.model.records import FinalIterate, Iterate
+from kktsolve.model.records import FinalIterate, Iterate, Pair
 from kktsolve.problem.arguments import Arguments, meshes_in
 from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.statement import Statement
@@ -38,7 +39,7 @@ _TIGHT = 1e-12
 
 class FormInstance(Instance):
     model: FormModel
-    has_mesh = True
+    has_mesh, multiplier_shares = True, np.ones(1)
 
     def __init__(
         self,
@@ -59,6 +60,32 @@ class FormInstance(Instance):
         masks = [discrete.free, *(c.kept for c in discrete.controls), *(c.nodes for c in discrete.constraints)]
         sizes = discrete.states.size, discrete.constraint_layout.size, len(discrete.integrals)
         return *sizes, *(digest([mask]) for mask in masks)
+
+    @property
+    def members(self) -> list[FormInstance]:
+        """The scenarios that this group of ranks holds. A problem without any is its own."""
+        return [self]
+
+    def iterates(self, x: Iterate) -> list[Iterate]:
+        return [x]
+
+    def shares(self, x: Iterate | None = None) -> Array:
+        return np.ones(1)
+
+    def values_of(self, index: int) -> dict[Any, Any]:
+        return {}
+
+    def total(self, own: Sequence[Any]) -> Any:
+        return own[0]
+
+    def joined(self, duals: Sequence[Pair]) -> Pair:
+        return duals[0]
+
+    def shared(self, u: Array) -> Array:
+        return u
+
+    def controls_of(self, u: Array) -> Array:
+        return u
 
     def assign(self, x: Iterate) -> list[Array]:
         SolutionWriter(self.model).assign(x)
@@ -112,7 +139,7 @@ class FormInstance(Instance):
 
     def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:
         self.discrete.clock.freeze(may_store)
-        return Snapshot(self.discrete).restored
+        return Snapshot(self.discrete, self.arguments).restored
 
     @contextmanager
     def unknowns_kept(self) -> Iterator[None]:

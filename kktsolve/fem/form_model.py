@@ -32,7 +32,7 @@ from kktsolve.linalg.spacetime.periodic import PeriodicSolver
 from kktsolve.linalg.spacetime.time_steps import stepwise_solver
 from kktsolve.model.interface import Model
 from kktsolve.model.quantities import Parts
-from kktsolve.model.records import AdjointPass, Structure
+from kktsolve.model.records import AdjointPass, CostRoot, Structure
 from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.state_solvers import SpatialSolver
@@ -167,6 +167,15 @@ class FormModel(Model):
         fields = [variable for variable in discrete.unknowns[1:] if isinstance(variable, Field)]
         slopes = [slope.compiled.form for term in discrete.equations for _, slope in term.root.by_each(fields)]
         return any(differentiates(slope, discrete.adjoint.function) for slope in slopes)
+
+    @cached_property
+    def cost_roots(self) -> dict[int, CostRoot]:
+        discrete, roots = self.discrete, {}
+        for prior in discrete.priors if self.time_comm.size == 1 else ():
+            index = discrete.unknowns.index(prior.control) - 1
+            kept = np.flatnonzero(discrete.controls[index].kept)
+            roots[index] = CostRoot(prior.root.submatrix(kept, kept), prior.masses[kept])
+        return roots
 
     def control_levels(self) -> list[Level | None]:
         return [

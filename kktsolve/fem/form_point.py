@@ -61,10 +61,10 @@ class FormPoint(Point):
     def parts(self) -> Unpacked:
         return self.discrete.states.unpack(self.y) | self.discrete.control_layout.unpack(self.u)
 
-    def _value(self, terms: Iterable[Any]) -> float:
+    def value_of(self, terms: Iterable[Any]) -> float:
         return summed(self.discrete.partition.time, sum(term.value(self.parts) for term in terms))
 
-    def _gradient(self, terms: Iterable[Any]) -> Pair:
+    def gradient_of(self, terms: Iterable[Any]) -> Pair:
         discrete = self.discrete
         into = discrete.states.zeros() | discrete.control_layout.zeros()
         for term in terms:
@@ -88,11 +88,11 @@ class FormPoint(Point):
 
     @cached_property
     def objective(self) -> float:
-        return self._value(self.discrete.costs)
+        return self.value_of(self.discrete.costs)
 
     @cached_property
     def derivative(self) -> Pair:
-        state, control = self._gradient(self.discrete.costs)
+        state, control = self.gradient_of(self.discrete.costs)
         return Pair(self.model.nullspace.compatible(state), control)
 
     @property
@@ -124,13 +124,13 @@ class FormPoint(Point):
 
     @cached_property
     def integrals(self) -> Array:
-        return np.array([self._value([term]) for term in self.discrete.integrals])
+        return np.array([self.value_of([term]) for term in self.discrete.integrals])
 
     @cached_property
     def integral_jacobian(self) -> Pair:
         rows = [[sp.csr_array((0, len(like)))] for like in (self.y, self.u)]
         for term in self.discrete.integrals:
-            by_state, by_control = self._gradient([term])
+            by_state, by_control = self.gradient_of([term])
             for side, row in zip(rows, (self.model.nullspace.compatible(by_state), by_control), strict=True):
                 side.append(sp.csr_array(row[None]))
         return Pair(*(sp.vstack(side, "csr") for side in rows))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from typing import Any
 
 import firedrake as fd
@@ -46,7 +47,7 @@ class FormProblem(BaseProblem):
         self.objective, self.equation = arguments.objective, arguments.equation
         self.bcs = [condition.bc for condition in statement.conditions]
         self.nullspace, self.state_bounds = arguments.nullspace, arguments.state_bounds
-        self.observations = as_list(arguments.observations)
+        self.observations, self.prior = as_list(arguments.observations), arguments.prior
         if evolution := statement.evolution:
             self.times, self.time, self.initial = evolution.times, evolution.time, evolution.initial
             self.mass, self.terminal_objective = evolution.mass, evolution.terminal_objective
@@ -92,6 +93,14 @@ class FormProblem(BaseProblem):
             return ScenarioInstance(arguments, self._given_state, self._cache, prefix)
         return FormInstance(arguments, read(arguments, self._given_state), self._cache, prefix)
 
+    def _restated(self, arguments: Arguments) -> FormProblem:
+        """Return the problem of other arguments, which starts with the forms that this one has compiled."""
+        problem = copy(self)
+        problem._arguments = arguments
+        if arguments.state is not self._arguments.state:
+            problem._given_state = problem._left_as = problem._cache = None
+        return problem
+
     def _instance(self, prefix: str = "") -> FormInstance | ScenarioInstance:
         # The user has had this problem's warnings already.
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
@@ -126,6 +135,8 @@ class Problem(FormProblem):
         A list of ``PointwiseConstraint``s and ``IntegralConstraint``s.
     observations
         ``Observations``, or a list of them.
+    prior
+        A ``Matern`` prior of a control, or a list of them. It adds to the objective.
     scenarios
         Maps Constants or Functions to one value for each scenario. Each has its own state, and all share the
         controls.
@@ -162,6 +173,7 @@ class Problem(FormProblem):
         control_bcs: Any = (),
         constraints: Any = (),
         observations: Any = None,
+        prior: Any = None,
         scenarios: Mapping[Any, Any] | None = None,
         scenario_weights: Any = None,
         risk: CVaR | None = None,
@@ -180,6 +192,7 @@ class Problem(FormProblem):
             control_bcs=control_bcs,
             constraints=constraints,
             observations=observations,
+            prior=prior,
             scenarios=scenarios,
             scenario_weights=scenario_weights,
             risk=risk,
@@ -214,7 +227,7 @@ class TransientProblem(FormProblem):
         A Firedrake ``Ensemble``, whose members share the scenarios, or without any the time steps.
     state, bcs, nullspace, control_bounds, state_bounds, sparsity, control_bcs
         As for ``Problem``.
-    constraints, observations, scenarios, scenario_weights, risk
+    constraints, observations, prior, scenarios, scenario_weights, risk
         As for ``Problem``.
 
     Examples
@@ -253,6 +266,7 @@ class TransientProblem(FormProblem):
         control_bcs: Any = (),
         constraints: Any = (),
         observations: Any = None,
+        prior: Any = None,
         data: Mapping[Any, Any] | None = None,
         periodic: bool = False,
         scenarios: Mapping[Any, Any] | None = None,
@@ -273,6 +287,7 @@ class TransientProblem(FormProblem):
             control_bcs=control_bcs,
             constraints=constraints,
             observations=observations,
+            prior=prior,
             scenarios=scenarios,
             scenario_weights=scenario_weights,
             risk=risk,

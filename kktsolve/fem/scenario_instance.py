@@ -16,6 +16,7 @@ from kktsolve.errors import ProblemError, SolverWarning
 from kktsolve.fem.fingerprint import scenario_fingerprints
 from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.forms.form_cache import FormCache
+from kktsolve.fem.time.snapshot import Snapshot
 from kktsolve.fem.transfer.coarse_arguments import Coarsener
 from kktsolve.fem.transfer.prolongation import coarser_mesh
 from kktsolve.fem.verification.assembly import PlainAssembly
@@ -24,7 +25,7 @@ from kktsolve.fem.verification.risk import risk_findings
 from kktsolve.model import memory
 from kktsolve.model.claims import Certificate, Claim
 from kktsolve.model.instance import Instance
-from kktsolve.model.records import Iterate
+from kktsolve.model.records import Iterate, Pair
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import Arguments, TransientArguments, as_list
 from kktsolve.problem.expressions import terminals
@@ -33,7 +34,7 @@ from kktsolve.problem.reading import read, resolved
 from kktsolve.problem.scenarios import check_keys_are_used, read_scenarios
 from kktsolve.problem.validation import checked_times
 from kktsolve.result import Solution
-from kktsolve.runtime.parallel import Array, errors_shared
+from kktsolve.runtime.parallel import Array, errors_shared, summed
 from kktsolve.runtime.shared_cache import SharedCache
 from kktsolve.scenarios.group import ScenarioGroup
 from kktsolve.scenarios.model import ScenarioModel
@@ -79,7 +80,7 @@ class ScenarioInstance(Instance):
             # The controls are shared, so each scenario has the bounds of all.
             member.model.lower, member.model.upper = lower, upper
         # Multipliers are those of a scenario's own objective, unless that has no weight.
-        self._scales = np.where(scenarios.weights > 0, scenarios.weights, 1 / self.group.size)[self.group.own]
+        self.multiplier_shares = np.where(scenarios.weights > 0, scenarios.weights, 1 / self.group.size)[self.group.own]
 
     def _common(self) -> list[bool]:
         """Mark the integral constraints that are the same in all scenarios."""
@@ -99,7 +100,31 @@ class ScenarioInstance(Instance):
         return self.first.numbering, self.group.size, len(self.members), tuple(self.group.is_common)
 
     def iterates(self, x: Iterate) -> list[Iterate]:
-        return list(self.group.split_iterate(x, self._scales))
+        """Return the iterate of each member, whose multipliers count with its ``multiplier_shares``."""
+        return list(self.group.split_iterate(x, self.multiplier_shares))
+
+    def shares(self, x: Iterate | None = None) -> Array:
+        """Return the weight of each member: in the mean, or at an iterate in the objective."""
+        return (self.scenarios.weights if x is None else self.model.cheaply_at(x.y, x.u).risk_weights)[self.group.own]
+
+    def values_of(self, index: int) -> dict[Any, Any]:
+        """Return the value that the user gave each key for a member."""
+        return {key: series[self.scenarios.own[index]] for key, series in self.arguments.scenarios.items()}
+
+    def total(self, own: Sequence[Any]) -> Any:
+        """Return the sum over all scenarios, given the summand of each member."""
+        return summed(self.group.groups, sum(own))
+
+    def joined(self, duals: Sequence[Pair]) -> Pair:
+        return self.group.join(duals)
+
+    def shared(self, u: Array) -> Array:
+        """Return the model's controls, given those of a member."""
+        return self.group.controls.spread(u)
+
+    def controls_of(self, u: Array) -> Array:
+        """Return the controls of a member, given the model's."""
+        return self.group.controls.split(u)[0]
 
     def assign(self, x: Iterate) -> list[Array]:
         return self.first.assign(self.iterates(x)[0])
@@ -141,7 +166,7 @@ class ScenarioInstance(Instance):
         picked = {name: value if name in _ROLES else pick(value) for name, value in solution.multipliers.items()}
         multipliers = {name: value for name, value in picked.items() if value is not None}
         for name in multipliers.keys() & self.statement.integrals.keys():
-            multipliers[name] /= self._scales[index - self.group.own.start]
+            multipliers[name] /= self.multiplier_shares[index - self.group.own.start]
         return Solution(
             pick(solution.state), solution.control, solution.parameters, pick(solution.adjoint), multipliers
         )
@@ -150,7 +175,7 @@ class ScenarioInstance(Instance):
         with self.group.working():
             pairs = zip(self.members, self.scenarios.own, strict=True)
             iterates = [member.iterate(self._of_scenario(solution, index)) for member, index in pairs]
-        x, stages = self.group.join_iterates(iterates, self._scales), self.model.stages
+        x, stages = self.group.join_iterates(iterates, self.multiplier_shares), self.model.stages
         stages.start_from(solution.multipliers.get("risk"))
         return replace(x, u=np.clip(x.u, self.model.lower, self.model.upper))
 
@@ -173,7 +198,7 @@ class ScenarioInstance(Instance):
         l1_cost = self.model.l1_cost(x.u)
         objectives = self.model.at(x.y, x.u).scenario_objectives + l1_cost
         for index, member, z, share in zip(
-            self.scenarios.own, self.members, self.iterates(x), self._scales, strict=True
+            self.scenarios.own, self.members, self.iterates(x), self.multiplier_shares, strict=True
         ):
             own = self._of_scenario(solution, index)
             for name in compress(self.statement.integrals, group.is_common):
@@ -195,9 +220,9 @@ class ScenarioInstance(Instance):
         return certificate
 
     def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:
-        for member in self.members[1:]:
+        for member in self.members:
             member.discrete.clock.freeze(may_store)
-        return self.first.frozen(may_store)
+        return Snapshot(self.discrete, self.arguments).restored
 
     def unknowns_kept(self) -> AbstractContextManager[None]:
         return self.first.unknowns_kept()

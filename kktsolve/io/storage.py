@@ -19,6 +19,7 @@ from kktsolve.errors import ProblemError
 from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.fem.transfer.interpolation import Transfer
 from kktsolve.io.series import fetched, flatten, unflatten
+from kktsolve.io.table import Table
 from kktsolve.problem import spaces
 from kktsolve.result import Result, Solution, Verification
 from kktsolve.runtime import firedrake_internals as internals
@@ -29,7 +30,8 @@ from kktsolve.runtime.taping import untaped
 # Version 3 has lists of scenarios with their objectives, and fields on meshes of their own.
 # Version 4 has the scales, and the damping in the history.
 # Version 5 has the certificate, and a fingerprint that sees the order of integrals but not that of operands.
-FORMAT_VERSION = 5
+# Version 6 has the table of stages, and a fingerprint of the prior.
+FORMAT_VERSION = 6
 SUMMARY = "summary.json"
 PathLike = str | os.PathLike[str]
 
@@ -208,6 +210,7 @@ def load(folder: PathLike, comm: Comm = MPI.COMM_WORLD) -> Result:
     }
     not_checked = manifest.get("not_checked", {"optimality": f"format {manifest['format_version']} has no certificate"})
     scalars["verification"] = Verification(scalars.get("verification", {}), not_checked)
+    scalars["stages"] = Table(scalars.get("stages", ()))
     return Result(**vars(read_fields(folder, manifest, comm)), **scalars)
 
 

@@ -88,6 +88,12 @@ class KKTSolver:
     def close(self) -> None:
         self.krylov.ksp.destroy()
 
+    def adopt(self, model: Model, counts: list[int]) -> KKTSolver:
+        """Go on, with the present preconditioner, to a model that has the same unknowns."""
+        self.model = self.choice.model = model
+        self.counts, self.integral_couplings = counts, {}
+        return self
+
     def _create_ksp(self) -> None:
         defaults = self.choice.options()
         self.krylov = Krylov(self.model.comm, self.mat, self.prefix, defaults, is_lazy=True)

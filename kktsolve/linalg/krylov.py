@@ -119,6 +119,15 @@ class Krylov:
             raise SolveFailure(f"the linear solver '{self.prefix}' failed: {failure_in_words(reason)}")
         return solution
 
+    def solve_rows(self, rows: Array, transpose: bool = False) -> Array:
+        """Solve for each row of an array. A factorisation then reads its factors only once."""
+        shape, solutions = ((rows.shape[1], None), (None, len(rows))), np.empty(rows.shape)
+        matrices = [PETSc.Mat().createDense(shape, array=each.T, comm=self.comm) for each in (rows, solutions)]
+        (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(*matrices)
+        for matrix in matrices:
+            matrix.destroy()
+        return solutions
+
 
 def factorisation_options(symmetric: bool = False) -> dict[str, Any]:
     """Return the options of a sparse direct solver with pivoting."""

@@ -28,7 +28,7 @@ from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator, Zero
 from kktsolve.linalg.spacetime.layout import Layout
 from kktsolve.model.quantities import Parts
-from kktsolve.model.records import AdjointPass, Hessian, Iterate, Pair, Structure
+from kktsolve.model.records import AdjointPass, CostRoot, Hessian, Iterate, Pair, Structure
 from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
 from kktsolve.runtime.heartbeat import Heartbeat
@@ -264,6 +264,11 @@ class Model(ABC):
     def control_levels(self) -> list[Level | None]:
         """Return the spatial level of each control that is a field."""
         raise NotImplementedError
+
+    @cached_property
+    def cost_roots(self) -> dict[int, CostRoot]:
+        """The known roots of the costs of controls, by the number of their segment."""
+        return {}
 
     def describe_pointwise(self, values: Array) -> str:
         """Say which pointwise constraint has the largest of ``values``, and where."""

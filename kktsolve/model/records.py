@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kktsolve.linalg.operators import Operator
+from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.runtime.parallel import Array
 
 
@@ -110,6 +110,13 @@ class AdjointPass(ABC):
     @abstractmethod
     def result(self) -> Array:
         """Return the dual vector that the backward steps have summed."""
+
+
+class CostRoot(NamedTuple):
+    """A control has the cost ``matrix``ᵀ diag(``masses``)⁻¹ ``matrix``, among others."""
+
+    matrix: Sparse
+    masses: Array
 
 
 @dataclass

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def _first_positive(*tables: Array | float) -> Array:
     return found
 
 
-def _answers(times: Callable[[Array], Array], rows: Quantities, columns: Quantities, smoothness: float) -> Array:
+def _answers(times: Callable[[Array], Array], rows: Quantities, columns: Quantities, smoothness: Any) -> Array:
     """Return, by scenario, row and column, the L1 norm of an operator's answer to a smooth change of size 1.
 
     Where it takes derivatives, that is ``smoothness`` times its answer to noise.
@@ -130,9 +130,14 @@ class Sensitivities:
         cell, (states, controls, _) = _cell_size(point.model), point.model.parts
         (A, B), cost = point.jacobian, point.hessian(None)
         no_state, no_control = np.zeros(len(point.y)), np.zeros(len(point.u))
+        orders = np.full(len(point.u), 2.0)
+        for index in point.model.cost_roots if len(point.u) else ():
+            orders[[*point.model.layouts[1].places.values()][index]] = 4
         curvatures = (
             _answers(lambda dy: cost.times(dy, no_control).state, states, states, cell**2),
-            _answers(lambda du: cost.times(no_state, du).control, controls, controls, cell**2),
+            _answers(
+                lambda du: cost.times(no_state, du).control, controls, controls, cell ** controls.maxima(orders, 2)
+            ),
         )
         return cls(
             _answers(A.__matmul__, states, states, cell**2),

@@ -30,6 +30,7 @@ class Arguments:
     control_bcs: Any
     constraints: Any
     observations: Any
+    prior: Any
     scenarios: Any
     scenario_weights: Any
     risk: Any

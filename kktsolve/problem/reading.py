@@ -18,9 +18,11 @@ from kktsolve.problem.conditions import sorted_conditions
 from kktsolve.problem.constraints import IntegralConstraint, sorted_constraints, state_inequalities
 from kktsolve.problem.controls import read_controls, roles_of
 from kktsolve.problem.evolution import clock_functions, moves_mesh, read_evolution
+from kktsolve.problem.expressions import uses
 from kktsolve.problem.functionals import Composite, Functional, Integral, Rate, existing_rates, forms_of, of_kind
 from kktsolve.problem.meshes import meshes_of
 from kktsolve.problem.observations import Observations
+from kktsolve.problem.priors import checked_priors
 from kktsolve.problem.statement import Condition, Evolution, Observed, Statement
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array
@@ -37,7 +39,7 @@ def read(given: Arguments, given_state: fd.Function | None, scenario: Mapping[An
     _check_without_scenarios(given)
     for key, values in scenario.items():
         internals.write(key, values)
-    resolve = _aliases(given, unknowns, scenario)
+    resolve = aliases_of(given, unknowns, scenario)
     arguments = _rewritten(given, resolve)
 
     roles = roles_of(arguments)
@@ -57,6 +59,7 @@ def read(given: Arguments, given_state: fd.Function | None, scenario: Mapping[An
         equation=validation.check_form("equation", arguments.equation, 1, state),
         objective=_objective(arguments.objective, state, evolution),
         observed=tuple(_observed(entry, state, resolve) for entry in as_list(arguments.observations)),
+        priors=checked_priors(as_list(arguments.prior), groups["parameters" if evolution else "control"]),
         conditions=conditions,
         control_conditions=control_conditions,
         nullspace=arguments.nullspace,
@@ -95,7 +98,7 @@ def _check_without_scenarios(given: Arguments) -> None:
         warnings.warn(message, SolverWarning, stacklevel=6)
 
 
-def _aliases(given: Arguments, unknowns: Sequence[fd.Function], scenario: Mapping[Any, Array]) -> Aliases:
+def aliases_of(given: Arguments, unknowns: Sequence[fd.Function], scenario: Mapping[Any, Array]) -> Aliases:
     keys = [key for key in scenario if isinstance(key, fd.Function)]
     return Aliases([*unknowns, *existing_rates(unknowns), *clock_functions(given), *keys])
 
@@ -116,7 +119,7 @@ def resolved(given: Arguments, statement: Statement) -> Arguments:
 
     evolution = statement.evolution
     return replace(
-        _rewritten(given, _aliases(given, statement.unknowns, statement.scenario)),
+        _rewritten(given, aliases_of(given, statement.unknowns, statement.scenario)),
         bcs=conditions(statement.conditions),
         control_bcs=conditions(statement.control_conditions),
         observations=[
@@ -141,7 +144,7 @@ def _observed(observations: Any, state: fd.Function, resolve: Aliases) -> Observ
 
 def _check_whole(statement: Statement) -> None:
     evolution = statement.evolution
-    if not (statement.costs or statement.observed):
+    if not (statement.costs or statement.observed or statement.priors):
         raise ProblemError("The problem has no objective.")
     in_equation = [statement.equation, evolution and evolution.mass]
     validation.check_appears("state", statement.state, "the equation", in_equation)
@@ -154,6 +157,8 @@ def _check_whole(statement: Statement) -> None:
             validation.check_appears(
                 "control", function, "the equation, its boundary values or its initial value", acting
             )
+    if any(uses(each, statement.unknowns) for each in statement.expressions["prior"]):
+        raise ProblemError("The deviation, the length and the mean of a prior must not contain the state or a control.")
     _check_stand_ins(statement)
     for inequality in statement.inequalities:
         if len({*meshes_of(inequality.expression), inequality.space.mesh()}) > 1:

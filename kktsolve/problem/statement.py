@@ -12,6 +12,7 @@ import ufl
 from kktsolve.problem import spaces
 from kktsolve.problem.functionals import Composite, Functional, forms_of
 from kktsolve.problem.observations import Observations
+from kktsolve.problem.priors import Matern
 from kktsolve.runtime.parallel import Array
 
 
@@ -101,6 +102,7 @@ class Statement:
     equation: ufl.Form
     objective: Functional | None
     observed: tuple[Observed, ...]
+    priors: tuple[Matern, ...]
     conditions: tuple[Condition, ...]
     control_conditions: tuple[Condition, ...]
     nullspace: Any
@@ -147,6 +149,7 @@ class Statement:
         return {
             **self.forms,
             "function of integrals": [each.outer for each in self.functionals if isinstance(each, Composite)],
+            "prior": [each for prior in self.priors for each in prior.data],
             "boundary conditions": [condition.value for condition in (*self.conditions, *self.control_conditions)],
             "state bounds or constraints": [inequality.expression for inequality in self.inequalities],
         }

@@ -14,7 +14,7 @@ from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Operator
 from kktsolve.model.interface import Model
 from kktsolve.model.quantities import Parts, Quantities
-from kktsolve.model.records import AdjointPass, Structure
+from kktsolve.model.records import AdjointPass, CostRoot, Structure
 from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
 from kktsolve.problem.risk import CVaR
@@ -99,6 +99,10 @@ class ScenarioModel(Model):
         return stacked(
             group.controls, group.controls, [(1 / group.size, self.first.control_product(name))] * len(group.models)
         )
+
+    @cached_property
+    def cost_roots(self) -> dict[int, CostRoot]:
+        return self.first.cost_roots
 
     def control_levels(self) -> list[Level | None]:
         return self.first.control_levels()

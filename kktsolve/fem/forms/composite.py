@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kktsolve.fem.forms.terms import Blocks, Integral, Sums
-from kktsolve.fem.unknowns.variables import Parts
+from kktsolve.fem.unknowns.variables import Parts, Variable
 from kktsolve.linalg.spacetime.layout import Layout, Segment
 from kktsolve.model.records import Pair
 from kktsolve.problem.functionals import Composite
@@ -82,6 +82,11 @@ class CompositeTerm:
 
     def by_point(self, parts: Parts) -> dict[int, float]:
         return dict(zip(self.moments, self._table(self.function.value, parts), strict=True))
+
+    def partials(self, variable: Variable, parts: Parts) -> Iterator[tuple[int, Array]]:
+        slopes = self._table(self.function.gradient, parts)
+        for entry, term, point in self._pieces():
+            yield from ((point, slopes[entry] * vector) for _, vector in term.partials(variable, parts, [point]))
 
     def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None) -> None:
         slopes = self._table(self.function.gradient, parts)

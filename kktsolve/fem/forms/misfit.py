@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -15,13 +16,15 @@ from kktsolve.fem.forms.form_cache import FormCache
 from kktsolve.fem.forms.sensors import Sensors
 from kktsolve.fem.forms.terms import Blocks
 from kktsolve.fem.time.schemes import Stationary
-from kktsolve.fem.unknowns.variables import Parts, restrict_matrix
-from kktsolve.linalg.operators import BlockGrid, Sparse, weighted_product
+from kktsolve.fem.unknowns.variables import Parts, Variable, restrict_matrix
+from kktsolve.linalg.operators import BlockGrid, Diagonal, Operator, Sparse, weighted_product
+from kktsolve.linalg.spacetime.layout import Layout
+from kktsolve.model.records import Pair
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import components_of, terminals
 from kktsolve.problem.observations import Observations
 from kktsolve.problem.statement import Observed
-from kktsolve.runtime.parallel import Array, offsets, summed
+from kktsolve.runtime.parallel import Array, count, dot, offsets, summed
 
 
 def time_shares(observations: Observations, scheme: Stationary, rows: Any = slice(None)) -> dict[int, Array]:
@@ -53,7 +56,15 @@ class Misfit:
 
     is_quadratic, is_piecewise = True, False
 
-    def __init__(self, assembly: Assembly, cache: FormCache, observed: Observed, scheme: Stationary) -> None:
+    def __init__(
+        self,
+        assembly: Assembly,
+        cache: FormCache,
+        observed: Observed,
+        scheme: Stationary,
+        layouts: tuple[Layout, Layout],
+    ) -> None:
+        self.layouts = layouts
         self.observations, self.quantity = observations, quantity = observed
         self.state, clock = assembly.unknowns[0], assembly.clock
         self.partition, (self.function,) = self.state.segment.partition, self.state.functions
@@ -86,6 +97,26 @@ class Misfit:
         self.points = [point for point in shares if point in self.partition.owned]
         self.neighbours = {k: dict.fromkeys([scheme.home(k - 1), k, scheme.after(k)]) for k in self.points}
         self._hessians: dict[Any, Sparse] = {}
+        self._simultaneous, self._across_time = self._precisions(own)
+
+    def _precisions(self, own: Array) -> tuple[Operator, Sparse | None]:
+        """Return the inverse covariance within each moment, and any rest, which no sweep in time could follow."""
+        observations, comm = self.observations, self.partition.space
+        if observations.covariance is None:
+            return Diagonal(comm, self.weights), None
+        size, components = observations.values.shape
+        rows = np.add.outer(np.arange(components), components * own).ravel()
+        times = (np.zeros(size) if observations.times is None else observations.times).repeat(components)
+        columns = np.concatenate(comm.allgather(rows))
+        entries, is_simultaneous = observations.precision[rows][:, columns], times[rows, None] == times[columns]
+        within, across = (
+            Sparse.from_dense(comm, entries * side, len(rows)) for side in (is_simultaneous, ~is_simultaneous)
+        )
+        return within, across if count(comm, entries * ~is_simultaneous) else None
+
+    def _weighted(self, misfit: Array) -> Array:
+        weighted = self._simultaneous @ misfit
+        return weighted if self._across_time is None else self._across_time.add_times(misfit, weighted)
 
     def _check(self, controls: list[fd.Function]) -> None:
         observations, dimension = self.observations, spaces.mesh_of(self.function).geometric_dimension
@@ -132,24 +163,47 @@ class Misfit:
         return np.column_stack([self.values, self.values + self._misfit(parts)])[self.weights > 0]
 
     def value(self, parts: Parts, points: Iterable[int] | None = None) -> float:
-        whole = summed(self.partition.space, float(self.weights @ self._misfit(parts) ** 2)) / 2
-        return whole / self.partition.time.size
+        misfit = self._misfit(parts)
+        return dot(self.partition.space, self._weighted(misfit), misfit) / 2 / self.partition.time.size
 
-    def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None) -> None:
-        weighted = self.weights * self._misfit(parts)
-        for point in self.points:
-            vector = self.readings[point].matrix.transpose_times(self.shares[point] * weighted)
+    def _pulled_back(self, weighted: Array) -> Iterator[tuple[int, Array]]:
+        return ((k, self.readings[k].matrix.transpose_times(self.shares[k] * weighted)) for k in self.points)
+
+    def _add_restricted(self, weighted: Array, into: Parts) -> None:
+        for point, vector in self._pulled_back(weighted):
             for link, slot in self.state.active(point).items():
                 into[link.segment][slot] += link.restrict(vector)
 
+    def partials(self, variable: Variable, parts: Parts) -> Iterator[tuple[int, Array]]:
+        if variable is self.state:
+            yield from self._pulled_back(self._weighted(self._misfit(parts)))
+
+    def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None) -> None:
+        self._add_restricted(self._weighted(self._misfit(parts)), into)
+
     def add_hessian(self, parts: Parts, into: Blocks, factor: float = 1.0, points: Iterable[int] | None = None) -> None:
         for left, right in ((j, k) for j in self.points for k in self.neighbours[j] if k in self.shares):
-            weights = self.shares[left] * self.weights * self.shares[right]
-            if not summed(self.partition.space, int(np.count_nonzero(weights))):
+            if not count(self.partition.space, self.shares[left] * self.weights * self.shares[right]):
                 continue
             for row, row_slot in self.state.active(left).items():
                 for column, column_slot in self.state.active(right).items():
                     if (key := (left, right, row, column)) not in self._hessians:
-                        whole = weighted_product(self.readings[left].matrix, weights, self.readings[right].matrix)
-                        self._hessians[key] = restrict_matrix(BlockGrid.of(whole.assembled()), row, column)
+                        self._hessians[key] = restrict_matrix(BlockGrid.of(self._between(left, right)), row, column)
                     into.add(row.segment, column.segment, self._hessians[key], (row_slot, column_slot, factor))
+        if self._across_time is not None:
+            into.dense.append(partial(self._across_time_times, factor))
+
+    def _between(self, left: int, right: int) -> Sparse:
+        first, second = self.readings[left].matrix, self.readings[right].matrix
+        if not isinstance(self._simultaneous, Sparse):
+            return weighted_product(first, self.shares[left] * self.weights * self.shares[right], second).assembled()
+        return first.transposed().times(self._simultaneous.scaled(self.shares[left], self.shares[right]).times(second))
+
+    def _across_time_times(self, factor: float, dy: Array, du: Array) -> Pair:
+        assert self._across_time is not None
+        states, controls = self.layouts
+        parts, into = states.unpack(dy) | controls.unpack(du), states.zeros() | controls.zeros()
+        changes = (self.shares[k] * (self.readings[k].matrix @ self.state.change(k, parts)) for k in self.points)
+        change = summed(self.partition.time, sum(changes, np.zeros(len(self.values))))
+        self._add_restricted(factor * (self._across_time @ change), into)
+        return Pair(states.pack(into), controls.pack(into))

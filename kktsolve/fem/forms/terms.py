@@ -114,13 +114,29 @@ class Term:
             for _, first in self.root.by_each([variable]):
                 yield from (second for _, second in first.by_each(self.unknowns[index:]))
 
+    def partials(
+        self, variable: Variable, parts: Parts, points: Iterable[int] | None = None
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield each point with the derivative by all the coefficients of a variable, which need be no unknown."""
+        if self.root.compiled.terminals.intersection(variable.functions):
+            derivative = self.root.by(variable)
+            vectors = (
+                ()
+                if derivative.compiled.is_zero
+                else self._each(derivative, derivative.vector, self._at(points), parts)
+            )
+            yield from ((point, self._weight(point) * vector) for point, vector in vectors)
+
     def gradient_pieces(self, parts: Parts, points: Iterable[int] | None) -> Iterator[tuple[Segment, int, Array]]:
         """Yield the summands of the gradient, each with its segment and slot."""
-        for variable, derivative in self.root.by_each(self.unknowns):
-            active = [point for point in self._at(points) if variable.active(point)]
-            for point, vector in self._each(derivative, derivative.vector, active, parts):
+        for variable in self.unknowns:
+            for point, vector in self.partials(variable, parts, filter(variable.active, self._at(points))):
                 for link, slot in variable.active(point).items():
-                    yield link.segment, slot, link.restrict(self._weight(point) * link.factor(point) * vector)
+                    yield (
+                        link.segment,
+                        slot,
+                        link.restrict(vector if link.taps is None else link.factor(point) * vector),
+                    )
 
     def add_gradient(self, parts: Parts, into: Parts, points: Iterable[int] | None = None, factor: float = 1.0) -> None:
         for segment, slot, values in self.gradient_pieces(parts, points):
@@ -186,6 +202,9 @@ class Sums(NamedTuple):
     def by_point(self, parts: Parts) -> dict[int, float]:
         """Return what each of this time rank's points adds to the value."""
         return {k: self.value(parts, [k]) for k in dict.fromkeys(k for term in self.terms for k in term.points)}
+
+    def partials(self, variable: Variable, parts: Parts) -> Iterator[tuple[int, Array]]:
+        return (each for term in self.terms for each in term.partials(variable, parts))
 
     def add_gradient(self, parts: Parts, into: Parts, points: Sequence[int] | None = None) -> None:
         for term in self.terms:

@@ -29,6 +29,15 @@ class Clock:
         self._recorded: list[list[Array]] = []
         self._digests: list[bytes] = []
 
+    @property
+    def keys(self) -> list[Any]:
+        """The keys of the data, each after those that it uses."""
+        return self._sources.order if self._sources else []
+
+    def source(self, key: Any, point: int) -> Any:
+        assert self._sources is not None
+        return self._sources.value(key, point)
+
     def drives(self, expression: Any) -> bool:
         is_geometric = self.moves_mesh and is_symbolic(expression) and bool(ufl.domain.extract_domains(expression))
         return is_geometric or bool(self.terminals & terminals(expression))

@@ -57,7 +57,7 @@ class Data:
             if point in self._kept.get(key, ()):
                 internals.write(key, self._kept[key][point])
                 continue
-            value = self._value(key, point)
+            value = self.value(key, point)
             # A function of t may return another expression at every time.
             if self._is_called(key) and any(uses(each, self.unknowns) for each in symbols(value)):
                 raise self._with_unknown(key)
@@ -78,7 +78,7 @@ class Data:
     def _is_called(self, key: Any) -> bool:
         return callable(source := self.evolution.data[key]) and not is_symbolic(source)
 
-    def _value(self, key: Any, point: int) -> Any:
+    def value(self, key: Any, point: int) -> Any:
         source = self.evolution.data[key]
         if self._is_called(key):
             return source(float(self.evolution.times[point]))
@@ -89,7 +89,7 @@ class Data:
         last = len(self.evolution.times) - 1
         samples = sorted({0, last // 2, last}) if self._is_called(key) else []
         # A function of t may fill the key, and return that.
-        returned = [value for point in samples if (value := self._value(key, point)) is not key]
+        returned = [value for point in samples if (value := self.value(key, point)) is not key]
         for value in symbols(returned if samples else self.evolution.data[key]):
             geometry = ufl.algorithms.extract_type(value, ufl.classes.GeometricQuantity)
             places = [ufl.domain.extract_unique_domain(each).coordinates for each in geometry]
@@ -102,7 +102,7 @@ class Data:
         """A function of t may read a value, as by ``float``. That shows when the value is NaN."""
 
         def is_spoilt() -> bool:
-            values = spaces.coefficients_for(key, bounds.capped(self._value(key, point)))
+            values = spaces.coefficients_for(key, bounds.capped(self.value(key, point)))
             return count(spaces.comm_of(key), np.isnan(values)) > 0
 
         saved = [(each, internals.read(each)) for each in (key, *others)]

@@ -25,6 +25,8 @@ class RateRule(NamedTuple):
 class Stationary:
     """No time: one point, with weight 1. ``weights`` is the quadrature rule in time."""
 
+    is_piecewise_constant = True
+
     def __init__(self) -> None:
         self.times = np.zeros(1)
         self.weights = {0: 1.0}
@@ -95,6 +97,8 @@ class ImplicitEuler(Stationary):
 
 class CrankNicolson(ImplicitEuler):
     """cG1: state and control are linear on each interval, and forms are summed by the trapezoidal rule."""
+
+    is_piecewise_constant = False
 
     def __init__(self, times: Array, is_periodic: bool) -> None:
         super().__init__(times, is_periodic)

@@ -8,18 +8,20 @@ from contextlib import contextmanager
 import numpy as np
 
 from kktsolve.fem.discretisation import Discretisation
-from kktsolve.problem.expressions import ordered_terminals
+from kktsolve.problem.arguments import Arguments, symbols
+from kktsolve.problem.expressions import ordered_terminals, uses
 from kktsolve.problem.meshes import meshes_of
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import summed
 
 
 class Snapshot:
-    def __init__(self, discrete: Discretisation) -> None:
+    def __init__(self, discrete: Discretisation, arguments: Arguments) -> None:
         statement = discrete.statement
         expressions = [expression for group in statement.expressions.values() for expression in group]
+        expressions += symbols(arguments)
         varying = {*statement.unknowns, *discrete.clock.terminals, *statement.scenario}
-        data = [terminal for terminal in ordered_terminals(*expressions) if terminal not in varying]
+        data = [each for each in ordered_terminals(*expressions) if not uses(each, varying)]
         self.comm = statement.mesh.comm
         meshes = dict.fromkeys(mesh for each in (statement.state, *expressions) for mesh in meshes_of(each))
         data += [

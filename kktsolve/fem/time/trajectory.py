@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,11 @@ class Trajectory(Sequence):
     def __call__(self, time: float) -> Any:
         """Return the Function at any time; beyond the ends, that of the nearest entry."""
         return self._make(self._coefficients_at(time))
+
+    def _with(self, coefficients: Sequence[Array]) -> Trajectory:
+        other = copy(self)
+        other._coefficients = coefficients
+        return other
 
     def _coefficients_at(self, time: float) -> Array:
         after = min(int(np.searchsorted(self.times, time - 1e-12 * np.ptp(self.times))), len(self) - 1)

@@ -20,6 +20,7 @@ from kktsolve.problem.expressions import is_symbolic, ordered_terminals
 from kktsolve.problem.functionals import Integral, Rate, of_kind, rate, with_forms
 from kktsolve.problem.meshes import lineage, meshes_of
 from kktsolve.problem.observations import Observations
+from kktsolve.problem.priors import Matern
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import anywhere, count
 
@@ -54,7 +55,7 @@ class Coarsener:
             if value.ufl_domain() is not None and len(lineage(value.ufl_domain())) > 1:
                 raise NotImplementedError("A submesh has no coarser one.")
             return value(domain=self.mesh)
-        if isinstance(value, Arguments | PointwiseConstraint | IntegralConstraint):
+        if isinstance(value, Arguments | PointwiseConstraint | IntegralConstraint | Matern):
             return replace(value, **{entry.name: self(getattr(value, entry.name)) for entry in fields(value)})
         if isinstance(value, Observations):
             return value.of_quantity(self(value.of))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -70,24 +71,37 @@ class SolutionWriter:
             solution.adjoint = self._unknowns(discrete.adjoint, 0, adjoints, "adjoint", stepwise=True)
         active = np.sign(x.bound) * ((x.u >= model.upper) | (x.u <= model.lower))
         densities, signs = (discrete.control_layout.unpack(v) for v in (x.bound / model.control_weights, active))
-        statement = discrete.statement
-        for role in statement.is_listed:
-            values: list[Any] = []
-            multipliers, active_sets = [], []
-            for entry in (entry for entry in statement.declared if entry.role == role):
-                variable = next(v for v in discrete.unknowns if entry.function in v.functions)
-                index = variable.functions.index(entry.function)
-                name = f"{role}_{len(values)}" if statement.is_listed[role] else role
-                coefficients = lambda k, variable=variable: variable.coefficients(k, parts)  # noqa: E731
-                values.append(self._series(variable, index, variable.segment, coefficients, name))
-                multipliers.append(self._unknowns(variable, index, densities, f"{name}_multiplier"))
-                active_sets.append(self._unknowns(variable, index, signs, f"{name}_active_set"))
-            pick = slice(None) if statement.is_listed[role] else 0
-            setattr(solution, role, values[pick])
-            if model.traits.has_bounds:
-                solution.multipliers[role], solution.active_sets[role] = multipliers[pick], active_sets[pick]
+        vars(solution).update(self.controls(x.u))
+        if model.traits.has_bounds:
+            solution.multipliers = self._by_role(
+                lambda v, i, name: self._unknowns(v, i, densities, f"{name}_multiplier")
+            )
+            solution.active_sets = self._by_role(lambda v, i, name: self._unknowns(v, i, signs, f"{name}_active_set"))
         self._add_constraints(solution, x)
         return solution
+
+    def controls(self, u: Array, is_change: bool = False, suffix: str = "") -> dict[str, Any]:
+        """Return the controls by role. A change of them is zero where they have no unknowns."""
+        parts = self.discrete.control_layout.unpack(u)
+
+        def series(variable: Variable, index: int, name: str) -> Any:
+            coefficients = partial(variable.change if is_change else variable.coefficients, parts=parts)
+            return self._series(variable, index, variable.segment, coefficients, name + suffix)
+
+        return self._by_role(series)
+
+    def _by_role(self, make: Callable[[Variable, int, str], Any]) -> dict[str, Any]:
+        """Return what is made for each control, from its variable, its index there and its name."""
+        statement, found = self.discrete.statement, {}
+        for role, is_listed in statement.is_listed.items():
+            values: list[Any] = []
+            for function in (entry.function for entry in statement.declared if entry.role == role):
+                variable = next(v for v in self.discrete.unknowns if function in v.functions)
+                values.append(
+                    make(variable, variable.functions.index(function), f"{role}_{len(values)}" if is_listed else role)
+                )
+            found[role] = values if is_listed else values[0]
+        return found
 
     def _add_constraints(self, solution: Solution, x: Iterate) -> None:
         discrete = self.discrete

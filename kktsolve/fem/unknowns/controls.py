@@ -74,7 +74,7 @@ class Control:
         statement, partition, clock, cache = setting
         function, comm = self.declared[0].function, partition.space
         diagonal, lumped, support = weights_of(cache, self.space, self.measures)
-        dirichlet = self._dirichlet(statement)
+        dirichlet = self.dirichlet = self._dirichlet(statement)
         seen = support
         if count(comm, ~support):
             seen = support | seen_from_facets(function, statement.dynamics + statement.costs, statement.unknowns, clock)

@@ -109,7 +109,13 @@ class Variable:
         return {link: slot for link in links if (slot := link.slot(point)) is not None}
 
     def coefficients(self, point: int, parts: Parts) -> Array:
-        values = np.zeros(self.size) if self.background is None else self.background(point)
+        return self._inserted(point, parts, np.zeros(self.size) if self.background is None else self.background(point))
+
+    def change(self, point: int, parts: Parts) -> Array:
+        """Return the change of the coefficients for a change of the unknowns."""
+        return self._inserted(point, parts, np.zeros(self.size))
+
+    def _inserted(self, point: int, parts: Parts, values: Array) -> Array:
         for link, slot in self.active(point).items():
             unknowns = parts[link.segment][slot]
             link.insert(unknowns if link.taps is None else link.factor(point) * unknowns, values)

@@ -15,6 +15,7 @@ from kktsolve.fem.verification.controls import ControlCheck
 from kktsolve.fem.verification.functionals import Functionals
 from kktsolve.fem.verification.lagrangian import Gradient, Key, Lagrangian
 from kktsolve.fem.verification.limits import Limit
+from kktsolve.fem.verification.prior import PriorTerm
 from kktsolve.fem.verification.readings import Readings
 from kktsolve.fem.verification.state_equation import StateEquation
 from kktsolve.linalg.nullspace import Nullspace
@@ -35,12 +36,13 @@ class ScenarioCheck:
         self.equation, self.functionals = StateEquation(candidate, unavoidable), Functionals(candidate)
         pairs = zip(candidate.statement.observed, as_list(candidate.given.observations), strict=True)
         self.readings = [Readings(candidate, observed, given.of) for observed, given in pairs]
+        self.priors = [PriorTerm(candidate, prior) for prior in candidate.statement.priors]
         self.limits = [Limit(candidate, constraint) for constraint in candidate.discrete.constraints]
         self.reaches: dict[str | None, float] = defaultdict(float)
 
     def feasibility(self) -> None:
         """Check all that needs no derivative, and sum the objective with the size of its terms."""
-        parts: list[Any] = [self.equation, self.functionals, *self.readings, *self.limits]
+        parts: list[Any] = [self.equation, self.functionals, *self.readings, *self.priors, *self.limits]
         for point in self.candidate.points:
             self.candidate.load(point)
             for part in parts:
@@ -48,14 +50,16 @@ class ScenarioCheck:
         self.equation.finish()
         self.functionals.finish()
         own = self.functionals.sums[None], self.functionals.sizes[None]
-        self.objective, self.size = np.sum([own, *(readings.finish() for readings in self.readings)], axis=0)
+        self.objective, self.size = np.sum([own, *(each.finish() for each in (*self.readings, *self.priors))], axis=0)
 
     def optimality(self, total: Gradient) -> None:
         """Check the adjoint equation, and add the derivative by the controls to ``total``."""
         candidate = self.candidate
         factors: dict[str | None, float] = {None: self.share}
         factors |= {name: candidate.solution.multipliers[name] for name in candidate.statement.integrals}
-        self.lagrangian = Lagrangian(candidate, self.equation, self.functionals, self.readings, self.limits, factors)
+        self.lagrangian = Lagrangian(
+            candidate, self.equation, self.functionals, self.readings, self.priors, self.limits, factors
+        )
         adjoint = AdjointEquation(self.lagrangian, self.nullspace)
         for point in candidate.points:
             candidate.load(point)

@@ -15,6 +15,7 @@ from kktsolve.fem.verification.candidate import Candidate
 from kktsolve.fem.verification.functionals import Functionals
 from kktsolve.fem.verification.gauge import Blocks
 from kktsolve.fem.verification.limits import Limit
+from kktsolve.fem.verification.prior import PriorTerm
 from kktsolve.fem.verification.readings import Readings
 from kktsolve.fem.verification.state_equation import StateEquation
 from kktsolve.linalg.operators import Sparse
@@ -51,12 +52,13 @@ class Lagrangian:
         equation: StateEquation,
         functionals: Functionals,
         readings: Sequence[Readings],
+        priors: Sequence[PriorTerm],
         limits: Sequence[Limit],
         factors: Mapping[str | None, float],
     ) -> None:
         self.candidate, self.equation, self.functionals = candidate, equation, functionals
         self.readings, self.limits, self.factors, self.state = readings, limits, factors, candidate.state
-        self.adjoints = candidate.series(candidate.solution.adjoint)
+        self.priors, self.adjoints = priors, candidate.series(candidate.solution.adjoint)
         self.blocks = {function: Blocks.of(self.space(function)) for function in candidate.values}
         self.reaches: dict[str | None, float] = defaultdict(float)
         self._is_controlled = bool(candidate.discrete.dirichlet.controlled_by([*candidate.controls]))
@@ -106,6 +108,10 @@ class Lagrangian:
             gradient.add({(self.state, point): vector}, self.factors[None])
             gradient.terms[self.state, point] += self.factors[None] * doubts
             self.reaches[None] += is_counted * self._reach({(self.state, point): vector}, sizes)
+        for prior in (each for each in self.priors if point == each.point):
+            partials = {(prior.control, 0): prior.gradient()}
+            gradient.add(partials, self.factors[None])
+            self.reaches[None] += is_counted * self._reach(partials, sizes)
         for limit in self.limits:
             if (tested := limit.tested(point)) is not None:
                 gradient.add(self._partials(tested[0], point, limit.rule), tested[1])

@@ -56,10 +56,12 @@ class Readings:
     def finish(self) -> tuple[float, float]:
         """Return the term of the objective, and its size."""
         self.predicted = predicted = summed(self.candidate.partition.world, self.predicted)
-        weights, measured = self.observations.weights, self.observations.values
-        return weights @ ((predicted - measured) ** 2).sum(axis=1) / 2, weights @ (predicted**2 + measured**2).sum(
-            axis=1
+        observations, misfits = self.observations, predicted - self.observations.values
+        self._slopes = observations.weighted(misfits)
+        size = sum(
+            np.vdot(each, observations.weighted(each, True)) for each in map(abs, (predicted, observations.values))
         )
+        return float(np.vdot(misfits, self._slopes)) / 2, size
 
     def gradient(self, point: int, spans: Array) -> tuple[Array, Array]:
         """Return the derivative by the state, and how much changes of the state by its ``spans`` can alter it."""
@@ -67,6 +69,10 @@ class Readings:
         key = self._key(point, self.quantity)
         matrix = assemble.once(key, lambda: sensors.matrix(self.quantity, self.candidate.state))
         sizes = assemble.once((*key, "sizes"), matrix.absolute)
-        weights = np.tile(self._own_shares(point) * self.observations.weights[sensors.own], self.predicted.shape[1])
-        misfits = (self.predicted - self.observations.values)[sensors.own].T.ravel()
-        return matrix.transpose_times(weights * misfits), sizes.transpose_times(weights * (sizes @ spans))
+        shares, reach = self._own_shares(point)[:, None], np.zeros(self.predicted.shape)
+        reach[sensors.own] = (sizes @ spans).reshape(reach.shape[1], len(sensors.own)).T
+        reach = reach if self.observations.covariance is None else summed(sensors.comm, reach)
+        slopes, doubts = (
+            (shares * each[sensors.own]).T.ravel() for each in (self._slopes, self.observations.weighted(reach, True))
+        )
+        return matrix.transpose_times(slopes), sizes.transpose_times(doubts)

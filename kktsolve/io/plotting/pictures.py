@@ -25,12 +25,15 @@ _MOMENT = 0.75
 _MILLISECONDS_PER_FRAME = 120
 
 
-def draw_all(folder: Path, plot_data: PlotData) -> None:
-    tracks = [*plot_data.states, plot_data.controls + plot_data.others]
+def save_still(path: Path, plot_data: PlotData, rows: Sequence[Sequence[Track]]) -> None:
     moment = round(_MOMENT * (len(plot_data.times) - 1))
-    if any(tracks):
-        still = Sheet(plot_data, tracks, moment if plot_data.has_frames else None).at(moment, has_streamlines=True)
-        still.savefig(folder / "fields.png", dpi=110, bbox_inches="tight")
+    still = Sheet(plot_data, rows, moment if plot_data.has_frames else None).at(moment, has_streamlines=True)
+    still.savefig(path, dpi=110, bbox_inches="tight")
+
+
+def draw_all(folder: Path, plot_data: PlotData) -> None:
+    if any(tracks := [*plot_data.states, plot_data.controls + plot_data.others]):
+        save_still(folder / "fields.png", plot_data, tracks)
     if plot_data.has_frames:
         _animate(
             folder / "animation.gif", Sheet(plot_data, [*plot_data.states, [t for t in plot_data.controls if t.varies]])

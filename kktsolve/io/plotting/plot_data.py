@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,7 @@ from kktsolve.io.plotting.sampling import Nodes, Raster, extent_of
 from kktsolve.model.records import Iterate
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import as_list
+from kktsolve.problem.statement import Declared
 from kktsolve.result import Result
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array, summed
@@ -90,6 +91,8 @@ class Collector:
         self.points = points if self.is_whole else points[-1:]
         is_flat = mesh.topological_dimension == mesh.geometric_dimension
         self.plot_data = PlotData(times[self.points], self._raster(mesh) if is_flat else None)
+        if sensors := [each.points for each in as_list(instance.arguments.observations)]:
+            self.plot_data.sensors = np.unique(np.vstack(sensors), axis=0)
         self.weights = instance.scenarios.weights if isinstance(instance, ScenarioInstance) else np.ones(1)
 
     def collect(self) -> PlotData:
@@ -200,24 +203,32 @@ class Collector:
                         f"{name}, component {component}", view, values[..., i : i + 1], kind, kind, varies, threshold
                     )
 
-    def _add_controls(self) -> None:
-        for role in self.statement.is_listed:
+    def _declared(self, by_role: Mapping[str, Any]) -> Iterator[tuple[Declared, list[str], Any, Array | None]]:
+        """Yield each control with its names, its entry, and the marks of its unknowns if it lives on the boundary."""
+        for role in (role for role in self.statement.is_listed if role in by_role):
             declared = [entry for entry in self.statement.declared if entry.role == role]
-            for number, (entry, series) in enumerate(zip(declared, as_list(getattr(self.result, role)), strict=True)):
-                names = field_names(entry.function, role + f" {number}" * (len(declared) > 1))
-                if spaces.is_real(entry.function) and not isinstance(series, Trajectory):
-                    values = internals.read(series)
-                    self.plot_data.numbers |= {names[0] + f"[{i}]" * (len(values) > 1): v for i, v in enumerate(values)}
+            for number, (entry, series) in enumerate(zip(declared, as_list(by_role[role]), strict=True)):
                 control = next(each for each in self.discrete.controls if entry in each.declared)
                 is_on_facets = control.has_own_basis and all(dz.integral_type() != "cell" for dz in control.measures)
                 marks = control.kept if is_on_facets and len(self.extent) > 1 else None
-                self.plot_data.controls += self._tracks(names, series, marks, "control")
-                is_bounded = any(side is not None for sides in entry.sides for side in sides)
-                if is_bounded and role in self.result.active_sets:
-                    sets = as_list(self.result.active_sets[role])[number]
-                    self.plot_data.others += self._tracks(
-                        [f"bounds of {name}" for name in names], sets, marks, "active"
-                    )
+                yield entry, self.control_names(role, number), series, marks
+
+    def control_names(self, role: str, number: int) -> list[str]:
+        declared = [entry for entry in self.statement.declared if entry.role == role]
+        return field_names(declared[number].function, role + f" {number}" * (len(declared) > 1))
+
+    def control_tracks(self, by_role: Mapping[str, Any]) -> list[Track]:
+        return [track for _, *each in self._declared(by_role) for track in self._tracks(*each, "control")]  # type: ignore[call-arg]
+
+    def _add_controls(self) -> None:
+        self.plot_data.controls = self.control_tracks(vars(self.result))
+        for entry, names, series, _ in self._declared(vars(self.result)):
+            if spaces.is_real(entry.function) and not isinstance(series, Trajectory):
+                values = internals.read(series)
+                self.plot_data.numbers |= {names[0] + f"[{i}]" * (len(values) > 1): v for i, v in enumerate(values)}
+        for entry, names, sets, marks in self._declared(self.result.active_sets):
+            if any(side is not None for sides in entry.sides for side in sides):
+                self.plot_data.others += self._tracks([f"bounds of {name}" for name in names], sets, marks, "active")
 
     def _add_others(self) -> None:
         result, names = self.result, field_names(self.statement.state, "state")
@@ -233,9 +244,7 @@ class Collector:
 
     def _members(self, x: Iterate) -> list[tuple[float, FormInstance, Iterate]]:
         instance = self.instance
-        if isinstance(instance, FormInstance):
-            return [(1.0, instance, x)]
-        return list(zip(self.weights[instance.group.own], instance.members, instance.iterates(x), strict=True))
+        return list(zip(instance.shares(), instance.members, instance.iterates(x), strict=True))
 
     def _over_scenarios(self, own: list[Any]) -> list[Any]:
         return (
@@ -245,8 +254,6 @@ class Collector:
     def _add_curves(self, iterates: dict[str, Iterate]) -> None:
         plot_data, members = self.plot_data, self._members(iterates["optimal"])
         plot_data.fits = np.vstack(self._over_scenarios([comparison.fits(member, x) for _, member, x in members]))
-        if points := [each.points for each in as_list(self.instance.arguments.observations)]:
-            plot_data.sensors = np.unique(np.vstack(points), axis=0)
         if not self.model.traits.is_transient:
             return
         for words, x in iterates.items():

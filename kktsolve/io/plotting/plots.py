@@ -113,3 +113,20 @@ def draw_spectrum(path: Path, values: np.ndarray, preconditioner: str) -> None:
 
     path.parent.mkdir(parents=True, exist_ok=True)
     save_panels(path, {f"{len(values)} eigenvalues with {preconditioner}": draw}, (5.5, 4))
+
+
+def draw_weights(path: Path, trials: Table, target: float | None) -> None:
+    """Draw the misfit against the weight, or without a ``target`` the L-curve. The last trial is the chosen one."""
+    chosen, keys = trials[-1], ("misfit", "penalty") if target is None else ("weight", "misfit")
+    rows = sorted((row for row in trials if row["unknowns"] == chosen["unknowns"]), key=lambda row: row["weight"])
+
+    def draw(axes: Any) -> None:
+        axes.loglog(*([row[key] for row in rows] for key in keys), "o-", markersize=4)
+        axes.plot(*(chosen[key] for key in keys), "o", color="#b2182b", label=f"weight {chosen['weight']:.3g}")
+        if target is not None:
+            axes.axhline(target, color="grey", label="target")
+        axes.set(xlabel=keys[0], ylabel=keys[1])
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize="small")
+
+    save_panels(path, {"L-curve" if target is None else "discrepancy": draw}, (5.5, 4))

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from kktsolve.kkt.multigrid.mixed_cost import exchange
 from kktsolve.kkt.stepwise import blocks_of
 from kktsolve.kkt.system import KKTSystem
 from kktsolve.linalg.operators import Diagonal, Sparse, Sum, block_diagonal
@@ -14,6 +15,7 @@ from kktsolve.linalg.spacetime.layout import Segment
 from kktsolve.linalg.spacetime.time_steps import is_stepped
 from kktsolve.multigrid.aggregation import algebraic_levels
 from kktsolve.multigrid.levels import Level
+from kktsolve.runtime.parallel import Array
 
 # Fewer controls than this are left as they are on the remaining levels.
 _AGGREGATED_FROM = 1_000
@@ -22,6 +24,8 @@ _AGGREGATED_FROM = 1_000
 def _spatial_cost(system: KKTSystem, segment: Segment) -> Sparse:
     """Return a matrix with the graph of a control's cost."""
     layout, cost = system.model.layouts[1], system.smooth.control
+    if (root := system.model.cost_roots.get(layout.segments.index(segment))) is not None:
+        return root.matrix
     if system.model.traits.has_scenarios:
         cost = system.point.typical.control_cost
     if is_stepped(cost):
@@ -52,13 +56,12 @@ def _series(system: KKTSystem, segment: Segment, level: Level | None, prefix: st
         yield Sparse.from_local(comm, sp.identity(size))
 
 
-def control_prolongations(system: KKTSystem, levels: Sequence[Level], prefix: str) -> list[Sparse]:
-    """Return the prolongation of the whole control vector to each level but the coarsest."""
-    segments = system.model.layouts[1].segments
+def control_prolongations(system: KKTSystem, levels: Sequence[Level], prefix: str) -> list[tuple[Sparse, Array]]:
+    """Return for each level but the finest the prolongation of the controls of a ``MixedCost``, and its exchange."""
+    segments, rooted, found = system.model.layouts[1].segments, system.model.cost_roots, []
     series = [_series(system, *pair, prefix) for pair in zip(segments, system.model.control_levels(), strict=True)]
-    return [
-        block_diagonal(
-            [next(each).repeated(len(segment.slots)) for each, segment in zip(series, segments, strict=True)]
-        )
-        for _ in levels[:-1]
-    ]
+    for _ in levels[1:]:
+        blocks = [next(each).repeated(len(segment.slots)) for each, segment in zip(series, segments, strict=True)]
+        rows = exchange([block.shape[1] for block in blocks], rooted)
+        found.append((block_diagonal([*blocks, *(blocks[index] for index in rooted)]), rows))
+    return found

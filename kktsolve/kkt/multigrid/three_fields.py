@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.kkt.multigrid.hosts import graph_through_controls, hosts_of, kkt_places
+from kktsolve.kkt.multigrid.mixed_cost import MixedCost
 from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.bridge import gather
 from kktsolve.linalg.halo import Halo
@@ -18,6 +19,7 @@ from kktsolve.linalg.mass_solver import sees_derivatives
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Diagonal, Operator, Sparse, block_diagonal, block_matrix
 from kktsolve.model.records import Hessian
+from kktsolve.model.sensitivities import quotient
 from kktsolve.multigrid.adaptive import Strength
 from kktsolve.multigrid.coupled import Part
 from kktsolve.multigrid.cycles import is_affordable
@@ -61,7 +63,7 @@ def has_smooth_cost(system: KKTSystem) -> bool:
     places = [np.zeros(len(system.free), bool) for _ in model.layouts[1].places]
     for marks, place in zip(places, model.layouts[1].places.values(), strict=True):
         marks[place] = ~model.structure.global_controls[place]
-    return any(sees_derivatives(cost, marks) for marks in places)
+    return bool(model.cost_roots) or any(sees_derivatives(cost, marks) for marks in places)
 
 
 def _convex_hessian(system: KKTSystem) -> Hessian:
@@ -74,30 +76,48 @@ def _convex_hessian(system: KKTSystem) -> Hessian:
 
 @dataclass(frozen=True)
 class Blocks:
-    """The KKT blocks on one level. Fixed controls have no entries in them."""
+    """The KKT blocks on one level. Fixed controls have no entries in them. ``rows`` is a ``MixedCost``'s."""
 
     A: Sparse
     B: Sparse
     H: Sparse
     N: Sparse | None
     R: Sparse
+    rows: Array | None
 
-    def coarsened(self, states: Sparse, controls: Sparse) -> Blocks:
+    def coarsened(self, states: Sparse, controls: Sparse, rows: Array) -> Blocks:
         restriction = states.transposed()
         B, N = (block and restriction.times(block.times(controls)) for block in (self.B, self.N))
         assert B is not None
-        return Blocks(self.A.galerkin(states), B, self.H.galerkin(states), N, self.R.galerkin(controls))
+        return Blocks(
+            self.A.galerkin(states),
+            B,
+            self.H.galerkin(states),
+            N,
+            self.R.galerkin(controls),
+            None if self.rows is None else rows,
+        )
 
     def for_smoother(self, level: Level) -> Blocks:
         if not level.has_real_fields:
             return self
         nodes = level.nodes(self.A.shape[0])
         A, H = level.for_smoother(self.A).assembled(), level.for_smoother(self.H, False).assembled()
-        return Blocks(A, nodes.times(self.B), H, self.N and nodes.times(self.N), self.R)
+        return Blocks(A, nodes.times(self.B), H, self.N and nodes.times(self.N), self.R, self.rows)
+
+    def _exchanged(self, block: Sparse) -> Sparse:
+        return block if self.rows is None else block.submatrix(self.rows, None)
+
+    def hosts(self, B: Sparse) -> Array:
+        hosts = hosts_of(B)
+        return hosts if self.rows is None else np.maximum(hosts, hosts[self.rows])
 
     def gain(self, slots: int) -> float:
         """Return how much of a change of the state at one node comes back through adjoint and control."""
         cost, size = abs(self.R.diagonal()), abs(self.A.diagonal())
+        if self.rows is not None:
+            eliminated = quotient(self._exchanged(self.R).diagonal() ** 2, cost[self.rows])
+            cost = cost + eliminated * (self.rows > np.arange(len(cost)))
         rows = self.B.rows()
         squares = Sparse.from_rows(self.B.comm, rows.multiply(rows), self.B.shape[1])
         effect = squares @ np.divide(1, cost, out=np.zeros(len(cost)), where=cost > 0)
@@ -112,13 +132,15 @@ class Blocks:
     def matrix(self, is_padded: bool) -> Sparse:
         """Return the matrix of the state, control and adjoint equations in turn, with A, R and Aᵀ on its diagonal."""
         A, B, H, N, comm = self.A, self.B, self.H, self.N, self.A.comm
-        cost = self.R.diagonal()
-        R = (self.R + Diagonal(comm, np.where(cost == 0, 1.0, _SHIFT * abs(cost)))).assembled()
+        cost = (R := self._exchanged(self.R)).diagonal()
+        R = (R + Diagonal(comm, np.where(cost == 0, 1.0, _SHIFT * abs(cost)))).assembled()
         corner = None
         if is_padded:
             corner, like_B = A.scaled(np.zeros(A.shape[0])), B.scaled(np.zeros(B.shape[0]))
+            R = R if self.rows is None else (R + self.R.scaled(np.zeros(R.shape[0]))).assembled()
             H, N = (H + corner).assembled(), like_B if N is None else (N + like_B).assembled()
-        return block_matrix(comm, [[A, B, corner], [N and N.transposed(), R, B.transposed()], [H, N, A.transposed()]])
+        middle = [N and self._exchanged(N.transposed()), R, self._exchanged(B.transposed())]
+        return block_matrix(comm, [[A, B, corner], middle, [H, N, A.transposed()]])
 
 
 def _order(matrix: Sparse, hosts: Array, is_pressure: Array, slots: int) -> Array:
@@ -150,7 +172,12 @@ class ThreeFieldLevels:
     """The ``Hierarchy`` of the KKT matrix for the ``free`` controls, whose prolongations are ``controls``."""
 
     def __init__(
-        self, system: KKTSystem, free: Array, levels: Sequence[Level], controls: Sequence[Sparse], smoothers: Smoothers
+        self,
+        system: KKTSystem,
+        free: Array,
+        levels: Sequence[Level],
+        controls: Sequence[tuple[Sparse, Array]],
+        smoothers: Smoothers,
     ) -> None:
         self.system, self.model, self.levels, self.smoothers = system, system.model, levels, smoothers
         self.prefix, mask, hessian = smoothers.prefix, 1.0 * free, _convex_hessian(system).with_cost(system.least_cost)
@@ -164,16 +191,21 @@ class ThreeFieldLevels:
             if count(system.comm, is_costless)
             else hessian.control
         )
-        N = None if hessian.mixed.is_zero else on_free(hessian.mixed)
+        self.mixed = mixed = MixedCost(self.model, free)
+        B, N = (
+            mixed.widened(on_free(system.B)),
+            None if hessian.mixed.is_zero else mixed.widened(on_free(hessian.mixed)),
+        )
+        rows = mixed.rows if mixed.roots else None
         self.blocks = [
-            Blocks(system.A.assembled(), on_free(system.B), hessian.state.assembled(), N, on_free(cost, mask))
+            Blocks(system.A.assembled(), B, hessian.state.assembled(), N, mixed.of(on_free(cost, mask)), rows)
         ]
         self.transfers = []
-        for depth, level in enumerate(levels[:-1]):
+        for depth, (level, (of_controls, rows)) in enumerate(zip(levels[:-1], controls, strict=False)):
             states = level.prolongation(self.model.slots)
-            of_controls = controls[depth].scaled(mask) if depth == 0 else controls[depth]
+            of_controls = of_controls.scaled(mixed.mask) if depth == 0 else of_controls
             self.transfers.append(block_diagonal([states, of_controls, states]).mat)
-            self.blocks.append(self.blocks[-1].coarsened(states, of_controls))
+            self.blocks.append(self.blocks[-1].coarsened(states, of_controls, rows))
 
     def _stabilised(self, depth: int) -> Blocks:
         return replace(self.blocks[depth], A=self.levels[depth].stabilised(self.blocks[depth].A).assembled())
@@ -185,7 +217,7 @@ class ThreeFieldLevels:
         if strength and not traits.has_scenarios:
             # The controls that are fixed, or numbers, have stored zeros.
             B, matrix = local.B.pruned(), whole.matrix(False).mat
-            hosts = hosts_of(B)
+            hosts = local.hosts(B)
             graph = partial(graph_through_controls, local.A, B, hosts, slots)
             vanka = VankaSmoother(
                 level, self.smoothers.patches(level, strength, slots, graph), kkt_places(states, hosts, slots)
@@ -194,7 +226,7 @@ class ThreeFieldLevels:
             options = self.smoothers.options(level, 0.0, strength)
             return SmoothedLevel.by_python(matrix, self.transfers[depth], options, vanka, made_from)
         has_lines = (traits.is_transient or traits.has_scenarios) and not level.is_saddle
-        gain, hosts = 0.0 if has_lines else local.gain(slots), hosts_of(local.B)
+        gain, hosts = 0.0 if has_lines else local.gain(slots), local.hosts(local.B)
         hosts[hosts < 0] = local.A.mat.getOwnershipRange()[0] + max(len(states) - slots, 0)
         factorised = local.matrix(gain > _WEAK_COUPLING)
         matrix = (factorised if local is whole else whole.matrix(False)).mat
@@ -236,6 +268,7 @@ class ThreeFieldLevels:
 
     def residual_weights(self) -> tuple[Array, Array]:
         by_state, by_control, by_adjoint = self.system.split(self.system.scaling**-2)
+        by_control = np.append(by_control, self.mixed.masses)[self.mixed.rows]
         marks = np.repeat(self.model.nullspace.basis.any(axis=0), self.model.slots)
         return np.concatenate([by_adjoint, by_control, by_state]), np.concatenate([marks, by_control < 0, marks])
 
@@ -244,9 +277,11 @@ class ThreeFieldLevels:
 class ThreeFieldCycle:
     solver: Krylov
     nullspace: Nullspace
+    rows: Array
 
     def solve(self, rhs: Triple) -> Triple:
         compatible, normalised = self.nullspace.compatible, self.nullspace.normalised
-        solution = self.solver.solve(np.concatenate([compatible(rhs.p), rhs.u, compatible(rhs.y)]))
-        y, u, p = np.split(solution, np.cumsum([len(rhs.y), len(rhs.u)]))
-        return Triple(normalised(y), u, normalised(p))
+        loads = np.pad(rhs.u, (0, len(self.rows) - len(rhs.u)))[self.rows]
+        solution = self.solver.solve(np.concatenate([compatible(rhs.p), loads, compatible(rhs.y)]))
+        y, u, p = np.split(solution, np.cumsum([len(rhs.y), len(loads)]))
+        return Triple(normalised(y), u[: len(rhs.u)], normalised(p))

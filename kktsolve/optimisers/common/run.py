@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import ConvergenceError, SolverWarning
+from kktsolve.kkt.solver import KKTSolver
 from kktsolve.methods import METHODS, Kind
 from kktsolve.model.claims import CERTIFICATE_EVENT, Claim, Sizes
 from kktsolve.model.interface import Model, Point
@@ -49,6 +50,7 @@ class Run:
     ``chosen`` has the options that depend on the problem. A method puts into ``resources`` what must stay open for the
     search for negative curvature. One that ``is_coarse`` only leads to a first guess, and makes none.
     ``returns`` counts how often the method has come back to the saddle point that it now starts from.
+    A ``solver`` from an earlier run keeps its set-up, and stays open.
     """
 
     method: str
@@ -71,6 +73,7 @@ class Run:
     coarse_solves: list[dict[str, Any]] = field(default_factory=list)
     is_coarse: bool = False
     returns: int = 0
+    solver: KKTSolver | None = None
     last_system: LastSystem | None = None
     curvature_not_checked: str | None = None
 

@@ -91,9 +91,11 @@ class SQP:
 
     def solve(self) -> None:
         model, run = self.model, self.run
-        self.solver = run.resources.enter_context(
-            closing(KKTSolver(model, run.preconditioner, run.linear_iterations, model.prefix))
-        )
+        if run.solver is None:
+            own = KKTSolver(model, run.preconditioner, run.linear_iterations, model.prefix)
+            self.solver = run.resources.enter_context(closing(own))
+        else:
+            self.solver = run.solver.adopt(model, run.linear_iterations)
         try:
             follow(self, [self.path, *filter(None, [model.risk_stages])], run.rtol, run.most_stages)
         finally:
