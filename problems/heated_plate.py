@@ -33,9 +33,10 @@ def build(
     horizon: float = 600.0,
     cap: float | None = 455.0,
     power: float = 600.0,
+    convection: float = 10.0,
     scheme: str = "dG0",
 ) -> kkt.TransientProblem:
-    """``horizon`` is in s, the ``cap`` on the temperature in K, and the most ``power`` of a heater in W."""
+    """``horizon`` is in s, the temperature's ``cap`` in K, a heater's ``power`` in W and ``convection`` in W/m²K."""
     mesh = MeshHierarchy(RectangleMesh(6, 4, 0.3, 0.2), refine)[-1]
     V, cells, R = FunctionSpace(mesh, "P", 1), FunctionSpace(mesh, "DG", 0), FunctionSpace(mesh, "R", 0)
     T, v, x, t = (
@@ -49,8 +50,8 @@ def build(
     for heater, (left, right, bottom, top) in zip(heaters, ZONES, strict=True):
         is_inside = And(And(x[0] > left, x[0] < right), And(x[1] > bottom, x[1] < top))
         flux += heater * Function(cells).interpolate(conditional(is_inside, 1 / ((right - left) * (top - bottom)), 0))
-    conductivity, convection = Constant(45.0, name="conductivity"), Constant(10.0, name="convection")
-    loss = 2 * (convection * (T - AMBIENT) + RADIATION * (T**4 - AMBIENT**4))
+    conductivity, film = Constant(45.0, name="conductivity"), Constant(convection, name="convection")
+    loss = 2 * (film * (T - AMBIENT) + RADIATION * (T**4 - AMBIENT**4))
     ramp = AMBIENT + (GOAL - AMBIENT) * min_value(t / RAMP_SECONDS, 1)
     return kkt.TransientProblem(
         objective=((T - ramp) ** 2 + 1e-4 * sum(heater**2 for heater in heaters)) / AREA * dx,

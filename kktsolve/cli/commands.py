@@ -17,7 +17,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import kktsolve as kkt
-from kktsolve.cli import catalogue
+from kktsolve.cli import catalogue, questions
 from kktsolve.cli.memory_check import require_room
 from kktsolve.errors import ConvergenceError, OutputError, ProblemError, unknown_choice
 from kktsolve.io.folder import make_writable_folder
@@ -101,16 +101,61 @@ class Command:
         if arguments.guess:
             options["guess"] = kkt.load(arguments.guess, space_comm)
         # Of the copies of a serial problem, one speaks and writes.
-        if comm.size == WORLD.size or WORLD.rank == 0:
+        if is_writer := comm.size == WORLD.size or WORLD.rank == 0:
             options |= {key: getattr(arguments, key) for key in ("output", "plot", "overwrite", "resume")}
             options["verbose"] = self.log
+        names = arguments.sensitivity.split(",") if arguments.sensitivity else []
+        constants = [questions.constant_named(problem, name) for name in names]
         try:
-            result = kkt.solve(problem, arguments.method, preconditioner=preconditioner, **options)
+            result = self._solve(problem, method=arguments.method, preconditioner=preconditioner, **options)
         except (ConvergenceError, OutputError) as error:
             if error.result is not None:
                 self.print_json(error.result.summary())
             raise
-        self.print_json(result.summary())
+        answers = {"stages": result.stages} if result.stages else {}
+        if constants:
+            answers["sensitivities"] = questions.sensitivities(problem, result, constants)
+        if arguments.posterior:
+            pictures = Path(arguments.output) if arguments.plot and is_writer else None
+            answers["posterior"] = questions.spreads(problem, result, pictures)
+        if arguments.controls and is_writer:
+            kkt.write_controls(problem, result, arguments.controls)
+        for table in answers.values():
+            self.say(f"\n{table}")
+        self.print_json({**result.summary(), **answers})
+        return 0
+
+    def _solve(self, problem: Any, **options: Any) -> kkt.Result:
+        arguments = self.arguments
+        if arguments.choose_weight is None:
+            if arguments.rule or arguments.target is not None:
+                raise ProblemError("--rule and --target need --choose-weight.")
+            return kkt.solve(problem, **options)
+        if options.pop("resume", False):
+            raise ProblemError("The choice of a weight cannot be resumed.")
+        weight = questions.constant_named(problem, arguments.choose_weight)
+        return kkt.choose_weight(problem, weight, arguments.rule or "discrepancy", target=arguments.target, **options)
+
+    def simulate(self) -> int:
+        self._require_room("newton")
+        control = self.arguments.control and catalogue.value_of(self.arguments.control)
+        found = kkt.simulate(self.single(), control)
+        figures = {"objective": found.objective, "violation": found.violation}
+        self.say(Table([{**figures, **found.integrals}]))
+        self.print_json({**figures, "integrals": found.integrals, "scenario_objectives": found.scenario_objectives})
+        return 0
+
+    def loop(self) -> int:
+        arguments, table = self.arguments, Table()
+        if arguments.steps < 1:
+            raise ProblemError("--steps must be at least 1.")
+        self._claim_files()
+        self._require_room("sqp")
+        options = {"single_step": arguments.single_step, "rtol": arguments.rtol}
+        for row in questions.closed_loop(self.single(), arguments.steps, **options):
+            table.append(row)
+            self._tick(row)
+        self._publish(table, plots.draw_loop)
         return 0
 
     def _ensemble(self) -> dict[str, Any]:

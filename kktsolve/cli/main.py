@@ -48,6 +48,8 @@ def parser() -> argparse.ArgumentParser:
     command("check", "test a problem's derivatives")
     compare = command("compare", "solve a problem with every method")
     study = command("study", "tabulate iteration counts and convergence orders over refinements")
+    simulate = command("simulate", "solve the state equation for a given control")
+    loop = command("loop", "control a simulated plant in closed loop, on a receding horizon")
     for sub in (run, study):
         sub.add_argument("--method", default="sqp", help=f"one of: {', '.join(METHODS)} (default: sqp)")
         sub.add_argument(
@@ -67,8 +69,12 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument("--across", metavar="KEY", help="lay out the Krylov counts by mesh and by this parameter")
     study.add_argument("--finest", action="store_true", help="measure errors against the run on the finest mesh")
     compare.add_argument("--method", default=",".join(METHODS), help="the methods, separated by commas (default: all)")
-    for sub in (run, compare, study):
-        sub.add_argument("--rtol", type=float, default=1e-6 if sub is compare else 1e-8, help="default: %(default)s")
+    simulate.add_argument("--control", metavar="NUMBER|FILE.csv|DIR", help="default: the problem's first guess")
+    loop.add_argument("--steps", type=int, default=10, metavar="N", help="how often to plan (default: %(default)s)")
+    loop.add_argument("--single-step", action="store_true", help="take one Newton step for each plan but the first")
+    for sub in (run, compare, study, loop):
+        rtol = 1e-6 if sub in (compare, loop) else 1e-8
+        sub.add_argument("--rtol", type=float, default=rtol, help="default: %(default)s")
         sub.add_argument("--output", metavar="DIR", help="write the results to this folder")
         sub.add_argument("--plot", action="store_true", help="add pictures to the output folder")
         sub.add_argument("--overwrite", action="store_true", help="replace earlier results in the output folder")
@@ -81,7 +87,18 @@ def parser() -> argparse.ArgumentParser:
         metavar="N",
         help="share the scenarios, or else the time steps, among N groups of ranks",
     )
+    _add_questions(run)
     return top
+
+
+def _add_questions(run: argparse.ArgumentParser) -> None:
+    group = run.add_argument_group("about the optimum")
+    group.add_argument("--sensitivity", metavar="NAMES", help="print the objective's derivatives by these Constants")
+    group.add_argument("--posterior", action="store_true", help="print standard deviations; --plot draws them")
+    group.add_argument("--choose-weight", metavar="NAME", help="set this Constant by a rule, and solve there")
+    group.add_argument("--rule", choices=("discrepancy", "l-curve"), help="default: discrepancy")
+    group.add_argument("--target", type=float, help="the misfit to reach (default: the number of readings)")
+    group.add_argument("--controls", metavar="FILE.csv", help="write the controls in time")
 
 
 def split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -15,7 +15,7 @@ from benchmarks.forward import controls_of, simulate
 _LARGEST_EXPONENT = 10
 
 
-def _functional(case: Case) -> Any:
+def taped_functional(case: Case) -> Any:
     adjoint, (control,) = import_module("firedrake.adjoint"), controls_of(case)
     control.assign(case["control"])
     if readings := case.get("observations"):
@@ -45,7 +45,7 @@ class _Shell:
 
 def inverse_by_tao(case: Case, is_accurate: Callable[[np.ndarray], bool], optimiser: str) -> np.ndarray:
     """Newton–CG in a trust region (``"ntr"``) or L-BFGS (``"lmvm"``), in the H1 inner product."""
-    functional, space = _functional(case), case["control"].function_space()
+    functional, space = taped_functional(case), case["control"].function_space()
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     gram = fd.assemble((inner(grad(trial), grad(test)) + trial * test) * dx).petscmat
     latest, unit = np.zeros(space.dim()), float(functional.functional)
@@ -99,7 +99,7 @@ def design_by_ipopt(case: Case, is_accurate: Callable[[np.ndarray], bool]) -> np
     """IPOPT with a limited-memory Hessian, as pyadjoint drives it, in variables scaled by the lumped mass."""
     import casadi
 
-    functional, space = _functional(case), case["control"].function_space()
+    functional, space = taped_functional(case), case["control"].function_space()
     weights = fd.assemble(fd.TestFunction(space) * dx).dat.data_ro.copy()
     scale, latest, size = weights**-0.5, np.zeros(space.dim()), space.dim()
 

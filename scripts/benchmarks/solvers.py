@@ -20,6 +20,7 @@ import kktsolve as kkt
 from benchmarks.cases import Case, problem_of
 from benchmarks.coefficients import design_by_ipopt, inverse_by_tao  # noqa: F401
 from benchmarks.forward import controls_of, simulate
+from benchmarks.questions import closed_loop, posterior, two_pass, weight  # noqa: F401
 
 Test = Callable[[np.ndarray], bool]
 

@@ -67,8 +67,9 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
     if sizes.get("name") == "wake":
         small |= {"horizon": 0.04, "spin_up": 0.04}
     evaluations, case = iter([False] * 2), build(**small)
-    case["controls"] = controls_of(case)
-    with warnings.catch_warnings(action="ignore"), suppress(kkt.ConvergenceError, fd.ConvergenceError):
+    if task["solver"] == "forward":
+        case["controls"] = controls_of(case)
+    with warnings.catch_warnings(action="ignore"), suppress(kkt.ConvergenceError, kkt.ProblemError, fd.ConvergenceError):
         limits = {"nested": True, "max_iterations": 3} if task["solver"] == "kktsolve" else {}
         solve(case, lambda control: next(evaluations, True), **{**options, **limits})
 

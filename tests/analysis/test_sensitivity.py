@@ -197,7 +197,7 @@ def test_a_prediction_is_of_first_order(everywhere):
     for change in (0.02, 0.01):
         with shifted(everywhere.kappa, change), shifted(everywhere.most, change):
             exact = kkt.solve(everywhere.problem, guess=everywhere.result, gamma=30)
-        predicted = sensitivity.predict({everywhere.kappa: change, everywhere.most: 1.6 + change})
+        predicted = sensitivity.predict({everywhere.kappa: change, everywhere.most: 0.7 + change})
         errors.append([distance(predicted.state, exact.state), abs(predicted.objective - exact.objective)])
     assert (np.divide(*errors) > 3.5).all()
 

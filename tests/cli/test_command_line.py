@@ -236,3 +236,32 @@ def test_a_wheel_works_outside_the_checkout(folder):
     )
     finished = run("-c", script, python=True, cwd=folder / "site")
     assert finished.returncode == 0 and finished.stdout.startswith(str(folder / "site")), finished.stderr
+
+
+def test_questions_about_an_optimum(folder, capsys):
+    words = "run aquifer --refine 0 --json --choose-weight deviation --sensitivity deviation,recharge --posterior"
+    assert main([*words.split(), "--output", str(folder), "--plot"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    deviation, (spread,) = found["sensitivities"][0], found["posterior"]
+    assert found["stages"][-1]["misfit"] == pytest.approx(50, rel=1e-3)
+    # The prior's term is inversely proportional to the square of the deviation.
+    assert deviation["derivative"] == pytest.approx((50 - 2 * found["objective"]) / deviation["value"], rel=1e-2)
+    assert 0 < spread["least_deviation"] < spread["largest_deviation"] < 1.3 * deviation["value"]
+    assert (folder / "spread.png").exists() and (folder / "weights.png").exists()
+    assert main(["run", "aquifer", "--refine", "0", "--sensitivity", "rain"]) == 2
+    assert "Valid: deviation," in capsys.readouterr().err
+
+
+def test_controls_are_written_simulated_and_planned_again(folder, capsys):
+    plate, file = ["heated-plate", "--refine", "0", "--set", "steps=6", "--json"], str(folder / "power.csv")
+
+    def answer(*words):
+        assert main([words[0], *plate, *words[1:]]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    objective = answer("run", "--controls", file)["objective"]
+    assert answer("simulate", "--control", file)["objective"] == pytest.approx(objective, rel=1e-7)
+    assert answer("simulate", "--control", "600")["violation"] > 100
+    rows = answer("loop", "--steps", "3", "--output", str(folder), "--plot")["rows"]
+    assert [row["t"] for row in rows] == [0, 100, 200] and rows[0]["objective"] == pytest.approx(objective, rel=1e-5)
+    assert (folder / "loop.png").exists() and "heater 1" in (folder / "loop.csv").read_text()

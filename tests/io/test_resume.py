@@ -59,7 +59,9 @@ def copied(sample, folder):
     return folder
 
 
-@pytest.mark.parametrize("sample", ["format-1-finished", "format-1-checkpoint", "format-2", "format-4", "format-5"])
+@pytest.mark.parametrize(
+    "sample", ["format-1-finished", "format-1-checkpoint", "format-2", "format-4", "format-5", "format-6"]
+)
 def test_stored_samples_resume(sample, folder):
     resumed = kkt.solve(build(), output=copied(sample, folder), resume=True)
     assert resumed.objective == pytest.approx(kkt.solve(build()).objective, rel=1e-9)

@@ -130,3 +130,9 @@ def draw_weights(path: Path, trials: Table, target: float | None) -> None:
         axes.legend(fontsize="small")
 
     save_panels(path, {"L-curve" if target is None else "discrepancy": draw}, (5.5, 4))
+
+
+def draw_loop(path: Path, table: Table) -> None:
+    """Draw each column of a closed loop against time."""
+    names = [name for name in table.columns if name != "t"]
+    save_panels(path, {name: lines({"": (table.column("t"), table.column(name))}, xlabel="t") for name in names})
