@@ -45,10 +45,9 @@ class CoupledSweepsCycle:
         return Triple(y, u, p)
 
 
-def _step_solver(prefix: str, matrix: StepMatrix) -> LinearSolver:
+def _step_solver(state: slice, adjoint: slice, prefix: str, matrix: StepMatrix) -> LinearSolver:
     whole, equations = matrix.assembled(), np.arange(matrix.fields.size)
     # With these equations exchanged, the diagonal holds the state operator and its transpose.
-    state, adjoint = matrix.fields.places[STATE], matrix.fields.places[ADJOINT]
     equations[state], equations[adjoint] = equations[adjoint].copy(), equations[state].copy()
     return supernodal_lu(whole, prefix, equations) or factorise(whole, prefix, symmetric=True)
 
@@ -76,8 +75,8 @@ class CoupledSweepsPC(SweepsPC):
 
     def build(self, system: KKTSystem) -> CoupledSweepsCycle:
         steps, controls = StepSystem(system, _FORESIGHT), system.model.layouts[1]
-        make, sharing = partial(_step_solver, f"{self.prefix}step_"), self.sharing(0.25)
-        pool = self.keep("pool", None, lambda: SolverPool(make, sharing))
+        make = partial(_step_solver, steps.places[STATE], steps.places[ADJOINT], f"{self.prefix}step_")
+        pool = self.keep("pool", None, lambda: SolverPool(make, self.sharing(0.25)))
         solvers = pool.solvers(steps.pivots, steps.weights, steps.kinds)
         lasting = system.free & controls.spread({s: np.full(s.size, s.static) for s in controls.segments})
         lasting_solver = self.control_solver(COST_ERROR, lasting) if count(system.comm, lasting) else None

@@ -273,7 +273,9 @@ class MultigridPC(CyclePreconditioner):
 
     def _levels_below(self, level: Level) -> Sequence[Level]:
         model = self.system.model
-        size = PETSc.Options(self.prefix).getInt("coarse_size", _MIXED_COARSE_SIZE if model.cost_roots else _COARSE_SIZE)
+        size = PETSc.Options(self.prefix).getInt(
+            "coarse_size", _MIXED_COARSE_SIZE if model.cost_roots else _COARSE_SIZE
+        )
         if model.cost_roots and 2 * model.slots * level.global_size <= size:
             return [level]
         if level.is_saddle and model.traits.is_transient:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.kkt.choice import KrylovDefaults, Trial
@@ -14,10 +15,12 @@ from kktsolve.kkt.system import KKTSystem, Triple
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.nullspace import Nullspace
-from kktsolve.linalg.operators import Operator
+from kktsolve.linalg.operators import Operator, Sparse
 from kktsolve.linalg.spacetime.bidiagonal import StepMatrix
 from kktsolve.linalg.spacetime.kronecker import from_blocks
+from kktsolve.linalg.spacetime.stages import BlendedSolver, UncoupledSolver, are_coupled
 from kktsolve.linalg.spacetime.sweeps import SolverPool, Substitution
+from kktsolve.linalg.spacetime.tableau import Tableau
 from kktsolve.linalg.spacetime.time_steps import TimeSteps, is_stepped
 from kktsolve.linalg.supernodal_lu import supernodal_lu
 from kktsolve.model.interface import Model
@@ -38,6 +41,7 @@ _TRIAL, _LOOSEST_ON_TRIAL = 80, 1e-2
 
 @dataclass(frozen=True)
 class SweepsCycle:
+    steps: TimeSteps
     closed_loop: Substitution
     K: Operator
     gains: Array
@@ -45,23 +49,33 @@ class SweepsCycle:
     nullspace: Nullspace
     cost_solver: MassSolver
 
-    def _by_step(self, rhs: Array) -> Array:
-        return self.nullspace.compatible(rhs).reshape(-1, len(self.gains)).T.copy()
+    def _sweep(self, rhs: Array, transpose: bool = False) -> Array:
+        return self.steps.by_node(self.closed_loop.solve(self.steps.by_step(self.nullspace.compatible(rhs)), transpose))
 
     def _times_gains(self, x: Array) -> Array:
         return (x.reshape(-1, len(self.gains)) * self.gains).ravel()
 
     def solve(self, rhs: Triple) -> Triple:
-        steps = self._by_step(self.K.add_transpose_times(rhs.u, rhs.y - self._times_gains(rhs.p)))
-        p = self.closed_loop.solve(steps, transpose=True).T.ravel()
+        p = self._sweep(self.K.add_transpose_times(rhs.u, rhs.y - self._times_gains(rhs.p)), transpose=True)
         u = self.cost_solver.solve(rhs.u - self.B.transpose_times(p))
-        y = self.closed_loop.solve(self._by_step(rhs.p - self.B @ u)).T.ravel()
+        y = self._sweep(rhs.p - self.B @ u)
         return Triple(y, self.K.add_times(y, u), p - self._times_gains(y))
 
 
-def _step_solver(level: Level, prefix: str, matrix: StepMatrix) -> LinearSolver:
-    solver = SpatialSolver(matrix.assembled(), level, prefix)
+def _spatial_solver(level: Level, prefix: str, matrix: Sparse) -> LinearSolver:
+    solver = SpatialSolver(matrix, level, prefix)
     return (supernodal_lu(level.regular(solver.matrix), prefix) if solver.is_direct else None) or solver
+
+
+def _step_solver(level: Level, tableau: Tableau, prefix: str, matrix: StepMatrix) -> LinearSolver:
+    make = partial(_spatial_solver, level, prefix)
+    if not are_coupled(matrix):
+        return UncoupledSolver(matrix, make)
+    import os
+
+    if os.environ.get("COUPLED"):
+        return supernodal_lu(matrix.assembled(level.regular), prefix)
+    return BlendedSolver(matrix, tableau, level.pressures, make)
 
 
 class SweepsPC(CyclePreconditioner):
@@ -108,17 +122,15 @@ class SweepsPC(CyclePreconditioner):
         model, feedback = system.model, Feedback(system)
         states, _, adjoints = model.layouts
         steps = TimeSteps(system.A + from_blocks(adjoints, states, feedback.closed))
-        make, sharing = partial(_step_solver, model.level, f"{self.prefix}step_"), self.sharing(0.2)
-        pool, weights = (
-            self.keep("pool", None, lambda: SolverPool(make, sharing)),
-            system.metric.state[:: model.slots] * ~model.level.pressures,
-        )
-        solvers = pool.solvers(steps.matrices(steps.own), weights, [None] * model.slots)
+        make = partial(_step_solver, model.level, steps.partition.tableau, f"{self.prefix}step_")
+        pool = self.keep("pool", None, lambda: SolverPool(make, self.sharing(0.2)))
+        weights = np.tile(system.metric.state[:: model.slots] * ~model.level.pressures, model.slots_per_step)
+        solvers = pool.solvers(steps.own, weights, [None] * len(steps.own))
         gains, cost_solver = feedback.gains[steps.segment.window], self.control_solver(COST_ERROR, system.free)
         closed_loop = Substitution(
             steps.bidiagonal(), solvers, weights if system.allows_varying_preconditioner else None
         )
-        return SweepsCycle(closed_loop, feedback.K, gains, system.B, model.nullspace, cost_solver)
+        return SweepsCycle(steps, closed_loop, feedback.K, gains, system.B, model.nullspace, cost_solver)
 
     def sharing(self, default: float) -> float:
         return PETSc.Options(self.prefix).getReal("sharing", default)

@@ -7,26 +7,12 @@ but not building the mesh. Memory is the growth of the peak resident size over t
 import argparse
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from benchmarks.groups import ROWS
-from benchmarks.runner import Bench, Job
+from benchmarks.runner import Bench
 from benchmarks.table import (
-    BLOCKS_HEADER,
     HEADER,
-    SCALING_HEADER,
-    Target,
-    blocks_line,
-    faster,
-    fullest_rank_within,
-    line,
-    memory_line,
-    memory_within,
-    scaling_line,
-    time_within,
 )
 
 

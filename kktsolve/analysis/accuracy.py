@@ -33,10 +33,10 @@ def _l2_error(problem: Any, computed: Any, exact: Any) -> float:
 
     if not isinstance(computed, Trajectory):
         return squared(computed, exact) ** 0.5
-    squares, clock = [], problem._instance().discrete.clock
-    for index, (time, function) in enumerate(zip(computed.times, computed, strict=True)):
-        clock.set(int(np.searchsorted(problem.times, time)))
-        squares.append(squared(function, _first_field(exact[index]) if isinstance(exact, Trajectory) else exact))
+    squares, clock, computed = [], problem._instance().discrete.clock, computed.stages
+    for time, function in zip(computed.times, computed, strict=True):
+        clock.set(int(np.searchsorted(clock.times, time)))
+        squares.append(squared(function, _first_field(exact(time)) if isinstance(exact, Trajectory) else exact))
     return float(np.trapezoid(squares, computed.times)) ** 0.5
 
 

@@ -110,9 +110,9 @@ class Optimum:
             abs(result.objective) + self.scales.objective
         ):
             found = f"its objective is {self._objective:.8g} here, not {result.objective:.8g}"
+            found = found if is_solved else "it does not solve the equation"
             raise ProblemError(
-                f"The result belongs to other data or another mesh: {found if is_solved else 'it does not solve the equation'}. "
-                "Solve again, with it as the guess."
+                f"The result belongs to other data or another mesh: {found}. Solve again, with it as the guess."
             )
 
     def reclaim_solver(self) -> None:
@@ -140,7 +140,7 @@ class Optimum:
         return float((by_state * scales.states).sum() + (by_control * scales.controls).sum())
 
     def weakly_active(self) -> list[str]:
-        """Count, in words, the inequalities that are at their limit and have no multiplier, to the result's accuracy."""
+        """Count, in words, the inequalities that are at their limit and have no multiplier to speak of."""
         model, x, scales, point = self.model, self.x, self.scales, self.point
         (_, controls, constraints), tolerance, found = model.parts, max(self.options["rtol"], _SAME), {}
         sizes = controls.spread(scales.controls)

@@ -24,6 +24,7 @@ from kktsolve.model.instance import BaseProblem, Instance
 from kktsolve.model.scaling import Scales
 from kktsolve.optimisers.common.outcomes import is_compatible
 from kktsolve.problem import spaces
+from kktsolve.problem.evolution import listed_value
 from kktsolve.problem.expressions import is_symbolic
 from kktsolve.problem.horizon import over
 from kktsolve.result import Outcome, Solution
@@ -65,15 +66,24 @@ class _ControlReader:
                 discrete.control_layout.view(u, control.segment)[:, index] = control.unknowns_of(np.concatenate(parts))
         return u
 
+    def _listed(self, values: Any, slot: int, shape: tuple[int, ...]) -> Any:
+        """One value for each step holds on that step."""
+        partition = self.discrete.partition
+        if len(values) == partition.steps:
+            return values[max(partition.place(slot)[0] - 1, 0)]
+        if len(values) != partition.steps + 1:
+            raise ValueError
+        return listed_value(values, partition.tableau, slot, shape)
+
     def _at(self, control: Control, function: fd.Function, value: Any, slot: int) -> Array:
-        times = self.discrete.scheme.times
+        times, partition = self.discrete.scheme.times, self.discrete.partition
         if value is None or value is function:
             return self.present[function]
         try:
             if callable(value) and not is_symbolic(value):
                 value = value(float(times[slot]))
             elif isinstance(value, list | tuple | np.ndarray) and np.shape(value)[:1] != function.ufl_shape[:1]:
-                value = value[slot - {len(times): 0, len(times) - 1: 1}[len(value)] * (slot > 0)]
+                value = self._listed(value, slot, function.ufl_shape)
             if isinstance(value, fd.Function) and spaces.is_real(value) == spaces.is_real(function):
                 return self.transfer(value, function.function_space())
             self.discrete.clock.prepare(slot, value)
@@ -81,7 +91,9 @@ class _ControlReader:
                 raise TypeError
             return spaces.coefficients_for(function, value)
         except (KeyError, TypeError, ValueError, NotImplementedError) as error:
-            in_time = f"; in time also a Trajectory, a function of t, or {len(times) - 1} or {len(times)} values"
+            in_time = (
+                f"; in time also a Trajectory, a function of t, or {partition.steps} or {partition.steps + 1} values"
+            )
             raise ProblemError(
                 f"The value of the control '{function.name()}' must be a Function, an expression or numbers of the "
                 f"shape {function.ufl_shape}{in_time * (len(times) > 1 and not control.is_static)}."
@@ -175,7 +187,8 @@ def simulate(
 def write_controls(problem: BaseProblem, control: Any, path: str | PathLike[str]) -> None:
     """Write controls in time as CSV: a column ``t``, and one for each number or for each node of a field.
 
-    Under ``dG0`` a row holds on the interval that ends at its time. ``simulate`` reads such a file.
+    There is a row for each stage of each step. Under ``dG0`` it holds on the interval that ends at its time.
+    ``simulate`` reads such a file.
 
     Parameters
     ----------

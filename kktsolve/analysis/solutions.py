@@ -22,7 +22,7 @@ def _mapped(value: Any, change: Callable[[Array], Array]) -> Any:
     if isinstance(value, list):
         return [_mapped(each, change) for each in value]
     if isinstance(value, Trajectory):
-        return value._with([*map(change, value._coefficients)])
+        return value._mapped(change)
     if not isinstance(value, fd.Function):
         return None if value is None else change(value)
     function = fd.Function(value.function_space(), name=value.name())

@@ -57,7 +57,9 @@ def spreads(problem: Any, result: kkt.Result, pictures: Path | None) -> Table:
     posterior, world, rows = kkt.Posterior(problem, result), problem._comms[0], Table()
     arguments, variances = problem._arguments, posterior.variance()
     controls = [*as_list(arguments.control), *as_list(getattr(arguments, "parameters", None))]
-    by_control = [each for role in (variances if isinstance(variances, tuple) else [variances]) for each in _listed(role)]
+    by_control = [
+        each for role in (variances if isinstance(variances, tuple) else [variances]) for each in _listed(role)
+    ]
     for control, variance in zip(controls, by_control, strict=True):
         values = np.sqrt(np.concatenate([np.zeros(0), *map(internals.read, _functions(variance))]))
         extremes = {"least_deviation": -largest(world, -values, -np.inf), "largest_deviation": largest(world, values)}

@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from kktsolve.fem.forms.boundary_rows import boundary_rows, equation_rows
 from kktsolve.fem.forms.composite import CompositeTerm
@@ -20,7 +21,7 @@ from kktsolve.fem.forms.quadrature import is_integrated_exactly, with_fixed_quad
 from kktsolve.fem.forms.terms import Equation, Integral, Sums
 from kktsolve.fem.time.clock import Clock
 from kktsolve.fem.time.rates import rate_of
-from kktsolve.fem.time.schemes import SCHEMES, RateRule, Stationary
+from kktsolve.fem.time.schemes import RateRule, Scheme, Stationary
 from kktsolve.fem.unknowns.controls import Control, Setting, grouped
 from kktsolve.fem.unknowns.dirichlet import Dirichlet
 from kktsolve.fem.unknowns.support import measures_of
@@ -51,10 +52,11 @@ def multiplier_fields(state: fd.Function, form: ufl.Form) -> list[int]:
 
 def _partition(statement: Statement, points: int) -> Partition:
     comm, evolution = statement.mesh.comm, statement.evolution
-    if evolution is None or evolution.ensemble is None:
-        return Partition(comm, points, is_periodic=evolution is not None and evolution.is_periodic)
+    if evolution is None:
+        return Partition(comm)
     ensemble = evolution.ensemble
-    return Partition(comm, points, ensemble.ensemble_comm, ensemble.global_comm, evolution.is_periodic)
+    time, world = (MPI.COMM_SELF, comm) if ensemble is None else (ensemble.ensemble_comm, ensemble.global_comm)
+    return Partition(comm, points, time, world, evolution.is_periodic, evolution.tableau)
 
 
 class Discretisation:
@@ -69,7 +71,7 @@ class Discretisation:
             self.clock.set(0)
             self.cache = cache = FormCache([statement.mesh])
         lumped = weights_of(cache, statement.state.function_space()).lumped
-        self.scheme = SCHEMES[evolution.scheme](evolution.times, evolution.is_periodic) if evolution else Stationary()
+        self.scheme = Scheme(evolution.times, evolution.tableau, evolution.is_periodic) if evolution else Stationary()
         self.partition = _partition(statement, len(self.scheme.times))
         self.dirichlet = Dirichlet(statement.state, statement.conditions, self.clock, statement.unknowns[1:])
         self.free = self.dirichlet.is_free
@@ -137,7 +139,7 @@ class Discretisation:
             # Its parts must keep the quadrature rules of the whole.
             return scheme.forms(equation if is_integrated_exactly(equation) else with_fixed_quadrature(equation), *rest)
 
-        forms = cache(("equations", type(scheme), equation, *rest), taken_apart)
+        forms = cache(("equations", type(scheme), scheme.tableau.is_continuous, equation, *rest), taken_apart)
         pieces = list(zip(forms, scheme.rows(), strict=False))
         if evolution and evolution.initial_condition is not None:
             pieces.append((evolution.initial_condition, {0: [(0, 1.0)]}))
@@ -189,7 +191,7 @@ class Discretisation:
         first, present = min(1, self.partition.points - 1), terminals(inequality.expression)
         rated = self._rated(inequality.expression)
         if not (rated or self.statement.state in present):
-            # Under cG1 a control has unknowns at the start too.
+            # A continuous control has unknowns at the start too.
             varying = (c for c in self.controls if not c.is_static and present.intersection(c.variable.functions))
             first = min((control.segment.first for control in varying), default=first)
         for control in (

@@ -127,13 +127,16 @@ class FormInstance(Instance):
 
     def _recomputed_states(self, u: Array) -> Callable[[int], Array]:
         """Within a memory budget only the last state was kept. The others can be had once each, in their order."""
-        sweep, state, step = self.model.adjoint_pass(u, _TIGHT), self.discrete.state, None
-        controls = self.discrete.control_layout.unpack(u)
+        sweep, state, found = self.model.adjoint_pass(u, _TIGHT), self.discrete.state, None
+        controls, partition = self.discrete.control_layout.unpack(u), self.discrete.partition
 
         def at(point: int) -> Array:
-            nonlocal step
-            step = sweep.forward(point, step)
-            return state.coefficients(point, {**controls, state.segment: {point: step.y}})
+            nonlocal found
+            step, stage = partition.place(point)
+            if stage == 0 or step == 0:
+                found = sweep.forward(step, found)
+            assert found is not None
+            return state.coefficients(point, {**controls, state.segment: {point: found.y[stage * (step > 0)]}})
 
         return at
 

@@ -17,7 +17,6 @@ from kktsolve.fem.matrix_point import MatrixPoint
 from kktsolve.fem.parts import parts_of
 from kktsolve.fem.singularity import singularity
 from kktsolve.fem.time.adjoint_pass import FormAdjointPass
-from kktsolve.fem.time.schemes import CrankNicolson
 from kktsolve.fem.time.stepping import Stepper
 from kktsolve.fem.transfer.hierarchy import control_level, level_of
 from kktsolve.fem.unknowns.variables import Field
@@ -35,7 +34,7 @@ from kktsolve.model.quantities import Parts
 from kktsolve.model.records import AdjointPass, CostRoot, Structure
 from kktsolve.model.traits import Traits
 from kktsolve.multigrid.levels import Level
-from kktsolve.multigrid.state_solvers import SpatialSolver
+from kktsolve.multigrid.state_solvers import SpatialSolver, stage_solver
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import differentiates
 from kktsolve.problem.functionals import Composite, Rate, existing_rates, of_kind
@@ -52,6 +51,7 @@ class FormModel(Model):
         self.mesh = spaces.mesh_of(discrete.state.function)
         self.state_size = discrete.states.size
         self.slots, self.time_comm = len(discrete.state.segment.slots), discrete.partition.time
+        self.slots_per_step = discrete.partition.stages
         self.layouts = discrete.states, discrete.control_layout, discrete.adjoints
         self.control_weights = np.concatenate([control.in_time(control.weights) for control in discrete.controls])
         self.pointwise_weights = np.concatenate(
@@ -220,7 +220,8 @@ class FormModel(Model):
             )
             return SkewSolver(plain, matrix, nullspace) if is_skew else plain
 
-        return Stepper(self.discrete, self.spatial_weights, level.components, nullspace, solver)
+        join = partial(stage_solver, level, prefix, None)
+        return Stepper(self.discrete, self.spatial_weights, level.components, nullspace, solver, join)
 
     def solver_for(self, operator: Operator) -> LinearSolver:
         cache = self.stepper.cache()
@@ -228,8 +229,7 @@ class FormModel(Model):
         if not self.traits.is_periodic:
             return sweeps
         gauge = partial(GaugedSolver, nullspace=self.nullspace.at(0))
-        is_trapezoidal = isinstance(self.discrete.scheme, CrankNicolson)
-        return PeriodicSolver(operator, sweeps, cache, gauge, is_trapezoidal, f"{self.prefix}periodic_")
+        return PeriodicSolver(operator, sweeps, cache, gauge, f"{self.prefix}periodic_")
 
     def at(self, y: Array, u: Array) -> FormPoint:
         return FormPoint(self, self._forms, y, u)
@@ -269,12 +269,12 @@ class FormModel(Model):
             if time.rank:
                 states[segment.slots[0] - 1] += correction
             try:
-                for slot in segment.slots:
+                for step in (steps := discrete.partition.steps_of(segment.slots)):
                     # The guess is wrong here by about as much as it was one step earlier.
-                    guessed = states[slot].copy()
-                    self.heartbeat("time step", slot, segment.slots[-1])
-                    self.stepper.advance(slot, parts, guessed + correction, rtol, is_far, weights)
-                    correction = states[slot] - guessed
+                    guessed = states[slots := discrete.partition.points_of(step)]
+                    self.heartbeat("time step", step, steps[-1])
+                    self.stepper.advance(step, parts, (guessed + correction).ravel(), rtol, is_far, weights)
+                    correction = states[slots[-1]] - guessed[-1]
             except SolveFailure as error:
                 failure = error
             self.stepper.last_solver = None

@@ -219,8 +219,8 @@ class TransientProblem(FormProblem):
     parameter_bounds
         The bounds of ``parameters``, in the form of ``control_bounds``.
     scheme
-        ``"dG0"`` (implicit Euler) has a control for each interval, and ``"cG1"`` (Crank–Nicolson) for each time
-        point.
+        ``"dG0"`` (implicit Euler), ``"dG1"`` or ``"dG2"``, of order 1, 3 and 5, or ``"cG1"`` (Crank–Nicolson) or
+        ``"cG2"``, of order 2 and 4. The state and the control are polynomials of that degree on each step.
     data
         Maps Functions or Constants to their values: a function of t, or a sequence with one for each time point.
     ensemble

@@ -87,12 +87,12 @@ class ControlTable:
         return values[:, [*map(names.index, self.header)]] if is_shuffled else values
 
     def read(self, path: Path, u: Array) -> None:
-        """Put the values of a file into ``u``, taken between its rows as a ``Trajectory`` of this scheme would."""
+        """Put the values of a file into ``u``, linear between its rows unless the scheme's controls are constant."""
         rows, space, start = on_root(self.partition.world, lambda: self._rows(path)), self.partition.space, 1
         for control, order in zip(self.controls, self.orders, strict=True):
             values, ends = rows[:, start : (start := start + len(order))], offsets(space, control.segment.size)
             own = values[:, np.argsort(order)[ends[space.rank] : ends[space.rank + 1]]]
-            course = Trajectory(rows[:, 0], list(own), np.asarray, self.discrete.scheme.is_piecewise_constant)
+            course = Trajectory(rows[:, 0], list(own), np.asarray, self.partition.tableau.degree == 0)
             for index, slot in enumerate(control.segment.slots):
                 self.discrete.control_layout.view(u, control.segment)[:, index] = course(
                     self.discrete.scheme.times[slot]

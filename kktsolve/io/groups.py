@@ -37,7 +37,9 @@ def on_first_group(groups: Comm, solution: Solution, are_steps_shared: bool, act
     if groups.size == 1:
         return action(solution)
     flat = flatten(solution)
-    shares = groups.gather({name: (place, getattr(value, "times", None)) for name, (place, value) in flat.items()})
+    shares = groups.gather(
+        {name: (place, getattr(value, "stage_times", None)) for name, (place, value) in flat.items()}
+    )
 
     def fetch(name: str, group: int, index: int) -> Array:
         if group == groups.rank:
@@ -62,7 +64,7 @@ def on_first_group(groups: Comm, solution: Solution, are_steps_shared: bool, act
         holders = holders if are_steps_shared else holders[:1]
         times = [share[name][1] if group in holders else np.zeros(0) for group, share in enumerate(shares)]
         coefficients = _Fetched(partial(fetch, name), [*map(len, times)])
-        return Trajectory(np.concatenate(times), coefficients, like._make, like.piecewise_constant)
+        return Trajectory(np.concatenate(times), coefficients, like._make, like._jumps, like._stages)
 
     def act() -> T:
         try:

@@ -29,7 +29,7 @@ def needed_bytes(solution: Solution) -> int:
     total, layouts = float(_FILE), dict[Any, float]()
     for _, value in flatten(solution).values():
         first = value[0] if isinstance(value, Trajectory) else value
-        entries = len(value) if isinstance(value, Trajectory) else 1
+        entries = len(value.stages) if isinstance(value, Trajectory) else 1
         if not isinstance(first, fd.Function):
             total += np.asarray(first).nbytes + _ENTRY
             continue

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import fields
 from functools import cache
@@ -16,7 +17,7 @@ import numpy as np
 from mpi4py import MPI
 
 from kktsolve.errors import ProblemError
-from kktsolve.fem.time.trajectory import Trajectory
+from kktsolve.fem.time.trajectory import Stages, Trajectory
 from kktsolve.fem.transfer.interpolation import Transfer
 from kktsolve.io.series import fetched, flatten, unflatten
 from kktsolve.io.table import Table
@@ -30,7 +31,7 @@ from kktsolve.runtime.taping import untaped
 # Version 3 has lists of scenarios with their objectives, and fields on meshes of their own.
 # Version 4 has the scales, and the damping in the history.
 # Version 5 has the certificate, and a fingerprint that sees the order of integrals but not that of operands.
-# Version 6 has the table of stages, and a fingerprint of the prior.
+# Version 6 has the table of solves that led to a result, a fingerprint of the prior, and the stages within time steps.
 FORMAT_VERSION = 6
 SUMMARY = "summary.json"
 PathLike = str | os.PathLike[str]
@@ -95,13 +96,23 @@ def _mesh_of(value: Any) -> Any:
     return _mesh_of(value[0]) if isinstance(value, list | Trajectory) else spaces.mesh_of(value)
 
 
+def _stored_order(entries: int, stages: int) -> Array:
+    """The ends of the steps come first, so that an index in the file is one of the ``Trajectory``."""
+    return np.argsort(np.arange(entries)[::-1] % stages > 0, kind="stable")
+
+
 def _write_series(file: Any, name: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, fd.Function | Trajectory):
         return {"number": value}
     entry: dict[str, Any] = {}
+    series: Iterable[tuple[int | None, Any]] = [(None, value)]
     if isinstance(value, Trajectory):
         entry = {"times": value.times, "piecewise_constant": value.piecewise_constant}
-    for position, function in enumerate(value) if isinstance(value, Trajectory) else [(None, value)]:
+        number, start, _ = value._stages
+        if number > 1:
+            entry["stages"] = {"number": number, "start": start, "times": value.stage_times, "jumps": value._jumps}
+        series = enumerate(value.stages[k] for k in _stored_order(len(value.stages), number))
+    for position, function in series:
         if spaces.is_real(function):
             entry.setdefault("real_values", []).append(internals.read(function).reshape(function.ufl_shape).tolist())
         else:
@@ -172,8 +183,12 @@ def _read_series(file: Any, mesh: Any, name: str, entry: dict[str, Any]) -> Any:
         internals.write(function, values)
         return function
 
-    coefficients = [internals.read(read(position)) for position in range(len(entry["times"]))]
-    return Trajectory(np.array(entry["times"]), coefficients, make, entry["piecewise_constant"])
+    plain = {"number": 1, "start": None, "times": entry["times"], "jumps": entry["piecewise_constant"]}
+    number, start, times, jumps = map(entry.get("stages", plain).get, plain)
+    coefficients = [
+        internals.read(read(position)) for position in np.argsort(_stored_order(len(times), number)).tolist()
+    ]
+    return Trajectory(np.array(times), coefficients, make, jumps, Stages(number, start))
 
 
 def shared_path(comm: Comm, path: PathLike) -> Path:

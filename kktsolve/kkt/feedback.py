@@ -115,11 +115,11 @@ class Feedback:
         comm, gains = partition.space, np.zeros(partition.points + 1)
         if not actuators:
             return gains
-        # Only the mass has a negative weight in the equation of the next step.
+        # Only the mass has a negative weight in the equation of the next time point.
         mass = sum(
             block.matrix.diagonal()
             for block in blocks_of(system.A, states)
-            if any(row > column and weight < 0 for row, column, weight in block.entries)
+            if any(row == column + 1 and weight < 0 for row, column, weight in block.entries)
         ) + np.zeros(self.state.size)
         seen = states.view(system.point.hessian(None).state.diagonal(), self.state)
         observation, effect = table = np.zeros((2, partition.points))

@@ -42,9 +42,9 @@ class Nullspace:
     def only(self, active: Array) -> Nullspace:
         return Nullspace(self.comm, self.basis, self.weights, active)
 
-    def at(self, index: int) -> Nullspace:
-        """Return the null space of one of the slots."""
-        return self.only(self.active[:, index : index + 1])
+    def at(self, index: int, slots: int = 1) -> Nullspace:
+        """Return the null space of so many slots from one on, for vectors that hold one whole slot after the other."""
+        return _SlotBySlot(self.comm, self.basis, self.weights, self.active[:, index : index + slots])
 
     def normalised(self, state: Array) -> Array:
         """Return the state without its component in the null space."""
@@ -69,6 +69,17 @@ class Nullspace:
 
     def _amounts(self, measure: Array, x: Array) -> Array:
         return summed(self.comm, measure @ x.reshape(measure.shape[1], self.active.shape[1])) * self.active
+
+
+class _SlotBySlot(Nullspace):
+    def as_state(self, amounts: Array) -> Array:
+        return (amounts.T @ self.basis).ravel()
+
+    def as_dual(self, amounts: Array) -> Array:
+        return (amounts.T @ self.gauge).ravel()
+
+    def _amounts(self, measure: Array, x: Array) -> Array:
+        return summed(self.comm, measure @ x.reshape(self.active.shape[1], measure.shape[1]).T) * self.active
 
 
 class Singularity(NamedTuple):

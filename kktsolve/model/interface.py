@@ -202,7 +202,8 @@ class Model(ABC):
     The ``weights`` are diagonal inner products that approximate the function-space ones whatever the
     mesh; ``control_mass`` is the exact one of the control. ``sparsity`` holds the β_i. On this rank, the
     state holds ``slots`` time slots or scenarios for each unknown of ``level``, time running fastest; the ranks of
-    ``time_comm`` hold other slots. ``layouts`` are those of state, control and adjoint, in one scenario.
+    ``time_comm`` hold other slots. A time step has ``slots_per_step``.
+    ``layouts`` are those of state, control and adjoint, in one scenario.
     """
 
     comm: Comm
@@ -217,7 +218,7 @@ class Model(ABC):
     structure: Structure
     level: Level
     layouts: tuple[Layout, Layout, Layout]
-    slots = 1
+    slots = slots_per_step = 1
     time_comm: Comm = MPI.COMM_SELF
     traits: Traits
     parts: Parts

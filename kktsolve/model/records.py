@@ -84,7 +84,7 @@ class FinalIterate(Iterate):
 
 
 class StepState(NamedTuple):
-    """The state at one time point, and its tangent."""
+    """The state in one time step, and its tangent, with a row for each stage."""
 
     y: Array
     dy: Array
@@ -96,16 +96,16 @@ class AdjointPass(ABC):
     steps: int
 
     @abstractmethod
-    def forward(self, point: int, previous: StepState | None) -> StepState:
-        """Return the state at a time point from the one before, which point 0 lacks."""
+    def forward(self, step: int, previous: StepState | None) -> StepState:
+        """Return the state of a step from the one before. Step 0 is the start, which has none."""
 
     @abstractmethod
-    def objective(self, point: int, state: StepState) -> float:
-        """Return a time point's share of J."""
+    def objective(self, step: int, state: StepState) -> float:
+        """Return a step's share of J."""
 
     @abstractmethod
-    def backward(self, point: int, state: StepState) -> None:
-        """Take the adjoint step at a time point. Points must come in falling order."""
+    def backward(self, step: int, state: StepState) -> None:
+        """Take an adjoint step. Steps must come in falling order."""
 
     @abstractmethod
     def result(self) -> Array:

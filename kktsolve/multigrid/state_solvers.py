@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,6 +14,16 @@ from kktsolve.linalg.dense_lu import DENSE_LIMIT, DenseLU
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
 from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
 from kktsolve.linalg.operators import Operator, Sparse
+from kktsolve.linalg.spacetime.bidiagonal import StepMatrix
+from kktsolve.linalg.spacetime.stages import (
+    BlendedSolver,
+    IteratedSolver,
+    Make,
+    RepeatedSolver,
+    UncoupledSolver,
+    are_coupled,
+)
+from kktsolve.linalg.spacetime.tableau import Tableau
 from kktsolve.linalg.spacetime.time_steps import SolverCache, stepwise_solver
 from kktsolve.multigrid.adaptive import Strength
 from kktsolve.multigrid.cycles import galerkin_operators, levels_for, skewness
@@ -28,13 +39,13 @@ DIRECT_LIMIT = {1: np.inf, 2: 100_000, 3: 3_000}
 COARSE_SIZE = 3_000
 
 
-def is_factorised(level: Level, is_one_of_many: bool = False) -> bool:
+def is_factorised(level: Level, is_one_of_many: bool = False, stages: int = 1) -> bool:
     """Return whether a level is small enough for LU, which saddle point problems are for longer.
 
     Factors take four times the memory of a cycle, which counts where many matrices are in use at once.
     """
     factor = 10 if level.is_saddle else 0.1 if is_one_of_many and level.dimension == 2 else 1
-    return level.global_size <= DIRECT_LIMIT[level.dimension] * factor
+    return stages * level.global_size <= DIRECT_LIMIT[level.dimension] * factor
 
 
 class SpatialSolver:
@@ -120,6 +131,20 @@ class SpatialSolver:
         return v_cycle([*map(smoothed, levels[:-1], operators)], CoarsestLevel(coarsest), self.prefix, options)
 
 
+def stage_solver(
+    level: Level, prefix: str, cycles: int | None, matrix: StepMatrix, tableau: Tableau, make: Make
+) -> LinearSolver:
+    """Return a solver for all stages of a step: LU where ``make`` would use that, else the blended iteration."""
+    if not are_coupled(matrix):
+        return UncoupledSolver(matrix, make)
+    blended = BlendedSolver(matrix, tableau, level.pressures, make)
+    if getattr(blended.spatial, "is_direct", False) and is_factorised(level, stages=tableau.stages):
+        whole = matrix.assembled(level.regular)
+        is_dense = tableau.stages * level.global_size <= DENSE_LIMIT
+        return DenseLU(whole, prefix) if is_dense else factorise(whole, prefix, is_planar=level.dimension < 3)
+    return RepeatedSolver(matrix, blended, 2) if cycles else IteratedSolver(matrix, blended, f"{prefix}stages_")
+
+
 def state_solver(
     operator: Operator, level: Level, nullspace: Nullspace, prefix: str, cycles: int | None = None
 ) -> LinearSolver:
@@ -128,4 +153,6 @@ def state_solver(
     def make(matrix: Sparse) -> LinearSolver:
         return SpatialSolver(matrix, level, prefix, cycles)
 
-    return GaugedSolver(stepwise_solver(operator, SolverCache(make)), nullspace)
+    return GaugedSolver(
+        stepwise_solver(operator, SolverCache(make, partial(stage_solver, level, prefix, cycles))), nullspace
+    )

@@ -22,26 +22,27 @@ from kktsolve.runtime.parallel import Array, first_index
 
 
 class Places(NamedTuple):
-    """The global spatial node and the time slot of each of this rank's rows of a matrix. A node may be −1, for none."""
+    """The global spatial node and the time step of each of this rank's rows of a matrix. A node may be −1, for none."""
 
     nodes: Array
-    slots: Array
+    steps: Array
 
     @classmethod
-    def of(cls, unknowns: Array, slots: int) -> Places:
-        """Return the places of some global unknowns of a state."""
-        return cls(*np.divmod(unknowns, slots))
+    def of(cls, unknowns: Array, slots: int, stages: int) -> Places:
+        """Return the places of some global unknowns of a state. An initial value is a step of its own."""
+        nodes, slot = np.divmod(unknowns, slots)
+        return cls(nodes, (slot + -slots % stages) // stages)
 
     @classmethod
-    def interleaved(cls, level: Level, slots: int, fields: int) -> Places:
+    def interleaved(cls, level: Level, slots: int, fields: int, stages: int = 1) -> Places:
         states = slots * first_index(level.comm, level.size) + np.arange(slots * level.size)
-        return cls.of(states.repeat(fields), slots)
+        return cls.of(states.repeat(fields), slots, stages)
 
 
 class VankaSmoother:
     """The context of a PETSc python PC: one sweep over the patches that have a rank's unknowns, restricted to those.
 
-    A patch is solved exactly, as a block tridiagonal matrix of layers: its time slots, or else stretches of a line.
+    A patch is solved exactly, as a block tridiagonal matrix of layers: its time steps, or else stretches of a line.
     Successive applications sweep in opposite directions. Option: ``pc_vanka_damping`` (0.6 with a pressure, else 1).
     """
 

@@ -6,15 +6,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from kktsolve.errors import ProblemError, unknown_choice
+from kktsolve.linalg.spacetime.tableau import Tableau
 from kktsolve.problem import spaces, validation
-from kktsolve.problem.arguments import Arguments, TransientArguments, keys_in_limits_alone
+from kktsolve.problem.arguments import Arguments, TransientArguments, keys_in_limits_alone, symbols
 from kktsolve.problem.expressions import as_expression, terminals, uses
 from kktsolve.problem.meshes import meshes_of
 from kktsolve.problem.statement import Declared, Evolution
 
-SCHEME_NAMES = "dG0", "cG1"
+SCHEMES = {
+    "dG0": Tableau(0, is_continuous=False),
+    "dG1": Tableau(1, is_continuous=False),
+    "dG2": Tableau(2, is_continuous=False),
+    "cG1": Tableau(1, is_continuous=True),
+    "cG2": Tableau(2, is_continuous=True),
+}
 
 
 def clock_functions(arguments: Arguments) -> list[fd.Function]:
@@ -35,12 +43,26 @@ def moves_mesh(data: Mapping[Any, Any]) -> bool:
     return any(map(is_coordinates, data))
 
 
+def listed_value(values: Sequence[Any], tableau: Tableau, point: int, shape: tuple[int, ...]) -> Any:
+    """Return what a value for each of the user's times says at a stage. Between those times it is linear."""
+    step, stage = divmod(point + tableau.stages - 1, tableau.stages)
+    share = float(tableau.nodes[stage])
+    if share == 1:
+        return values[step]
+    before, after = values[step - 1], values[step]
+    if next(symbols([before, after]), None) is None:
+        return (1 - share) * np.array(before, float) + share * np.array(after, float)
+    # Constants keep numbers out of the compiled expression.
+    first, second = (as_expression(each if [*symbols(each)] else fd.Constant(each), shape) for each in (before, after))
+    return fd.Constant(1 - share, name="before") * first + fd.Constant(share, name="after") * second
+
+
 def read_evolution(
     arguments: TransientArguments, declared: Sequence[Declared], given_state: fd.Function | None
 ) -> Evolution:
     state, times = arguments.state, validation.checked_times(arguments.times)
-    if arguments.scheme not in SCHEME_NAMES:
-        raise unknown_choice("scheme", arguments.scheme, SCHEME_NAMES)
+    if arguments.scheme not in (*SCHEMES,):
+        raise unknown_choice("scheme", arguments.scheme, (*SCHEMES,))
     mesh, data = spaces.mesh_of(state), dict(arguments.data or {})
     _check_clock(arguments.time, data, len(times))
     if arguments.ensemble is not None:
@@ -65,6 +87,7 @@ def read_evolution(
     return Evolution(
         times=times,
         scheme=arguments.scheme,
+        tableau=SCHEMES[arguments.scheme],
         time=arguments.time,
         data=data,
         mass=mass,

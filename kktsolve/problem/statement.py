@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import ufl
 
+from kktsolve.linalg.spacetime.tableau import Tableau
 from kktsolve.problem import spaces
 from kktsolve.problem.functionals import Composite, Functional, forms_of
 from kktsolve.problem.observations import Observations
@@ -77,6 +79,7 @@ class Evolution:
 
     times: Array
     scheme: str
+    tableau: Tableau
     time: Any
     data: Mapping[Any, Any]
     mass: ufl.Form
@@ -86,6 +89,10 @@ class Evolution:
     ensemble: Any
     is_periodic: bool
     limit_keys: Collection[Any]
+
+    @cached_property
+    def stage_times(self) -> Array:
+        return self.tableau.stage_times(self.times)
 
 
 @dataclass(frozen=True, eq=False)

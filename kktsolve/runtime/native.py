@@ -16,14 +16,16 @@ from kktsolve.runtime.firedrake_internals import compile_c
 
 @cache
 def _library(variant: str) -> ctypes.CDLL:
-    """A variant is the name of a file, followed by any macros that are defined for it."""
+    """A variant is the name of a file, followed by any macros that are defined for it, as ``NAME`` or ``NAME=1``."""
     name, *macros = variant.split()
     includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
     linked = petsctools.get_petsc_dirs(prefix="-L", subdir="lib")
     loaded = petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib")
     source = (Path(__file__).parents[1] / f"{name}.c").read_text()
     return compile_c(
-        "".join(f"#define {macro}\n" for macro in macros) + source, includes, (*linked, *loaded, "-lpetsc")
+        "".join(f"#define {macro.replace('=', ' ')}\n" for macro in macros) + source,
+        includes,
+        (*linked, *loaded, "-lpetsc"),
     )
 
 

@@ -1,23 +1,14 @@
 """The kinds of comparison, each of which gives a line of the table."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from benchmarks.runner import Bench, Job
 from benchmarks.table import (
-    BLOCKS_HEADER,
-    HEADER,
-    SCALING_HEADER,
     Target,
-    blocks_line,
     faster,
-    fullest_rank_within,
     line,
-    memory_line,
-    memory_within,
-    scaling_line,
     time_within,
 )
 
@@ -88,5 +79,3 @@ def beside_rivals(
 
 def on_two_ranks(bench: Bench, title: str, job: Job) -> str:
     return compare(bench, f"{title}, two ranks", replace(job, ranks=2), "one rank", job, faster(1.5))
-
-

@@ -1,16 +1,27 @@
 """The groups of rows: which problems are measured, at which sizes, and against what."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
+from benchmarks.comparisons import (
+    DIRECT,
+    FORWARD_KINDS,
+    FORWARD_NAMES,
+    PATIENCE,
+    SECONDS_WHEN_SMALLER,
+    Rivals,
+    beside_reduced,
+    beside_rivals,
+    catalogue,
+    compare,
+    on_two_ranks,
+    price,
+)
 from benchmarks.runner import Bench, Job
 from benchmarks.table import (
     BLOCKS_HEADER,
-    HEADER,
     SCALING_HEADER,
-    Target,
     blocks_line,
     faster,
     fullest_rank_within,
@@ -20,8 +31,6 @@ from benchmarks.table import (
     scaling_line,
     time_within,
 )
-
-from benchmarks.comparisons import DIRECT, FORWARD_KINDS, FORWARD_NAMES, PATIENCE, SECONDS_WHEN_SMALLER, Rivals, beside_reduced, beside_rivals, catalogue, compare, on_two_ranks, price
 
 
 def cavity(bench: Bench) -> Iterator[str]:
@@ -297,5 +306,3 @@ _GROUPS = (
     loops,
 )
 ROWS: dict[str, Callable[[Bench], Iterator[str]]] = {row.__name__.replace("_", "-"): row for row in _GROUPS}
-
-

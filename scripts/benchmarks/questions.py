@@ -44,7 +44,9 @@ def two_pass(case: Case, is_accurate: Any, rank: int) -> None:
         functional = taped_functional(case)
         functional.derivative()
         cost = fd.assemble(fd.derivative(fd.derivative(case["objective"], control), control))
-        solver = fd.LinearSolver(cost, solver_parameters={"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"})
+        solver = fd.LinearSolver(
+            cost, solver_parameters={"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
+        )
 
         def by_cost(row: np.ndarray) -> np.ndarray:
             return fd.assemble(fd.action(cost, fd.Function(space, val=row.copy()))).dat.data_ro

@@ -69,7 +69,10 @@ def measure(task: dict[str, Any]) -> dict[str, Any]:
     evaluations, case = iter([False] * 2), build(**small)
     if task["solver"] == "forward":
         case["controls"] = controls_of(case)
-    with warnings.catch_warnings(action="ignore"), suppress(kkt.ConvergenceError, kkt.ProblemError, fd.ConvergenceError):
+    with (
+        warnings.catch_warnings(action="ignore"),
+        suppress(kkt.ConvergenceError, kkt.ProblemError, fd.ConvergenceError),
+    ):
         limits = {"nested": True, "max_iterations": 3} if task["solver"] == "kktsolve" else {}
         solve(case, lambda control: next(evaluations, True), **{**options, **limits})
 

@@ -41,7 +41,8 @@ def boundary_rows(
     diagonal, components = _rough_diagonal(step, state), spaces.component_numbers(state.function_space())
     fields = zip(state.function_space(), spaces.by_field(components_of(state), state.function_space()), strict=True)
     entries = [entry for field, own in fields for entry in own[: internals.block_size(field)]]
-    rows = {point: [(point, 1.0)] for point in range(segment.first, segment.partition.points)}
+    partition, own = segment.partition, segment.partition.tableau.equation[:, 1:].diagonal()
+    rows = {k: [(k, float(own[partition.place(k)[1]] / own.mean()))] for k in range(segment.first, partition.points)}
     for index in dirichlet.nonlinear:
         applied, value = dirichlet.applied[index], dirichlet.conditions[index].value
         space = applied.bc.function_space().collapse()
@@ -87,7 +88,9 @@ def _check(space: fd.FunctionSpace, value: ufl.core.expr.Expr, assembly: Assembl
         "a state whose coefficients are point values": len(space) == 1 and spaces.is_nodal(space),
         "a continuous control, without derivatives": is_continuous,
         "all its Functions on the state's mesh": all(mesh is space[0].mesh() for mesh in meshes_of(value)),
-        "scheme='cG1' if the initial value has parameters": all(own.first <= segment.first for own, _ in present),
+        "a continuous scheme, as cG1 is, if the initial value has parameters": all(
+            own.first <= segment.first for own, _ in present
+        ),
     }
     for need in (need for need, is_met in needs.items() if not is_met):
         raise ProblemError(

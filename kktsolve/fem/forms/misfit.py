@@ -36,12 +36,8 @@ def time_shares(observations: Observations, scheme: Stationary, rows: Any = slic
     margin = 1e-9 * np.ptp(scheme.times)
     outside = (times < scheme.times[0] - margin) | (times > scheme.times[-1] + margin)
     observations.refuse(outside, f"The time lies outside [{scheme.times[0]:g}, {scheme.times[-1]:g}]")
-    points, earlier = scheme.sample(times)
-    homes = np.array([scheme.home(point) for point in range(len(scheme.times))])
-    points, before = homes[points], homes[points - 1]
-    seen = np.unique([points, np.where(earlier > 0, before, points)]).tolist()
-    points, before, earlier = points[rows], before[rows], earlier[rows]
-    return {k: np.where(points == k, 1 - earlier, 0) + np.where(before == k, earlier, 0) for k in seen}
+    points, shares = scheme.sample(times)
+    return {k: ((points[rows] == k) * shares[rows]).sum(axis=1) for k in np.unique(points[shares != 0]).tolist()}
 
 
 class _Reading(NamedTuple):
@@ -95,7 +91,7 @@ class Misfit:
         self.values, self.weights = observations.values[own].T.ravel(), np.tile(observations.weights[own], components)
         self.shares = {k: np.tile(share, components) for k, share in time_shares(observations, scheme, own).items()}
         self.points = [point for point in shares if point in self.partition.owned]
-        self.neighbours = {k: dict.fromkeys([scheme.home(k - 1), k, scheme.after(k)]) for k in self.points}
+        self.neighbours = {k: scheme.neighbours(k) for k in self.points}
         self._hessians: dict[Any, Sparse] = {}
         self._simultaneous, self._across_time = self._precisions(own)
 
@@ -183,7 +179,7 @@ class Misfit:
 
     def add_hessian(self, parts: Parts, into: Blocks, factor: float = 1.0, points: Iterable[int] | None = None) -> None:
         for left, right in ((j, k) for j in self.points for k in self.neighbours[j] if k in self.shares):
-            if not count(self.partition.space, self.shares[left] * self.weights * self.shares[right]):
+            if not count(self.partition.space, self.shares[left] * self.weights * self.shares[right] != 0):
                 continue
             for row, row_slot in self.state.active(left).items():
                 for column, column_slot in self.state.active(right).items():

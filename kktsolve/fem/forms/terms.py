@@ -259,11 +259,12 @@ class Equation(Term):
         return self.multiplier.links[0].restrict(self.residual.vector())
 
     def add_residual(self, parts: Parts, into: Array, is_own: bool = False) -> None:
-        """If ``is_own``, a time point adds only to the equation of its own slot."""
+        """If ``is_own``, a time point adds only to the equations of its own step."""
+        place = self.multiplier.segment.partition.place
         for point, whole in self._each(self.residual, self.residual.vector, self.points, parts):
             vector = self.multiplier.links[0].restrict(whole)
             for slot, weight in self.rows[point]:
-                into[slot] += weight * vector * (slot == point or not is_own)
+                into[slot] += weight * vector * (not is_own or place(slot)[0] == place(point)[0])
 
     def add_jacobian(
         self, parts: Parts, into: Blocks, points: Iterable[int] | None = None, only: Link | None = None

@@ -20,7 +20,7 @@ from kktsolve.runtime.parallel import Array, anywhere
 class Clock:
     def __init__(self, statement: Statement) -> None:
         evolution, self.scenario, self.comm = statement.evolution, statement.scenario, statement.mesh.comm
-        self.times = evolution.times if evolution else np.zeros(1)
+        self.times = evolution.stage_times if evolution else np.zeros(1)
         self.time = evolution.time if evolution else None
         self.data = evolution.data if evolution else {}
         self.terminals = {*self.data, *([] if self.time is None else [self.time])}

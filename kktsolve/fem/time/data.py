@@ -12,7 +12,7 @@ import ufl
 from kktsolve.errors import ProblemError
 from kktsolve.problem import bounds, spaces
 from kktsolve.problem.arguments import symbols
-from kktsolve.problem.evolution import is_coordinates
+from kktsolve.problem.evolution import is_coordinates, listed_value
 from kktsolve.problem.expressions import is_symbolic, uses
 from kktsolve.problem.functionals import existing_rates
 from kktsolve.problem.statement import Evolution
@@ -34,7 +34,7 @@ class Data:
             for key in evolution.data
             if isinstance(key, fd.Function)
             and not self._is_called(key)
-            and key.function_space().dim() * len(evolution.times) <= _KEPT_NUMBERS
+            and key.function_space().dim() * len(evolution.stage_times) <= _KEPT_NUMBERS
         }
         for key in filter(is_coordinates, evolution.data):
             internals.make_writable(key)
@@ -81,12 +81,12 @@ class Data:
     def value(self, key: Any, point: int) -> Any:
         source = self.evolution.data[key]
         if self._is_called(key):
-            return source(float(self.evolution.times[point]))
-        return source if is_symbolic(source) else source[point]
+            return source(float(self.evolution.stage_times[point]))
+        return source if is_symbolic(source) else listed_value(source, self.evolution.tableau, point, key.ufl_shape)
 
     def _needs(self, key: Any, others: Sequence[Any]) -> bool:
         """Return whether a source uses one of some Functions and Constants."""
-        last = len(self.evolution.times) - 1
+        last = len(self.evolution.stage_times) - 1
         samples = sorted({0, last // 2, last}) if self._is_called(key) else []
         # A function of t may fill the key, and return that.
         returned = [value for point in samples if (value := self.value(key, point)) is not key]

@@ -1,4 +1,4 @@
-"""The rate of a control, as a variable that is the difference of two of its time slots."""
+"""The rate of a control, as a variable that is a combination of its time slots."""
 
 from __future__ import annotations
 
@@ -16,15 +16,14 @@ from kktsolve.runtime.parallel import Array
 def rate_of(control: Variable, rule: RateRule) -> Variable:
     (link,), variable = control.links, copy(control)
     links = [
-        replace(link, taps={point: (ends[side], sign / step) for point, (ends, step) in rule.differences.items()})
-        for side, sign in ((0, -1.0), (1, 1.0))
+        replace(link, taps={point: taps[index] for point, taps in rule.taps.items() if index < len(taps)})
+        for index in range(max(map(len, rule.taps.values()), default=1))
     ]
 
     def background(point: int) -> Array:
-        if control.background is None or point not in rule.differences:
+        if control.background is None:
             return np.zeros(control.size)
-        (earlier, later), step = rule.differences[point]
-        return (control.background(later) - control.background(earlier)) / step
+        return sum((w * control.background(slot) for slot, w in rule.taps.get(point, ())), np.zeros(control.size))
 
     Variable.__init__(variable, [*map(rate, control.functions)], control.size, links, background)
     if isinstance(variable, Field):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from kktsolve.linalg.spacetime.tableau import ONE_STAGE, Tableau, lagrange, slopes
 from kktsolve.problem.expressions import components_of
 from kktsolve.runtime.parallel import Array
 
@@ -16,16 +18,19 @@ Rows = dict[int, list[tuple[int, float]]]
 
 
 class RateRule(NamedTuple):
-    """Weights in time, and for each point the two slots and the step whose ``differences`` give a control's rate."""
+    """Weights in time, and for each point the slots and the factors whose sum is a control's rate there."""
 
     weights: dict[int, float]
-    differences: dict[int, tuple[tuple[int, int], float]]
+    taps: Rows
 
 
 class Stationary:
-    """No time: one point, with weight 1. ``weights`` is the quadrature rule in time."""
+    """No time: one point, with weight 1.
 
-    is_piecewise_constant = True
+    ``weights`` is the quadrature rule in time, and ``interval_lengths`` has the time that each point stands for.
+    """
+
+    tableau = ONE_STAGE
 
     def __init__(self) -> None:
         self.times = np.zeros(1)
@@ -36,9 +41,9 @@ class Stationary:
         """Return the time point that stands for one. If time is periodic, the last stands for the first."""
         return point
 
-    def after(self, point: int) -> int | None:
-        """Return the point at the end of the interval that starts at one."""
-        return None
+    def neighbours(self, point: int) -> list[int]:
+        """Return the points that share a polynomial with one."""
+        return [point]
 
     def rate_rules(self) -> list[RateRule]:
         """Return the sums that make up the integral over time of a form with the rate of a control."""
@@ -55,71 +60,57 @@ class Stationary:
         return [{0: [(0, 1.0)]}]
 
     def sample(self, times: Array) -> tuple[Array, Array]:
-        """Return the point at or after each time, and the share of the point before it in the state there."""
-        return np.zeros(len(times), int), np.zeros(len(times))
+        """Return a row of time points for each time, and their shares in the state there."""
+        return np.zeros((len(times), 1), int), np.ones((len(times), 1))
 
 
-class ImplicitEuler(Stationary):
-    """dG0: state and control are constant on each interval, and forms are taken at its end."""
+class Scheme(Stationary):
+    """A tableau on the steps between the times of a ``grid``. The time points are the start and all stages."""
 
-    def __init__(self, times: Array, is_periodic: bool) -> None:
-        self.times, self.last, self.is_periodic = times, len(times) - 1, is_periodic
-        self.steps = dict(enumerate(np.diff(times).tolist(), start=1))
-        self.weights, self.points = self.steps, range(is_periodic, len(times))
-        self.interval_lengths = np.array([self.steps[1], *self.steps.values()])
+    def __init__(self, grid: Array, tableau: Tableau, is_periodic: bool) -> None:
+        self.grid, self.tableau, self.is_periodic = grid, tableau, is_periodic
+        self.times, self.lengths = tableau.stage_times(grid), np.diff(grid)
+        self.last = len(self.times) - 1
+        # For each step, the point before it and then its stages.
+        self.steps = np.add.outer(np.arange(0, self.last, tableau.stages), np.arange(tableau.stages + 1))
+        self.steps[0, 0] = self.home(0)
+        weights = np.bincount(self.steps.ravel(), np.outer(self.lengths, tableau.weights).ravel())
+        self.weights = {point: weight for point, weight in enumerate(weights.tolist()) if weight}
+        self.interval_lengths = np.outer(self.lengths, tableau.shares).ravel()[[0, *range(self.last)]]
 
     def home(self, point: int) -> int:
         return self.last if self.is_periodic and point == 0 else point
 
-    def after(self, point: int) -> int | None:
-        return point + 1 if point < self.last else 1 if self.is_periodic else None
-
-    def differences(self) -> Rows:
-        return {k: [(row, sign) for row, sign in ((k, 1.0), (self.after(k), -1.0)) if row] for k in self.points}
+    def neighbours(self, point: int) -> list[int]:
+        step, first = (point - 1) // self.tableau.stages, int(not self.tableau.is_continuous)
+        near = self.steps[[step % len(self.steps), (step + 1) % len(self.steps)], first:].tolist()
+        return sorted({point}.union(*(points for points in near if point in points)))
 
     def rate_rules(self) -> list[RateRule]:
-        """The control may start at any value, so it has no rate on the first interval."""
-        jumps = {k: ((self.home(k - 1), k), step) for k, step in self.steps.items() if self.home(k - 1)}
-        return [RateRule(self.steps, jumps)]
+        """A rate includes the jump from the step before, so the first step of a discontinuous control has its own rule.
+
+        A continuous control has two rates where steps meet, and the last rule has the earlier.
+        """
+        tableau, steps = self.tableau, [*zip(self.steps.tolist(), self.lengths.tolist(), strict=True)]
+        usual, first, rules = slopes(tableau.points, tableau.points), np.zeros((tableau.stages + 1,) * 2), []
+        first[1:, 1:] = slopes(tableau.nodes, tableau.nodes)
+        for places in [[0]] * tableau.is_continuous + [[*range(1, len(usual))]]:
+            rules.append(rule := RateRule({}, {}))
+            for points, length in steps:
+                table = usual if points[0] or tableau.is_continuous else first
+                for place in places:
+                    rule.weights[points[place]] = length * float(tableau.weights[place])
+                    if taps := [(k, float(w) / length) for k, w in zip(points, table[place], strict=True) if w]:
+                        rule.taps[points[place]] = taps
+        return rules
 
     def forms(
         self, equation: ufl.Form, mass: ufl.Form | None, state: fd.Function, multiplier_fields: Collection[int]
     ) -> list[ufl.Form]:
-        return [mass, equation]
-
-    def rows(self) -> list[Rows]:
-        return [self.differences(), {k: [(k, step)] for k, step in self.steps.items()}]
-
-    def sample(self, times: Array) -> tuple[Array, Array]:
-        tolerance = 1e-9 * min(self.steps.values())
-        return np.searchsorted(self.times, times - tolerance).clip(0, self.last), np.zeros(len(times))
-
-
-class CrankNicolson(ImplicitEuler):
-    """cG1: state and control are linear on each interval, and forms are summed by the trapezoidal rule."""
-
-    is_piecewise_constant = False
-
-    def __init__(self, times: Array, is_periodic: bool) -> None:
-        super().__init__(times, is_periodic)
-        self.halves = {k: [(r, self.steps[r] / 2) for r, _ in rows] for k, rows in self.differences().items()}
-        self.weights = {k: sum(weight for _, weight in rows) for k, rows in self.halves.items()}
-
-    def rate_rules(self) -> list[RateRule]:
-        """Each interval has its own rate, at both of its ends."""
-        slopes = [((self.home(k - 1), k), step) for k, step in self.steps.items()]
-        return [
-            RateRule({ends[side]: step / 2 for ends, step in slopes}, {slope[0][side]: slope for slope in slopes})
-            for side in (0, 1)
-        ]
-
-    def forms(
-        self, equation: ufl.Form, mass: ufl.Form | None, state: fd.Function, multiplier_fields: Collection[int]
-    ) -> list[ufl.Form]:
-        if not multiplier_fields:
+        if not (multiplier_fields and self.tableau.is_continuous):
             return [mass, equation]
-        # A pressure belongs to an interval and its constraint to the interval's end. Averaging them
-        # too would let any error in the initial value oscillate for ever.
+        # A pressure and its constraint belong to the stages of a step. If the step before entered
+        # too, any error in the initial value would oscillate for ever.
         (test,) = equation.arguments()
         fields = [i for i, sub in enumerate(state.function_space()) for _ in range(sub.value_size)]
 
@@ -138,12 +129,22 @@ class CrankNicolson(ImplicitEuler):
         return [mass, averaged, constraint + pressure]
 
     def rows(self) -> list[Rows]:
-        differences, at_ends = super().rows()
-        return [differences, self.halves, at_ends]
+        tableau, of_pressures = self.tableau, np.pad(self.tableau.multipliers, ((0, 0), (1, 0)))
+        tables = (tableau.mass, 1 + 0 * self.lengths), (tableau.equation, self.lengths), (of_pressures, self.lengths)
+        return [self._rows(*each) for each in tables]
+
+    def _rows(self, table: Array, factors: Array) -> Rows:
+        rows: Rows = defaultdict(list)
+        entries = [(1 + i, j, float(table[i, j])) for i, j in np.argwhere(table).tolist()]
+        for points, factor in zip(self.steps.tolist(), factors.tolist(), strict=True):
+            for row, column, weight in entries:
+                rows[points[column]].append((points[row], factor * weight))
+        return dict(sorted(rows.items()))
 
     def sample(self, times: Array) -> tuple[Array, Array]:
-        points, _ = super().sample(times)
-        return points, ((self.times[points] - times) / self.interval_lengths[points]).clip(0, 1)
-
-
-SCHEMES = {"dG0": ImplicitEuler, "cG1": CrankNicolson}
+        tolerance, first = 1e-9 * self.lengths.min(), int(not self.tableau.is_continuous)
+        steps = np.searchsorted(self.grid, times - tolerance).clip(0, len(self.steps)) - 1
+        shares = lagrange(self.tableau.points[first:], ((times - self.grid[steps]) / self.lengths[steps]).clip(0, 1))
+        points, is_start = self.steps[steps, first:], steps < 0
+        points[is_start], shares[is_start] = self.home(0), np.eye(1, shares.shape[1])
+        return points, shares

@@ -13,8 +13,7 @@ import numpy as np
 from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.form_model import FormModel
 from kktsolve.fem.forms.nodal_constraints import NodalConstraint
-from kktsolve.fem.time.schemes import CrankNicolson
-from kktsolve.fem.time.trajectory import Trajectory
+from kktsolve.fem.time.trajectory import Stages, Trajectory
 from kktsolve.fem.unknowns.variables import Field, Parts, Variable
 from kktsolve.linalg.spacetime.layout import Segment
 from kktsolve.model.records import FinalIterate, Iterate
@@ -155,9 +154,13 @@ class SolutionWriter:
         if len(scheme.times) == 1 or (isinstance(points, Segment) and points.static):
             return make(coefficients(0))
         slots = points.slots if isinstance(points, Segment) else points
-        stepwise = stepwise or not isinstance(scheme, CrankNicolson)
-        if self.model.traits.is_periodic and slots.start == 1 and not stepwise:
-            slots = range(slots.stop)
-        return Trajectory(
-            scheme.times[slots.start : slots.stop], [coefficients(scheme.home(k)) for k in slots], make, stepwise
-        )
+        first, stages = slots.start, Stages()
+        stepwise = stepwise or not scheme.tableau.is_continuous
+        if self.model.traits.is_periodic and first == 1 and not stepwise:
+            first = 0
+        if isinstance(points, Segment) or slots == self.discrete.partition.owned:
+            # A later time rank begins within the function.
+            before = None if stepwise or first <= 1 else coefficients(first - 1)
+            stages = Stages(scheme.tableau.stages, float(scheme.times[max(first - 1, 0)]), before)
+        values = [coefficients(scheme.home(k)) for k in range(first, slots.stop)]
+        return Trajectory(scheme.times[first : slots.stop], values, make, stepwise, stages)

@@ -60,7 +60,7 @@ class Control:
         self._to_unknowns: Sparse | None = None
 
         def segment(size: int) -> Segment:
-            # Under dG0, a control in the mass starts with the value of its first interval.
+            # A discontinuous control in the mass starts with the value of its first stage.
             return Segment(setting.partition, size, min(time_weights), self.is_static, reaches_back=True)
 
         if spaces.is_real(declared[0].function):

@@ -86,7 +86,7 @@ class AdjointEquation:
         with candidate.moved({self.state: NUDGE * self._test}):
             after, changed = lagrangian.equation.residuals(), lagrangian.at(point).sums
         changes: list[tuple[Array, Array]] = [
-            (adjoint_sizes, self.blocks.sums(abs(new - old))) for old, new in zip(before, after, strict=True)
+            (adjoint_sizes, self.blocks.sums(abs(after[row] - old))) for row, old in before.items()
         ]
         changes += [
             (sizes[key[0]], lagrangian.blocks[key[0]].sums(abs(new - gradient.sums[key])))

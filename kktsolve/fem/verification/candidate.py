@@ -84,10 +84,11 @@ class Candidate:
         if not isinstance(value, Trajectory):
             constant = internals.read(value)
             return lambda point: constant
+        value, stages = value.stages, self.partition.stages
         points = np.searchsorted(self.scheme.times, value.times).tolist()
-        own = lru_cache(3)(lambda point: internals.read(value[points.index(point)]))
+        own = lru_cache(2 * stages + 1)(lambda point: internals.read(value[points.index(point)]))
         time, ends = self.partition.time, dict[int, Array]()
-        shared = {k: own(k) for k in (*points[:2], points[-1])} if time.size > 1 else {}
+        shared = {k: own(k) for k in (*points[: stages + 1], points[-1])} if time.size > 1 else {}
         for way in (1, -1) if time.size > 1 else ():
             ends |= time.sendrecv(shared, (time.rank + way) % time.size, source=(time.rank - way) % time.size)
         first = min((*ends, points[0]))
@@ -104,11 +105,12 @@ class Candidate:
 
     def set_rates(self, rule: RateRule, point: int) -> dict[int, float]:
         """Put the rates at a point into their Functions, and return the factor of each time point in them."""
-        (earlier, later), step = rule.differences.get(point, ((point, point), np.inf))
+        taps = dict(rule.taps.get(point, ()))
         for rate in existing_rates([*self.controls]):
-            values = self.values[rate.of]
-            internals.write(rate, (values(later) - values(earlier) + self._rate_nudges.get(rate.of, 0)) / step)
-        return {earlier: -1 / step, later: 1 / step} if earlier != later else {}
+            nudge = max(taps.values(), default=0) * self._rate_nudges.get(rate.of, 0)
+            terms = (factor * self.values[rate.of](slot) for slot, factor in taps.items())
+            internals.write(rate, sum(terms, 0 * self.values[rate.of](point) + nudge))
+        return taps
 
     def claimed(self, function: fd.Function, sizes: Sizes) -> Array:
         if function is self.state:

@@ -115,12 +115,11 @@ class Lagrangian:
         for limit in self.limits:
             if (tested := limit.tested(point)) is not None:
                 gradient.add(self._partials(tested[0], point, limit.rule), tested[1])
-        own = self.adjoints(point) + adjoint_change if point >= self.equation.first else 0.0
-        onward = self.adjoints(after) if (after := candidate.scheme.after(point)) else 0.0
         for piece in self.equation.pieces(point, statement.equation, statement.evolution and statement.evolution.mass):
             kept = 1.0 if piece.kept is None else piece.kept
             with self.equation.with_only(piece.kept):
-                multiplier = (piece.own * own + piece.onward * onward) * kept * candidate.free
+                adjoints = (w * (self.adjoints(k) + (k == point) * adjoint_change) for k, w in piece.rows.items())
+                multiplier = sum(adjoints) * kept * candidate.free
                 partials = self._partials(assemble.functional(piece.form, multiplier), point)
             gradient.add({key: each * kept if key[0] is self.state else each for key, each in partials.items()})
         if self._is_controlled and point >= self.equation.first:

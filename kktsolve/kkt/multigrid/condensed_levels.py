@@ -19,6 +19,7 @@ from kktsolve.multigrid.coupled import CoupledOperator, Part, interleaved, inter
 from kktsolve.multigrid.cycles import is_affordable, skewness
 from kktsolve.multigrid.galerkin import Coarsening
 from kktsolve.multigrid.ilu import ILU
+from kktsolve.multigrid.levels import Level
 from kktsolve.multigrid.lines import LineMatrix, LineSmoother, smooths_well
 from kktsolve.multigrid.patches import Patches
 from kktsolve.multigrid.smoothers import Smoothers, subdomain_of
@@ -79,7 +80,9 @@ class CondensedLevels:
         options, transfer = smoothers.options(level, skew, strength), level.interpolation(2 * slots)
         is_own = not (options["pc_type"] == "python" or smoothers.are_given or level.has_real_fields)
         if is_own and suits_lines and not (self.is_uneven and dominance(A, C, self.smooth_Hs[depth]) > _LINE_DOMINANCE):
-            lines = LineMatrix(level.comm, level.size, slots, _parts(A, C, H, balance))
+            lines = LineMatrix(
+                level.comm, level.size, slots, _parts(A, C, H, balance), self.system.model.slots_per_step
+            )
             return SmoothedLevel.by_python(lines.as_mat(), transfer, options, LineSmoother(lines))
         if is_own:
             parts = _parts(entries(A, may_lump=True), entries(C), entries(H), balance)
@@ -98,7 +101,7 @@ class CondensedLevels:
         if options["pc_type"] != "python":
             return SmoothedLevel(matrix, made_from, transfer, *smoothers.of_petsc(level, A, 2, options))
         patches = smoothers.patches(level, strength, slots, lambda: level.for_smoother(step_matrix(A)).assembled())
-        vanka = VankaSmoother(level, patches, Places.interleaved(level, slots, 2))
+        vanka = VankaSmoother(level, patches, self._places(level))
         return SmoothedLevel.by_python(matrix, transfer, options, vanka, made_from)
 
     def coarsest(self, depth: int) -> CoarsestLevel:
@@ -108,9 +111,10 @@ class CondensedLevels:
         if level.is_saddle or 2 * level.global_size > DENSE_LIMIT or not self._is_tridiagonal_in_time:
             return CoarsestLevel(matrix)
         everything = Patches.whole(sp.csr_matrix(np.ones((1, level.global_size))))
-        return CoarsestLevel(
-            matrix, VankaSmoother(level, everything, Places.interleaved(level, self.system.model.slots, 2))
-        )
+        return CoarsestLevel(matrix, VankaSmoother(level, everything, self._places(level)))
+
+    def _places(self, level: Level) -> Places:
+        return Places.interleaved(level, self.system.model.slots, 2, self.system.model.slots_per_step)
 
     @property
     def _is_tridiagonal_in_time(self) -> bool:

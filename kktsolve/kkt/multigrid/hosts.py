@@ -21,9 +21,9 @@ def hosts_of(B: Sparse) -> Array:
     return np.where(hosts < columns.shape[1], hosts, -1)
 
 
-def kkt_places(states: Array, hosts: Array, slots: int) -> Places:
+def kkt_places(states: Array, hosts: Array, slots: int, stages: int) -> Places:
     """Return the places of the rows of a KKT matrix for some global ``states``, and controls with these ``hosts``."""
-    return Places.of(np.concatenate([states, hosts, states]), slots)
+    return Places.of(np.concatenate([states, hosts, states]), slots, stages)
 
 
 def graph_through_controls(A: Sparse, B: Sparse, hosts: Array, slots: int) -> Sparse:

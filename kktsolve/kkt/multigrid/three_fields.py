@@ -220,7 +220,9 @@ class ThreeFieldLevels:
             hosts = local.hosts(B)
             graph = partial(graph_through_controls, local.A, B, hosts, slots)
             vanka = VankaSmoother(
-                level, self.smoothers.patches(level, strength, slots, graph), kkt_places(states, hosts, slots)
+                level,
+                self.smoothers.patches(level, strength, slots, graph),
+                kkt_places(states, hosts, slots, self.model.slots_per_step),
             )
             made_from = matrix if local is whole else local.matrix(False).mat
             options = self.smoothers.options(level, 0.0, strength)

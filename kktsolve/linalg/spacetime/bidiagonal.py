@@ -1,12 +1,13 @@
 """Matrices that couple only neighbouring time steps, stored as the spatial matrices of each step.
 
-A vector is an array with a row for each step of this time rank. A row holds the step's fields in turn.
+A vector is an array with a row for each step of this time rank. A row holds the step's fields in turn, and each
+stage of a function is a field.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +19,19 @@ from kktsolve.runtime.parallel import Array, Comm
 
 # Weights that cancel to this share do so but for rounding.
 _ROUNDING = 1e-13
+
+
+def by_step(histories: Array, stages: int, steps: int) -> Array:
+    """Return a (node, slot) array with a row for each of so many steps. Slots that it lacks come first, as zeros."""
+    nodes, slots = histories.shape
+    rows = np.zeros((steps * stages, nodes))
+    rows[len(rows) - slots :] = histories.T
+    return rows.reshape(steps, stages * nodes)
+
+
+def by_node(rows: Array, stages: int, slots: int) -> Array:
+    """Undo ``by_step``, and return a vector."""
+    return rows.reshape(len(rows) * stages, rows.shape[1] // stages)[len(rows) * stages - slots :].T.ravel()
 
 
 class Piece(NamedTuple):
@@ -70,15 +84,19 @@ class StepMatrix:
             add(-weight * x[places[column]], into[places[row]])
         return into
 
+    def times(self, x: Array, transpose: bool = False) -> Array:
+        return -self.subtract_times(x, np.zeros(len(x)), transpose)
+
     def block(self, row: int, column: int) -> Sparse | None:
         pieces = [piece for piece in self.pieces if (piece.row, piece.column) == (row, column)]
         terms = [(p.weight, p.matrix.transposed() if p.is_transposed else p.matrix) for p in pieces]
         return Sum(terms).assembled() if terms else None
 
-    def assembled(self) -> Sparse:
+    def assembled(self, regular: Callable[[Sparse], Sparse] = lambda block: block) -> Sparse:
+        """``regular`` is applied to each block on the diagonal."""
         comm, sizes = self.fields.comm, self.fields.sizes
         blocks = [[self.block(row, column) for column in range(len(sizes))] for row in range(len(sizes))]
-        diagonal = [blocks[field][field] or Zero(comm, (size, size)).assembled() for field, size in enumerate(sizes)]
+        diagonal = [regular(blocks[i][i] or Zero(comm, (size, size)).assembled()) for i, size in enumerate(sizes)]
         for field, block in enumerate(diagonal):
             blocks[field][field] = block
         return block_matrix(comm, blocks) if len(sizes) > 1 else diagonal[0]

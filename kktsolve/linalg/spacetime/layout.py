@@ -12,25 +12,44 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from kktsolve.linalg.spacetime.tableau import ONE_STAGE, Tableau
 from kktsolve.runtime.heap import sparse_zeros
 from kktsolve.runtime.parallel import Array, Comm, offsets
 
 
 class Partition:
-    """How the ranks share space and time. Time ranks own consecutive time points.
+    """How the ranks share space and time. Time ranks own consecutive steps.
 
-    If time ``is_periodic``, point 1 follows the last one.
+    The time points are the start, which is step 0, and then the stages of each step. If time ``is_periodic``, step 1
+    follows the last one.
     """
 
     def __init__(
-        self, space: Comm, points: int = 1, time: Comm = MPI.COMM_SELF, world: Comm = None, is_periodic: bool = False
+        self,
+        space: Comm,
+        points: int = 1,
+        time: Comm = MPI.COMM_SELF,
+        world: Comm = None,
+        is_periodic: bool = False,
+        tableau: Tableau = ONE_STAGE,
     ) -> None:
-        self.is_periodic = is_periodic
+        self.is_periodic, self.tableau, self.stages = is_periodic, tableau, tableau.stages
         self.space, self.time, self.world, self.points = space, time, world or space, points
+        self.steps = (points - 1) // self.stages
         # Point 0 is often data, so it comes on top of the first rank's share.
-        self.starts = 1 + (points - 1) * np.arange(time.size + 1) // time.size
+        self.starts = 1 + self.stages * (self.steps * np.arange(time.size + 1) // time.size)
         self.starts[0] = 0
         self.owned = range(*self.starts[time.rank : time.rank + 2])
+
+    def place(self, point: int) -> tuple[int, int]:
+        """Return the step and the stage of a time point. The start counts as a last stage."""
+        return divmod(point + self.stages - 1, self.stages)
+
+    def points_of(self, step: int) -> range:
+        return range(max((step - 1) * self.stages + 1, 0), step * self.stages + 1)
+
+    def steps_of(self, points: range) -> range:
+        return range(self.place(points.start)[0], self.place(points.stop - 1)[0] + 1)
 
 
 @dataclass(eq=False)
@@ -80,20 +99,26 @@ class Segment:
             time.Allreduce(MPI.IN_PLACE, values)
             return
         for neighbour, edge, ghost in self._neighbours():
-            received = np.empty(self.size)
+            received = np.empty(values[edge].shape)
             time.Sendrecv(values[ghost], neighbour, recvbuf=received, source=neighbour)
             values[edge] += received
             values[ghost] = 0
 
-    def _neighbours(self) -> Iterable[tuple[int, int, int]]:
-        time, owned = self.partition.time, self.partition.owned
+    def _neighbours(self) -> Iterable[tuple[int, slice, slice]]:
+        """Yield each neighbouring time rank, with this rank's step next to it, and with its own."""
+        partition, time = self.partition, self.partition.time
+
+        def after(point: int) -> slice:
+            return slice(point, point + partition.stages)
+
+        first, last = partition.owned.start, partition.owned.stop - partition.stages
         if time.rank > 0:
-            yield time.rank - 1, owned.start, owned.start - 1
+            yield time.rank - 1, after(first), after(first - partition.stages)
         if time.rank < time.size - 1:
-            yield time.rank + 1, owned.stop - 1, owned.stop
-        if self.partition.is_periodic and time.size > 1 and time.rank in (0, time.size - 1):
-            last = self.partition.points - 1
-            yield (0, last, 1) if time.rank else (time.size - 1, 1, last)
+            yield time.rank + 1, after(last), after(partition.owned.stop)
+        if partition.is_periodic and time.size > 1 and time.rank in (0, time.size - 1):
+            end = after(partition.points - partition.stages)
+            yield (0, end, after(1)) if time.rank else (time.size - 1, after(1), end)
 
 
 Unpacked = dict[Segment, Array]

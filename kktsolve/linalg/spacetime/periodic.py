@@ -25,17 +25,18 @@ _GMRES = {
 
 
 class _Pattern(NamedTuple):
-    """The solver for states that follow the ``signs`` in time."""
+    """The solver for states with this ``course`` in time, whose equations are summed with the weights ``tests``."""
 
-    signs: Array
+    course: Array
+    tests: Array
     solver: LinearSolver
 
 
 class PeriodicSolver:
     """GMRES with ``sweeps`` through one period, which leave only the modes that outlast it.
 
-    Those are nearly constant in time or, under the trapezoidal rule, change sign at each step. Each of
-    these two patterns gets a solve in space of its own.
+    Those are nearly constant in time, or so stiff that a continuous scheme does not damp them. Each of these two
+    patterns gets a solve in space of its own.
     """
 
     def __init__(
@@ -44,21 +45,25 @@ class PeriodicSolver:
         sweeps: LinearSolver,
         cache: SolverCache,
         gauge: Callable[[LinearSolver], LinearSolver],
-        may_alternate: bool,
         prefix: str,
     ) -> None:
         self.operator, self.sweeps, self.prefix = operator, sweeps, prefix
         terms = [(factor, term) for factor, term in summands(operator) if isinstance(term, Kronecker)]
         (segment,) = terms[0][1].rows.segments
-        self.time, steps = segment.partition.time, segment.partition.points - 1
+        partition, own = segment.partition, segment.window
+        self.time, (steps, stages) = partition.time, np.array([*map(partition.place, range(partition.points))]).T
+        share = len(segment.slots) / (partition.points - 1)
+        blocks = [(factor / share, block) for factor, term in terms for block in term.blocks]
 
-        blocks = [(factor * steps / len(segment.slots), block) for factor, term in terms for block in term.blocks]
+        def pattern(course: Array, tests: Array) -> _Pattern:
+            along: Terms = [(f * sum(w * tests[i] * course[j] for i, j, w in b.entries), b.matrix) for f, b in blocks]
+            return _Pattern(course[own], tests[own], gauge(cache(along)))
 
-        def along(sign: float) -> Terms:
-            return [(f * sum(w * sign ** (i - j) for i, j, w in block.entries), block.matrix) for f, block in blocks]
-
-        signs = (1.0, -1.0) if may_alternate and steps % 2 == 0 else (1.0,)
-        self.patterns = [_Pattern(sign ** np.array(segment.slots), gauge(cache(along(sign)))) for sign in signs]
+        self.patterns = [pattern(*np.ones((2, partition.points)))]
+        kept = partition.tableau.stiff_limit
+        if (sign := round(kept[-1])) ** partition.steps == 1:
+            signs = float(sign) ** steps
+            self.patterns.append(pattern(sign * signs * kept[stages], signs * (stages == partition.stages - 1)))
 
     def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
         operator, rtol = self.operator, max(rtol, _LEAST_RTOL)
@@ -66,10 +71,11 @@ class PeriodicSolver:
 
         def approximate(values: Array) -> Array:
             x = self.sweeps.solve(values, rtol / 10, transpose)
-            rest = (values - times(x)).reshape(-1, len(self.patterns[0].signs))
+            rest = (values - times(x)).reshape(-1, len(self.patterns[0].course))
             change = np.zeros(rest.shape)
-            for signs, solver in self.patterns:
-                change += np.outer(solver.solve(summed(self.time, rest @ signs), rtol / 10, transpose), signs)
+            for course, tests, solver in self.patterns:
+                left, right = (course, tests) if transpose else (tests, course)
+                change += np.outer(solver.solve(summed(self.time, rest @ left), rtol / 10, transpose), right)
             return x + change.ravel() + self.sweeps.solve(rest.ravel() - times(change.ravel()), rtol / 10, transpose)
 
         shell = shell_matrix(operator.comm, len(rhs), lambda x: approximate(times(x)))

@@ -8,69 +8,94 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from kktsolve.linalg.krylov import LinearSolver
-from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Sum, summands
-from kktsolve.linalg.spacetime.bidiagonal import BlockBidiagonal, Fields, Piece, StepMatrix
+from kktsolve.linalg.operators import Operator, Sparse, Sum, summands
+from kktsolve.linalg.spacetime.bidiagonal import BlockBidiagonal, Fields, Piece, StepMatrix, by_node, by_step
 from kktsolve.linalg.spacetime.kronecker import Kronecker
+from kktsolve.linalg.spacetime.stages import Make
 from kktsolve.linalg.spacetime.sweeps import StepSolver, Substitution
+from kktsolve.linalg.spacetime.tableau import Tableau
 from kktsolve.runtime.parallel import Array, joint_hashes
 from kktsolve.runtime.shared_cache import SharedCache
 
 Terms = list[tuple[float, Sparse]]
+# Makes the solver for a step with several stages, given a way to make one for a spatial matrix.
+Join = Callable[[StepMatrix, Tableau, Make], LinearSolver]
+
+
+def with_diagonal(matrix: StepMatrix, diagonal: Array | None) -> StepMatrix:
+    """Add a diagonal to the stages that have an equation."""
+    if diagonal is None:
+        return matrix
+    fields, used = matrix.fields, sorted({piece.row for piece in matrix.pieces})
+    pieces = (Piece(i, i, 1.0, Sparse.from_diagonal(fields.comm, diagonal[fields.places[i]])) for i in used)
+    return matrix + StepMatrix(fields, pieces)
 
 
 class SolverCache:
     """Hands out one solver for each distinct combination of spatial matrices."""
 
-    def __init__(self, make: Callable[[Sparse], LinearSolver], shared_cache: SharedCache | None = None) -> None:
-        self.make, self.shared_cache = make, shared_cache or SharedCache()
+    def __init__(self, make: Make, join: Join, shared_cache: SharedCache | None = None) -> None:
+        self.make, self.join, self.shared_cache = make, join, shared_cache or SharedCache()
         self.solvers: dict[Hashable, LinearSolver] = {}
 
-    def __call__(self, terms: list[tuple[float, Sparse]], diagonal: Array | None = None) -> LinearSolver:
-        comm = terms[0][1].comm
-        # Steps of a uniform grid differ in their last bits.
-        key: tuple[Hashable, ...] = tuple((f"{weight:.11e}", matrix) for weight, matrix in terms)
-        parts: list[tuple[float, Operator]] = list(terms)
-        if diagonal is not None:
-            key += tuple(joint_hashes(comm, [diagonal.astype(np.float32).tobytes()]))
-            parts.append((1.0, Diagonal(comm, diagonal)))
+    def _once(self, key: Hashable, make: Callable[[], LinearSolver]) -> LinearSolver:
         if key not in self.solvers:
-            self.solvers[key] = self.shared_cache(("solver", key), lambda: self.make(Sum(parts).assembled()))
+            self.solvers[key] = self.shared_cache(("solver", key), make)
         return self.solvers[key]
+
+    def __call__(self, terms: Terms) -> LinearSolver:
+        # Steps of a uniform grid differ in their last bits.
+        key = tuple((f"{weight:.11e}", matrix) for weight, matrix in terms)
+        return self._once(key, lambda: self.make(Sum(terms).assembled()))
+
+    def of_step(self, matrix: StepMatrix, tableau: Tableau, diagonal: Array | None = None) -> LinearSolver:
+        """Return the solver for a step's matrix plus any ``diagonal``."""
+
+        def make() -> LinearSolver:
+            whole = with_diagonal(matrix, diagonal)
+            return self.join(whole, tableau, self.make) if len(whole.fields.sizes) > 1 else self.make(whole.assembled())
+
+        extra = () if diagonal is None else joint_hashes(matrix.fields.comm, [diagonal.astype(np.float32).tobytes()])
+        return self._once((matrix.key, *extra), make)
 
 
 class TimeSteps:
-    """A block lower triangular space-time operator: by slot, its ``own`` block and its ``subdiagonal`` one.
+    """A block lower triangular space-time operator: for each step, its ``own`` block and its ``subdiagonal`` one.
 
-    Terms that are not stored step by step contribute their diagonal, and entries above the block
+    Terms that are not stored step by step contribute their diagonal as ``extra``, and entries above the block
     diagonal are left out; a state equation has those only where a period closes.
     """
 
     def __init__(self, operator: Operator) -> None:
-        self.own: dict[int, Terms] = defaultdict(list)
-        self.subdiagonal: dict[int, Terms] = defaultdict(list)
-        self.extra: Array | None = None
+        pieces: dict[tuple[int, int], list[Piece]] = defaultdict(list)
+        extra: Array | None = None
         for factor, term in summands(operator):
             if not isinstance(term, Kronecker):
-                self.extra = factor * term.diagonal() + (0.0 if self.extra is None else self.extra)
+                extra = factor * term.diagonal() + (0.0 if extra is None else extra)
                 continue
-            (self.segment,) = term.rows.segments
+            (self.segment,), place = term.rows.segments, term.rows.partition.place
             for block in term.blocks:
                 for row, column, weight in block.entries:
-                    if column in (row, row - 1):
-                        (self.own if row == column else self.subdiagonal)[column].append(
-                            (factor * weight, block.matrix)
-                        )
-        self.fields = Fields(self.segment.partition.space, [self.segment.size])
+                    (later, row_stage), (step, stage) = place(row), place(column)
+                    pieces[later, step].append(Piece(row_stage, stage, factor * weight, block.matrix))
+        self.partition = partition = self.segment.partition
+        self.fields, steps = Fields(partition.space, [self.segment.size] * partition.stages), self.steps
+        self.own, self.subdiagonal = ([StepMatrix(self.fields, pieces[k + on, k]) for k in steps] for on in (0, 1))
+        self.extra = None if extra is None else self.by_step(extra)
 
-    def matrices(self, terms: dict[int, Terms]) -> list[StepMatrix]:
-        return [StepMatrix(self.fields, (Piece(0, 0, *term) for term in terms[k])) for k in self.segment.slots]
+    @property
+    def steps(self) -> range:
+        return self.partition.steps_of(self.segment.slots)
 
     def bidiagonal(self) -> BlockBidiagonal:
-        return BlockBidiagonal(self.segment.partition.time, self.fields, self.matrices(self.subdiagonal))
+        return BlockBidiagonal(self.partition.time, self.fields, self.subdiagonal)
 
     def by_step(self, x: Array) -> Array:
-        """Return a copy of a vector, with a row for each slot."""
-        return x.reshape(self.segment.size, len(self.segment.slots)).T.copy()
+        """Return a copy of a vector, with a row for each step."""
+        return by_step(x.reshape(self.segment.size, len(self.segment.slots)), self.partition.stages, len(self.steps))
+
+    def by_node(self, rows: Array) -> Array:
+        return by_node(rows, self.partition.stages, len(self.segment.slots))
 
 
 class SweepSolver:
@@ -78,14 +103,12 @@ class SweepSolver:
 
     def __init__(self, operator: Operator, cache: SolverCache) -> None:
         self.steps = steps = TimeSteps(operator)
-        slots, self.bidiagonal = steps.segment.slots, steps.bidiagonal()
-        extras = [None] * len(slots) if steps.extra is None else steps.by_step(steps.extra)
-        parts = zip(slots, steps.matrices(steps.own), extras, strict=True)
-        self.solvers = [StepSolver(matrix, cache(steps.own[k], extra), True) for k, matrix, extra in parts]
-        self.substitution = Substitution(self.bidiagonal, self.solvers)
+        parts = zip(steps.own, [None] * len(steps.own) if steps.extra is None else steps.extra, strict=True)
+        solvers = [StepSolver(own, cache.of_step(own, steps.partition.tableau, extra), True) for own, extra in parts]
+        self.substitution = Substitution(steps.bidiagonal(), solvers)
 
     def solve(self, rhs: Array, rtol: float = 1e-12, transpose: bool = False) -> Array:
-        return self.substitution.solve(self.steps.by_step(rhs), transpose, rtol).T.ravel()
+        return self.steps.by_node(self.substitution.solve(self.steps.by_step(rhs), transpose, rtol))
 
 
 def stepwise_solver(operator: Operator, cache: SolverCache) -> LinearSolver:
@@ -99,9 +122,11 @@ def is_stepped(operator: Operator) -> bool:
 
 
 def step_matrix(operator: Operator, share: float = 1.0) -> Sparse:
-    """Return the spatial matrix of the step that lies a ``share`` of the way through a state operator."""
+    """Return the spatial matrix that ends the step a ``share`` of the way through a state operator."""
     if not is_stepped(operator):
         return operator.assembled()
     steps = TimeSteps(operator)
-    slots = steps.segment.slots
-    return Sum(steps.own[slots[round(share * (len(slots) - 1))]]).assembled()
+    last = steps.partition.stages - 1
+    block = steps.own[round(share * (len(steps.own) - 1))].block(last, last)
+    assert block is not None
+    return block

@@ -50,14 +50,14 @@ class WindowedEvaluation:
         self.model.solves["state"] += 1
         self.value = self.objective = share
         assert state is not None
-        self.iterate = FinalIterate(state.y, u, *(np.zeros(size) for size in (0, 0, 0, len(u))))
+        self.iterate = FinalIterate(state.y[-1], u, *(np.zeros(size) for size in (0, 0, 0, len(u))))
 
     def least_cost(self, weights: Array) -> float:
         return 0.0
 
     def _differentiate(self, sweep: AdjointPass, vectors_per_state: int) -> Array:
         evaluator, model = self.evaluator, self.model
-        states = int(evaluator.budget // (8 * vectors_per_state * model.level.global_size))
+        states = int(evaluator.budget // (8 * vectors_per_state * model.slots_per_step * model.level.global_size))
         _, steps = follow(within_budget(evaluator.kind, sweep.steps, states), sweep)
         model.solves.update(state=round(steps / sweep.steps), adjoint=vectors_per_state)
         model.solves["tangent"] += round(steps / sweep.steps) * (vectors_per_state - 1)
