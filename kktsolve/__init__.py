@@ -10,6 +10,8 @@ from kktsolve.version import __version__ as __version__
 if TYPE_CHECKING:
     from kktsolve.algebraic.problem import AlgebraicProblem
     from kktsolve.algebraic.processes import OdeProblem, ProcessProblem
+    from kktsolve.analysis.adaptivity.adapt import adapt
+    from kktsolve.analysis.adaptivity.estimate import estimate
     from kktsolve.analysis.checking import check
     from kktsolve.analysis.controller import Controller
     from kktsolve.analysis.functional import ReducedFunctional
@@ -63,6 +65,8 @@ _MODULES = {
     "simulate": "analysis.simulation",
     "Controller": "analysis.controller",
     "choose_weight": "analysis.weight",
+    "estimate": "analysis.adaptivity.estimate",
+    "adapt": "analysis.adaptivity.adapt",
     "Posterior": "analysis.posterior",
     "Sensitivity": "analysis.sensitivity",
 }
@@ -90,9 +94,11 @@ __all__ = [
     "SolverWarning",
     "Trajectory",
     "TransientProblem",
+    "adapt",
     "check",
     "choose_weight",
     "compare",
+    "estimate",
     "load",
     "rate",
     "read_function",

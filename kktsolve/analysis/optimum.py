@@ -25,8 +25,8 @@ from kktsolve.runtime.parallel import Array, count
 
 # A result keeps its objective this well on its way through a file and onto an equal mesh.
 _SAME = 1e-7
-# Each round of refinement solves this far, which leaves about that share of the last correction as the error.
-_ROUND_RTOL, _LAST_CORRECTION, _REFINEMENTS = 1e-6, 1e-4, 8
+# Each round of refinement solves to this share of what its correction may be, if it is to be the last.
+_ROUND_SHARE, _REFINEMENTS = 1e-2, 8
 
 
 class Optimum:
@@ -160,10 +160,10 @@ class Optimum:
         sizes, lower, upper = scales.integrals(point), model.integral_lower, model.integral_upper
         is_near = np.minimum(point.integrals - lower, upper - point.integrals) <= tolerance * sizes
         is_weak = is_near & (abs(x.integral) * sizes <= tolerance * scales.objective) & (lower < upper)
-        found["integral constraints"] = np.count_nonzero(is_weak)
+        found["integral constraints"] = int(np.count_nonzero(is_weak))
         return [f"{number} of the {words}" for words, number in found.items() if number]
 
-    def solve(self, rhs: Triple, excess: Array) -> Iterate:
+    def solve(self, rhs: Triple, excess: Array, last_correction: float = 1e-4) -> Iterate:
         """Return the change of the iterate that ``NewtonSystem.solve`` gives, and that of the penalties' multipliers.
 
         A stiff penalty hides errors from the residual, so the solution is refined until its corrections are small.
@@ -172,10 +172,10 @@ class Optimum:
         step, integral, residual, misses = np.zeros(sum(map(len, rhs))), 0 * excess, rhs, excess
         y, u, p = linear.system.split(step)
         for _ in range(_REFINEMENTS):
-            correction, change = linear.solve(residual, _ROUND_RTOL, misses)
+            correction, change = linear.solve(residual, _ROUND_SHARE * last_correction, misses)
             step += np.concatenate(correction)
             integral = integral + change
-            if self.size_of(correction) <= _LAST_CORRECTION * self.size_of(Triple(y, u, p)):
+            if self.size_of(correction) <= last_correction * self.size_of(Triple(y, u, p)):
                 by_state, by_control = point.pointwise_jacobian
                 return Iterate(y, u, p, linear.stiffness.pointwise * (by_state @ y + by_control @ u), integral, 0 * u)
             pulls = *(integral @ rows for rows in point.integral_jacobian), 0

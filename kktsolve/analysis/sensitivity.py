@@ -205,7 +205,7 @@ class Sensitivity:
 
     def _derivative(self, goal: Goal | None, c: Any, direction: Any, *forms: Any) -> Any:
         along: Callable[[Variation], float] = (
-            self._of_objective if goal is None else lambda variation: self._of_goal(goal, *forms, variation=variation)
+            self._of_objective if goal is None else lambda variation: self._of_goal(goal, forms[0], variation)
         )
         if (directions := self._directions(c, direction)) is not None:
             slopes = [*map(along, self._varied(c, directions, *forms))]

@@ -183,7 +183,7 @@ def choose_weight(
     if plot is True and output is None:
         raise ProblemError("plot=True needs an output folder. Or give the name of a file.")
     comm, first, rows, guess = problem._comms[0], internals.read(weight), Table(), options.pop("guess", None)
-    picture = plot and shared_path(comm, Path(output or "", "weights.png") if plot is True else plot)
+    picture = shared_path(comm, Path(output or "", "weights.png") if plot is True else plot) if plot else None
     with problem._working():
         instance = problem._instance()
         if output is not None:
@@ -226,7 +226,7 @@ def _check(problem: Any, weight: Any, rule: str, target: Any) -> None:
     varying = [*as_list(arguments.control), *as_list(getattr(arguments, "parameters", None)), *keys_of(arguments)]
     if uses(weight, varying) or not any(uses(each, [weight]) for each in symbols(arguments)):
         raise ProblemError(f"The problem does not hold {spaces.describe(weight)} as a datum.")
-    if target is not None and not (rule == "discrepancy" and isinstance(target, Real) and 0 < target < np.inf):
+    if target is not None and not (rule == "discrepancy" and isinstance(target, Real) and 0 < float(target) < np.inf):
         raise ProblemError(f"A target is a positive number for the rule 'discrepancy', not {target!r} for {rule!r}.")
     if target is None and rule == "discrepancy" and not as_list(arguments.observations):
         raise ProblemError("Without observations, the rule 'discrepancy' needs a target.")

@@ -69,6 +69,12 @@ class FormInstance(Instance):
     def iterates(self, x: Iterate) -> list[Iterate]:
         return [x]
 
+    def split(self, x: Iterate) -> list[Iterate]:
+        return [x]
+
+    def join(self, parts: Sequence[Iterate]) -> Iterate:
+        return parts[0]
+
     def shares(self, x: Iterate | None = None) -> Array:
         return np.ones(1)
 

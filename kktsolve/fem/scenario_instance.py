@@ -103,6 +103,13 @@ class ScenarioInstance(Instance):
         """Return the iterate of each member, whose multipliers count with its ``multiplier_shares``."""
         return list(self.group.split_iterate(x, self.multiplier_shares))
 
+    def split(self, x: Iterate) -> list[Iterate]:
+        """Return each member's part of any vectors that are laid out like an iterate."""
+        return list(self.group.split_iterate(x, np.ones(len(self.members))))
+
+    def join(self, parts: Sequence[Iterate]) -> Iterate:
+        return self.group.join_iterates(parts, np.ones(len(self.members)))
+
     def shares(self, x: Iterate | None = None) -> Array:
         """Return the weight of each member: in the mean, or at an iterate in the objective."""
         return (self.scenarios.weights if x is None else self.model.cheaply_at(x.y, x.u).risk_weights)[self.group.own]

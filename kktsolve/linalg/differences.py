@@ -11,7 +11,7 @@ from kktsolve.runtime.parallel import Array
 
 # Central differences, and for the edge of a domain those to either side. The first two points give order two.
 _POINTS = (1, -1, 2, -2), (1, 2, 3, 4), (-1, -2, -3, -4)
-# The orders agree this well at a good step, which leaves the higher one far more accurate. From the second on they do not.
+# The orders agree this well at a good step, where the higher one is far more accurate. At the second they do not.
 _GOOD, DOUBTFUL = 1e-6, 1e-3
 # A dimensionless change below this may be mostly rounding.
 _RESOLVED = 1e-7
@@ -20,7 +20,7 @@ _GROWTH, _SHRINKING = (1e4, 3), (1e-2, 7)
 
 
 class Difference(NamedTuple):
-    """The ``slope`` is the sum of the changes at the ``steps`` times their ``weights``, with about the relative ``error``."""
+    """The ``slope`` is the sum of the changes at the ``steps`` times their ``weights``. Its ``error`` is relative."""
 
     slope: Array
     steps: Array
@@ -40,14 +40,17 @@ def _difference(
         changes = []
         for point in points:
             known[point] = known[point] if point in known else change(point * step)
-            if known[point] is None:
+            if (found := known[point]) is None:
                 break
-            changes.append(known[point])
+            changes.append(found)
         else:
             weights = _weights(points) / step
             # A solve leaves rounding in the weights, and a change that is even in the step has no slope at all.
             weights = np.round(12 * step * weights) / (12 * step)
-            slope, rough = (sum(map(np.multiply, each, changes)) for each in (weights, _weights(points[:2]) / step))
+            slope, rough = (
+                sum((w * c for w, c in zip(each, changes, strict=False)), np.zeros(len(changes[0])))
+                for each in (weights, _weights(points[:2]) / step)
+            )
             error = norm(slope - rough) / size if (size := norm(slope)) else DOUBTFUL
             return Difference(slope, step * np.array(points), weights, error)
     return None

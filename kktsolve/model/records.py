@@ -71,6 +71,10 @@ class Iterate:
     integral: Array
     bound: Array
 
+    def plus(self, change: Iterate, length: float = 1.0) -> Iterate:
+        pairs = zip(vars(self).values(), vars(change).values(), strict=True)
+        return Iterate(*(own + length * step for own, step in pairs))
+
     def towards(self, target: Iterate, length: float) -> Iterate:
         """Return the point at a fraction of the way to ``target``."""
         if length == 1:

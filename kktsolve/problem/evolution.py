@@ -61,7 +61,7 @@ def read_evolution(
     arguments: TransientArguments, declared: Sequence[Declared], given_state: fd.Function | None
 ) -> Evolution:
     state, times = arguments.state, validation.checked_times(arguments.times)
-    if arguments.scheme not in (*SCHEMES,):
+    if not (isinstance(arguments.scheme, Tableau) or arguments.scheme in (*SCHEMES,)):
         raise unknown_choice("scheme", arguments.scheme, (*SCHEMES,))
     mesh, data = spaces.mesh_of(state), dict(arguments.data or {})
     _check_clock(arguments.time, data, len(times))
@@ -87,7 +87,7 @@ def read_evolution(
     return Evolution(
         times=times,
         scheme=arguments.scheme,
-        tableau=SCHEMES[arguments.scheme],
+        tableau=SCHEMES.get(arguments.scheme, arguments.scheme),
         time=arguments.time,
         data=data,
         mass=mass,

@@ -22,6 +22,7 @@ from finat.quadrature import QuadratureRule
 from firedrake.assemble import ParloopFormAssembler, get_assembler
 from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.mg.ufl_utils import coarsen
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
@@ -334,6 +335,45 @@ def cell_nodes(space: Any) -> Array:
 
 def global_node_numbers(space: Any) -> Array:
     return space.dof_dset.lgmap.indices
+
+
+def spread_to_cells(space: Any, values: Array, constants: Any) -> Array:
+    """Return for each cell its equal share of the values at the nodes of a space. ``constants`` numbers the cells."""
+    at_nodes, counts, cells = fd.Function(space), fd.Function(space), fd.Function(constants)
+    nodes = f"{{[i]: 0 <= i < {nodes_per_cell(space)}}}"
+    fd.par_loop((nodes, "count[i, 0] = count[i, 0] + 1"), fd.dx, {"count": (counts, fd.INC)})
+    write(at_nodes, values / read(counts))
+    arguments = {"cell": (cells, fd.INC), "node": (at_nodes, fd.READ)}
+    fd.par_loop((nodes, "cell[0, 0] = cell[0, 0] + node[i, 0]"), fd.dx, arguments)
+    return read(cells)
+
+
+def plex_of(mesh: Any, label: str, values: Array) -> PETSc.DMPlex:
+    """Return a copy of a mesh of simplices, with its present vertices and no overlap, and a label of its own cells."""
+    plex, closure, corners = mesh.topology_dm.clone(), mesh.topology.cell_closure, mesh.topological_dimension + 1
+    coordinates, copy = plex.getCoordinatesLocal().copy(), fd.Function(mesh.coordinates.function_space())
+    write(copy, read(mesh.coordinates))
+    vertices = closure[:, :corners] - plex.getDepthStratum(0)[0]
+    coordinates.array.reshape(-1, mesh.geometric_dimension)[vertices] = read_with_ghosts(copy).reshape(
+        -1, mesh.geometric_dimension
+    )[cell_nodes(copy.function_space())]
+    plex.setCoordinatesLocal(coordinates)
+    plex.createLabel(label)
+    by_cell = values[cell_nodes(fd.FunctionSpace(mesh, "DG", 0))[: len(values), 0]]
+    for value in np.unique(by_cell[by_cell > 0]).tolist():
+        cells = np.sort(closure[np.flatnonzero(by_cell == value), -1]).astype(PETSc.IntType)
+        plex.getLabel(label).setStratumIS(value, PETSc.IS().createGeneral(cells, comm=MPI.COMM_SELF))
+    plex = make_unoverlapped_dm(plex)
+    for name in ("exterior_facets", "interior_facets"):
+        plex.removeLabel(name)
+    return plex
+
+
+def distribution_of(mesh: Any) -> dict[str, Any]:
+    """Return the ``distribution_parameters`` of a mesh, for a new one that is partitioned afresh."""
+    given = mesh._distribution_parameters
+    overlap = {"overlap_type": given["overlap_type"]} if given["overlap_type"][1] else {}
+    return {"partition": True, **overlap}
 
 
 def parent_mesh(mesh: Any) -> Any:

@@ -41,8 +41,10 @@ def boundary_rows(
     diagonal, components = _rough_diagonal(step, state), spaces.component_numbers(state.function_space())
     fields = zip(state.function_space(), spaces.by_field(components_of(state), state.function_space()), strict=True)
     entries = [entry for field, own in fields for entry in own[: internals.block_size(field)]]
-    partition, own = segment.partition, segment.partition.tableau.equation[:, 1:].diagonal()
-    rows = {k: [(k, float(own[partition.place(k)[1]] / own.mean()))] for k in range(segment.first, partition.points)}
+    partition, shares = segment.partition, segment.partition.tableau.equation[:, 1:].diagonal()
+    rows = {
+        k: [(k, float(shares[partition.place(k)[1]] / shares.mean()))] for k in range(segment.first, partition.points)
+    }
     for index in dirichlet.nonlinear:
         applied, value = dirichlet.applied[index], dirichlet.conditions[index].value
         space = applied.bc.function_space().collapse()

@@ -59,8 +59,8 @@ class Stationary:
         """Return for each form, and each time point, the rows (slot, weight) to which its value is added."""
         return [{0: [(0, 1.0)]}]
 
-    def sample(self, times: Array) -> tuple[Array, Array]:
-        """Return a row of time points for each time, and their shares in the state there."""
+    def sample(self, times: Array, jumps: bool = False) -> tuple[Array, Array]:
+        """Return a row of time points for each time, and their shares in the state, or in what ``jumps``, there."""
         return np.zeros((len(times), 1), int), np.ones((len(times), 1))
 
 
@@ -141,8 +141,8 @@ class Scheme(Stationary):
                 rows[points[column]].append((points[row], factor * weight))
         return dict(sorted(rows.items()))
 
-    def sample(self, times: Array) -> tuple[Array, Array]:
-        tolerance, first = 1e-9 * self.lengths.min(), int(not self.tableau.is_continuous)
+    def sample(self, times: Array, jumps: bool = False) -> tuple[Array, Array]:
+        tolerance, first = 1e-9 * self.lengths.min(), int(jumps or not self.tableau.is_continuous)
         steps = np.searchsorted(self.grid, times - tolerance).clip(0, len(self.steps)) - 1
         shares = lagrange(self.tableau.points[first:], ((times - self.grid[steps]) / self.lengths[steps]).clip(0, 1))
         points, is_start = self.steps[steps, first:], steps < 0

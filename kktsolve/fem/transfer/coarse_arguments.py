@@ -3,69 +3,54 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
 from typing import Any
 
 import firedrake as fd
-import ufl
 
 from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.fem.transfer.prolongation import coarser_mesh, prolongation
+from kktsolve.fem.transfer.restater import Restater
 from kktsolve.problem import spaces
-from kktsolve.problem.arguments import Arguments
 from kktsolve.problem.bounds import capped
 from kktsolve.problem.conditions import value_of
-from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
-from kktsolve.problem.expressions import is_symbolic, ordered_terminals
-from kktsolve.problem.functionals import Integral, Rate, of_kind, rate, with_forms
+from kktsolve.problem.expressions import is_symbolic
 from kktsolve.problem.meshes import lineage, meshes_of
-from kktsolve.problem.observations import Observations
-from kktsolve.problem.priors import Matern
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import anywhere, count
 
 
-class Coarsener:
+class Coarsener(Restater):
     """Replaces every Function by one coarse copy, wherever it occurs. Constants stay as they are."""
 
     def __init__(self, mesh: Any) -> None:
+        super().__init__()
         self.mesh = coarser_mesh(mesh)
-        self.functions: dict[Any, Any] = {}
 
     def __call__(self, value: Any) -> Any:
         if is_symbolic(value) and any(len(lineage(mesh)) > 1 for mesh in meshes_of(value)):
             raise NotImplementedError("A submesh has no coarser one.")
-        if isinstance(value, fd.Function):
-            if value not in self.functions:
-                self.functions[value] = rate(self(value.of)) if isinstance(value, Rate) else self._injected(value)
-            return self.functions[value]
-        if of_kind(Integral, value):
-            return fd.replace(with_forms(value, self), {each: self(each) for each in of_kind(fd.Function, value)})
-        if isinstance(value, ufl.Form | ufl.core.expr.Expr) and not isinstance(value, fd.Constant):
-            for terminal in ordered_terminals(value):
-                self(terminal)
-            return internals.coarsened(value, self.functions)
-        if isinstance(value, fd.DirichletBC):
-            if type(value) is not fd.DirichletBC:
-                raise NotImplementedError("A subclass may choose nodes that a coarser mesh lacks.")
-            return fd.DirichletBC(internals.coarsened(value.function_space()), self(value_of(value)), value.sub_domain)
-        if isinstance(value, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis) or internals.is_space(value):
-            return internals.coarsened(value)
-        if isinstance(value, ufl.Measure):
-            if value.ufl_domain() is not None and len(lineage(value.ufl_domain())) > 1:
-                raise NotImplementedError("A submesh has no coarser one.")
-            return value(domain=self.mesh)
-        if isinstance(value, Arguments | PointwiseConstraint | IntegralConstraint | Matern):
-            return replace(value, **{entry.name: self(getattr(value, entry.name)) for entry in fields(value)})
-        if isinstance(value, Observations):
-            return value.of_quantity(self(value.of))
-        if isinstance(value, Mapping):
-            return {self(target): self._source(source) for target, source in value.items()}
-        return type(value)(map(self, value)) if isinstance(value, list | tuple) else value
+        return super().__call__(value)
+
+    def expression(self, value: Any) -> Any:
+        return internals.coarsened(value, self.functions)
+
+    def condition(self, bc: fd.DirichletBC) -> fd.DirichletBC:
+        return fd.DirichletBC(internals.coarsened(bc.function_space()), self(value_of(bc)), bc.sub_domain)
+
+    def space(self, value: Any) -> Any:
+        return internals.coarsened(value)
+
+    def measure(self, value: Any) -> Any:
+        if value.ufl_domain() is not None and len(lineage(value.ufl_domain())) > 1:
+            raise NotImplementedError("A submesh has no coarser one.")
+        return value(domain=self.mesh)
+
+    def sources(self, value: Mapping[Any, Any]) -> Mapping[Any, Any]:
+        return {self(target): self._source(source) for target, source in value.items()}
 
     def _source(self, source: Any) -> Any:
         def coarse(value: Any) -> Any:
-            return self._injected(value) if isinstance(value, fd.Function) else self(value)
+            return self.function(value) if isinstance(value, fd.Function) else self(value)
 
         if is_symbolic(source):
             return self(source)
@@ -73,7 +58,7 @@ class Coarsener:
             return lambda time: coarse(source(time))
         return [coarse(value) for value in source]
 
-    def _injected(self, function: fd.Function) -> fd.Function:
+    def function(self, function: fd.Function) -> fd.Function:
         coarse = fd.Function(internals.coarsened(function.function_space()), name=function.name())
         values = internals.read(function)
         if spaces.is_real(function):

@@ -180,6 +180,12 @@ class Control:
         coefficients = coefficients[: self.variable.size]
         return (coefficients if self._to_unknowns is None else self._to_unknowns @ coefficients)[self.kept]
 
+    def dual_of(self, unknowns: Array) -> Array:
+        """Apply the transpose of ``unknowns_of``."""
+        whole = np.zeros(len(self.kept))
+        whole[self.kept] = unknowns
+        return whole if self._to_unknowns is None else self._to_unknowns.transpose_times(whole)
+
     def product(self, with_gradient: bool = False) -> Block:
         """Return the block of the L2 or the H1 inner product."""
         comm, kept = self.variable.comm, np.flatnonzero(self.kept)

@@ -50,7 +50,8 @@ class ScenarioCheck:
         self.equation.finish()
         self.functionals.finish()
         own = self.functionals.sums[None], self.functionals.sizes[None]
-        self.objective, self.size = np.sum([own, *(each.finish() for each in (*self.readings, *self.priors))], axis=0)
+        others = [each.finish() for each in self.readings] + [each.finish() for each in self.priors]
+        self.objective, self.size = np.sum([own, *others], axis=0)
 
     def optimality(self, total: Gradient) -> None:
         """Check the adjoint equation, and add the derivative by the controls to ``total``."""

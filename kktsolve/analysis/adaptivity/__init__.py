@@ -1,0 +1,1 @@
+"""Estimates of the error of discretisation, and the refinement that they steer."""
