@@ -124,7 +124,7 @@ class _Stage:
 
 
 def _next_grid(stage: _Stage, sizes: Array, tolerance: float, room: float) -> _Grid | None:
-    """Share the error that is aimed at so that the unknowns are fewest. Return None if the ``room`` allows no progress."""
+    """Share the error that is aimed at so that the unknowns are fewest. Without ``room`` to grow, return None."""
     sides, error, (mesh, times, _) = stage.sides, stage.error, stage.grid
     costs = np.array([side.dimension / side.order for side in sides])
     allowed = _MARGIN * (1 - _PENALTY_SHARE * bool(error.penalty)) * tolerance

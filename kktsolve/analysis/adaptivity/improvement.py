@@ -7,12 +7,14 @@ levels: in their own space with the KKT matrix of the optimum, and beyond it wit
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from kktsolve.analysis.adaptivity.richer import Richer
 from kktsolve.analysis.optimum import Optimum
 from kktsolve.kkt.system import Triple
+from kktsolve.linalg.operators import Sparse
 from kktsolve.model.interface import Point
 from kktsolve.model.records import Iterate
 from kktsolve.runtime.parallel import Array, Comm, count, dot, total
@@ -93,7 +95,7 @@ class Improvement:
         return left._replace(u=(left.u + model.sparsity * np.sign(self.u)) * ~model.is_at_corner(self.u))
 
     def difference(self) -> float:
-        """Return the Lagrangian at the better iterate, less that of the optimum, for the same multipliers of g and h."""
+        """Return the Lagrangian after the change less that of the optimum, for the same multipliers of g and h."""
         d = replace(self.change, pointwise=0 * self.change.pointwise, integral=0 * self.change.integral)
         rise = pairing(self.comm, self.residual, d) + pairing(self.comm, self.times(d), d) / 2
         return self._at_start + rise + self.model.l1_cost(self.u) - self.model.l1_cost(self.start.u)
@@ -141,14 +143,20 @@ class Improvement:
         l1_change = self.model.sparsity * (abs(self.u + step) - abs(self.u))
         return step * (gradient + self.hessian.control @ step / 2) + l1_change
 
+    @cached_property
+    def _step_lengths(self) -> Array:
+        """The inverse of a diagonal that exceeds the Hessian of the controls."""
+        cost = self.hessian.control
+        sizes = cost.row_sums() if isinstance(cost, Sparse) else cost.absolute() @ np.ones(cost.shape[1])
+        return np.divide(1, sizes, out=0 * sizes, where=~self.is_costless)
+
     def _proximal_step(self, gradient: Array) -> Array:
         """Minimise over the controls with their own Hessian, bounds and L1 cost (Beck and Teboulle's FISTA)."""
         model, cost, u = self.model, self.hessian.control, self.u
         step = ahead = np.zeros(len(u))
         if cost.is_zero:
             return step
-        sizes = cost.absolute() @ np.ones(len(u))
-        inverse, image, pushed, gain = np.divide(1, sizes, out=0 * u, where=~self.is_costless), step, step, 0.0
+        inverse, image, pushed, gain = self._step_lengths, step, step, 0.0
         for iteration in range(_PROXIMAL_STEPS):
             trial = u + ahead - inverse * (gradient + pushed)
             trial = np.sign(trial) * np.maximum(abs(trial) - inverse * model.sparsity, 0)

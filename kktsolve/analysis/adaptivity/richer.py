@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from kktsolve.analysis.optimum import Optimum
@@ -13,10 +14,16 @@ from kktsolve.fem.scenario_instance import ScenarioInstance
 from kktsolve.fem.transfer.embedding import Embedding
 from kktsolve.fem.transfer.richer_arguments import Enricher
 from kktsolve.kkt.system import Triple
+from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.spacetime.tableau import Tableau
 from kktsolve.model.records import Iterate, Pair
+from kktsolve.multigrid.levels import Level
 from kktsolve.problem.reading import aliases_of, resolved
 from kktsolve.runtime.parallel import Array
+
+
+def _coarsened(up: Embedding, level: Level) -> tuple[Sparse, Level]:
+    return up.of_states(), level
 
 
 class Richer:
@@ -43,13 +50,18 @@ class Richer:
         self._up = [Embedding(low.discrete, high.discrete, matrices) for low, high in pairs]
         self._down = [Embedding(high.discrete, low.discrete, matrices) for low, high in pairs]
 
+        if not in_time:
+            # For multigrid the optimum's own space is the next level, with all that lie below it.
+            level, below = self.fine.members[0].model.level, coarse.members[0].model.level
+            level.coarsen, level.refinements = partial(_coarsened, self._up[0], below), below.refinements + 1
+
     def goal(self, form: Any, is_terminal: bool) -> Goal:
         statement = self.coarse.statement
         form = aliases_of(self.coarse.arguments, statement.unknowns, statement.scenario)(form)
         return Goal(self.fine, self._enricher(form) if self._enricher else form, is_terminal)
 
     def raised(self, x: Iterate, is_change: bool = True) -> Iterate:
-        """Return the same functions as a fine iterate. The multipliers of pointwise constraints stay at their points."""
+        """Return the same functions as a fine iterate. Pointwise multipliers stay at their points."""
         triples = zip(self._up, self._down, self.coarse.split(x), strict=True)
         parts = [replace(up(own, is_change), pointwise=down.multipliers(own.pointwise)) for up, down, own in triples]
         return replace(self.fine.join(parts), integral=x.integral)
@@ -71,7 +83,7 @@ class Richer:
         return Triple(*coarse.joined([Pair(y, u) for y, u, _ in own]), coarse.join(by_adjoint).adjoint)
 
     def rises(self, x: Iterate, values: Array) -> Array:
-        """Return how far the fine constraints with these ``values`` rise around each point of the coarse iterate ``x``."""
+        """Return how far the fine constraints with these ``values`` rise around each point of the coarse ``x``."""
         model = self.fine.model
         given = self.fine.split(replace(model.iterate_at(model.state_weights, model.lower), pointwise=values))
         quadruples = zip(self._up, self._down, given, self.coarse.split(x), strict=True)

@@ -54,6 +54,11 @@ class Embedding:
             return self._between(source.space, target.space)
         return Diagonal(self.comm, np.ones(source.size))
 
+    def of_states(self) -> Sparse:
+        """Return the matrix between the unknowns of the state at one time."""
+        kept = (np.flatnonzero(each.free) for each in (self.target, self.source))
+        return self._between(self.source.state.space, self.target.state.space).submatrix(*kept)
+
     def _in_time(self, segment: Segment, jumps: bool = False) -> Taps:
         """Return for each slot of a target's segment the source's time points, with their shares."""
         if segment.static or self.source.partition.tableau is self.target.partition.tableau:
@@ -71,7 +76,7 @@ class Embedding:
             yield old.variable, new.variable, target.control_layout, new
 
     def __call__(self, x: Iterate, is_change: bool) -> Iterate:
-        """Return the state, the controls and the adjoint, with no other multipliers. A change is zero where data are."""
+        """Return the state, the controls and the adjoint, and no other multipliers. A change leaves out all data."""
         source, target = self.source, self.target
         parts = source.states.unpack(x.y) | source.control_layout.unpack(x.u) | source.adjoints.unpack(x.adjoint)
         images = {layout: np.zeros(layout.size) for layout in (target.states, target.control_layout, target.adjoints)}

@@ -36,10 +36,11 @@ def refined(mesh: Any, rounds: Array) -> Any:
         internals.plex_of(mesh, _ROUNDS, rounds),
         "refine_sbr" if mesh.topological_dimension > 1 else "refine_1d",
     )
-    for done in range(int(largest(mesh.comm, rounds))):
+    # A round costs as much as the mesh is large, so the one that splits most cells comes last.
+    for left in range(int(largest(mesh.comm, rounds)), 0, -1):
         label, (first, end) = plex.getLabel(_ROUNDS), plex.getHeightStratum(0)
         strata = [
-            label.getStratumIS(n).indices for n in label.getValueIS().indices if n > done and label.getStratumSize(n)
+            label.getStratumIS(n).indices for n in label.getValueIS().indices if n >= left and label.getStratumSize(n)
         ]
         points = np.sort(np.concatenate([np.zeros(0, PETSc.IntType), *strata]))
         cells = PETSc.IS().createGeneral(points[(first <= points) & (points < end)], comm=PETSc.COMM_SELF)

@@ -28,7 +28,7 @@ _NESTED = {
 
 
 def _raised(element: Any, family: str | None = None) -> Any:
-    """A continuous element may change to another ``family``. One with bubbles becomes the Lagrange element around it."""
+    """A continuous element may change to another ``family``. One with bubbles becomes a Lagrange element."""
     if isinstance(element, fd.VectorElement | fd.TensorElement):
         return element.reconstruct(sub_element=_raised(element.sub_elements[0], family))
     if isinstance(element, fd.TensorProductElement):
