@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from kktsolve.problem.observations import Observations
     from kktsolve.problem.priors import Matern
     from kktsolve.problem.risk import CVaR
+    from kktsolve.problem.shapes.shape import Shape
     from kktsolve.result import Result
     from kktsolve.solver import Solver, solve
 
@@ -69,6 +70,7 @@ _MODULES = {
     "adapt": "analysis.adaptivity.adapt",
     "Posterior": "analysis.posterior",
     "Sensitivity": "analysis.sensitivity",
+    "Shape": "problem.shapes.shape",
 }
 
 __all__ = [
@@ -90,6 +92,7 @@ __all__ = [
     "ReducedFunctional",
     "Result",
     "Sensitivity",
+    "Shape",
     "Solver",
     "SolverWarning",
     "Trajectory",

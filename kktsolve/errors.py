@@ -38,6 +38,10 @@ class SolveFailure(ConvergenceError):
     """An inner solve failed. Optimisers catch this and try a shorter or a regularised step."""
 
 
+class WornMesh(ConvergenceError):
+    """A shape cannot go on without a new mesh."""
+
+
 def is_out_of_memory(error: BaseException | None) -> bool:
     """Return whether an exception, or one that led to it, is Python's or PETSc's for a failed allocation."""
     while error is not None and not (isinstance(error, MemoryError) or getattr(error, "ierr", 0) == _PETSC_ERR_MEM):

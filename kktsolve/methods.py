@@ -74,6 +74,9 @@ METHODS = {
     ),
 }
 
+# The full-space methods have this driver for a problem with a shape.
+SHAPE_DRIVER = "shapes.trust_region:trust_region"
+
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "nested": (None, True, False),
     "design": (None, True, False),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -13,14 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from kktsolve.errors import ConvergenceError, ProblemError, is_out_of_memory
+from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning, WornMesh, is_out_of_memory
 from kktsolve.io.signals import DeferredSignals, Interrupted
 from kktsolve.linalg.bridge import collect_garbage
 from kktsolve.methods import Kind, checked_options, name_of
 from kktsolve.model.claims import CERTIFICATE_EVENT, Certificate, Finding
 from kktsolve.model.instance import BaseProblem, Instance
-from kktsolve.model.interface import Model
 from kktsolve.model.records import Iterate
+from kktsolve.model.scaling import Scales
 from kktsolve.optimisers.common.progress import Progress
 from kktsolve.optimisers.common.run import Run, Stopped
 from kktsolve.optimisers.nesting import start_from_coarser_mesh
@@ -136,7 +137,7 @@ class Solver:
                 else:
                     self._choose_start(instance, run, guess)
                 progress.begin(self._method)
-                result, failure = self._result(instance, run, _failure_of(model, run), started)
+                result, failure = self._result(instance, run, _failure_of(instance, run), started)
             except ProblemError:
                 instance.restore_guess()
                 raise
@@ -224,19 +225,30 @@ def _plain_memory_error() -> Iterator[None]:
         raise MemoryError("The memory has run out during the solve. Any checkpoint is whole.") from error
 
 
-def _failure_of(model: Model, run: Run) -> Exception | None:
-    """Optimise, and return what kept the method from converging."""
+def _failure_of(instance: Instance, run: Run) -> Exception | None:
+    """Optimise, on as many meshes as a shape needs, and return what kept the method from converging."""
+    worn_at = None
     try:
-        run.optimise(model)
+        while True:
+            try:
+                run.optimise(instance.model)
+                return None
+            except WornMesh as verdict:
+                if worn_at == len(run.history):
+                    raise
+                run.start = run.iterate = instance.renewed(run.iterate, verdict)
+                run.scales = Scales.at(instance.model.at(run.start.y, run.start.u))
+                worn_at, run.last_within_limits = len(run.history), None
+                message = "The mesh has worn out, and the shape goes on with a new one. The result lives on that, which is the Shape's mesh from now on."
+                warnings.warn(message, SolverWarning, stacklevel=4)
     except (ConvergenceError, Stopped) as failure:
         return failure
-    return None
 
 
 def _call_back(callback: Callback, instance: Instance, run: Run) -> None:
     comm = instance.model.comm
     instance.assign(run.iterate)
-    with errors_shared(comm), GivenOptions("", {}), as_the_user_left_it():
+    with errors_shared(comm), GivenOptions("", {}), as_the_user_left_it(), instance.shown():
         answer = callback(dict(run.history[-1]))
     if anywhere(comm, answer is True or answer is np.True_):
         raise Stopped("Stopped by the callback.")

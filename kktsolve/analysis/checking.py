@@ -66,9 +66,9 @@ class _Checker:
         self.random = np.random.default_rng([seed, self.comm.rank]).random
         u = model.control_guess()
         y = model.state_guess(u)
-        self.dy, self.du = model.nullspace.normalised(self._like(y)), self._like(u)
+        self.dy, self.du = model.nullspace.normalised(self._like(y)), model.gentle(self._like(u))
         # At a first guess of zero, many wrong derivatives look right.
-        x = model.iterate_at(y + model.nullspace.normalised(self._offset(y)), u + self._offset(u))
+        x = model.iterate_at(y + model.nullspace.normalised(self._offset(y)), u + model.gentle(self._offset(u)))
         adjoint = model.nullspace.normalised(self._like(y))
         self.x = replace(
             x, adjoint=adjoint, pointwise=self._like(x.pointwise) * model.pointwise_weights, integral=x.integral + 1
@@ -173,7 +173,7 @@ class _Checker:
         report += self.second
         report += [
             self.symmetry("L_yy", hessian.state.__matmul__, self.dy),
-            self.symmetry("L_uu", hessian.control.__matmul__, self.du),
+            self.symmetry("L_uu", lambda du: hessian.times(0 * self.dy, du).control, self.du),
         ]
         for name, checks in (("solve with c_y", self.solves), ("state solver", self.reduced)):
             try:

@@ -19,6 +19,7 @@ from kktsolve.fem.forms.nodal_constraints import NodalConstraint
 from kktsolve.fem.forms.prior import PriorCost
 from kktsolve.fem.forms.quadrature import is_integrated_exactly, with_fixed_quadrature
 from kktsolve.fem.forms.terms import Equation, Integral, Sums
+from kktsolve.fem.shapes.misfit import ShapeMisfit
 from kktsolve.fem.time.clock import Clock
 from kktsolve.fem.time.rates import rate_of
 from kktsolve.fem.time.schemes import RateRule, Scheme, Stationary
@@ -35,6 +36,7 @@ from kktsolve.problem.elements import bound_space
 from kktsolve.problem.expressions import terminals
 from kktsolve.problem.functionals import Composite, Functional, Rate, existing_rates, of_kind
 from kktsolve.problem.meshes import seen_from
+from kktsolve.problem.shapes.displacement import displacement_among
 from kktsolve.problem.statement import Inequality, Statement
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.heartbeat import Heartbeat
@@ -149,7 +151,8 @@ class Discretisation:
             self.equations += boundary_rows(assembly, cache, self.dirichlet, self.adjoint.segment, step)
 
         costs, layouts = ((statement.objective, False), (terminal, True)), (self.states, self.control_layout)
-        self.misfits = [Misfit(assembly, cache, observed, scheme, layouts) for observed in statement.observed]
+        misfit = Misfit if displacement_among(statement.unknowns) is None else ShapeMisfit
+        self.misfits = [misfit(assembly, cache, observed, scheme, layouts) for observed in statement.observed]
         self.costs: list[Any] = [self.functional(each, is_terminal) for each, is_terminal in costs if each is not None]
         variables = {function: variable for variable in self.unknowns for function in variable.functions}
         self.priors = [PriorCost(prior, variables[prior.control], self.clock, cache) for prior in statement.priors]

@@ -14,18 +14,22 @@ import numpy as np
 from kktsolve.errors import SolverWarning
 from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.forms.form_cache import FormCache
-from kktsolve.fem.scenario_instance import ScenarioInstance
+from kktsolve.fem.scenario_instance import ScenarioInstance, instance_of
+from kktsolve.fem.shapes.arguments import place_of_shape, posed, with_displacement
+from kktsolve.fem.shapes.instance import ShapeInstance
 from kktsolve.model.instance import BaseProblem
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import Arguments, TransientArguments, as_list, keys_of, meshes_in
 from kktsolve.problem.evolution import is_coordinates
-from kktsolve.problem.reading import checked_unknowns, read
+from kktsolve.problem.reading import checked_unknowns
 from kktsolve.problem.risk import CVaR
 from kktsolve.problem.scenarios import scenario_keys
 from kktsolve.problem.validation import warn_of_vanishing_costs
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array, anywhere
 from kktsolve.runtime.taping import untaped
+
+_IN_TIME = "initial", "mass", "terminal_objective"
 
 
 class FormProblem(BaseProblem):
@@ -34,6 +38,7 @@ class FormProblem(BaseProblem):
     def __init__(self, arguments: Arguments) -> None:
         internals.check_installation()
         self._arguments, state = arguments, arguments.state
+        self._place = place_of_shape(arguments)
         self._given_state: fd.Function | None = None
         self._left_as: tuple[int, Array] | None = None
         self._cache: FormCache | None = None
@@ -51,6 +56,10 @@ class FormProblem(BaseProblem):
         if evolution := statement.evolution:
             self.times, self.time, self.initial = evolution.times, evolution.time, evolution.initial
             self.mass, self.terminal_objective = evolution.mass, evolution.terminal_objective
+        if self._place is not None:
+            # The statement has the forms and conditions of the reference mesh.
+            self.bcs = as_list(arguments.bcs)
+            vars(self).update({name: getattr(arguments, name) for name in _IN_TIME if hasattr(arguments, name)})
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -59,6 +68,8 @@ class FormProblem(BaseProblem):
         keys = scenario_keys(arguments)
         values = [internals.read(key) for key in keys]
         with untaped([function for function in given if isinstance(function, fd.Function)]), ExitStack() as blocks:
+            if self._place is not None:
+                blocks.enter_context(self._place.shape._at_reference())
             for key, found in zip(keys, values, strict=True):
                 blocks.callback(internals.write, key, found)
             if isinstance(arguments, TransientArguments) and isinstance(arguments.state, fd.Function):
@@ -85,13 +96,16 @@ class FormProblem(BaseProblem):
         elif anywhere(spaces.mesh_of(state).comm, not is_as_left):
             self._given_state.assign(state)
 
-    def _read(self, prefix: str) -> FormInstance | ScenarioInstance:
-        arguments = self._arguments
-        checked_unknowns(arguments)
+    def _read(self, prefix: str) -> FormInstance | ScenarioInstance | ShapeInstance:
+        arguments, place = self._arguments, self._place
+        checked_unknowns(arguments if place is None else with_displacement(arguments, place))
         self._cache = FormCache(meshes_in(arguments), self._cache)
-        if arguments.scenarios is not None:
-            return ScenarioInstance(arguments, self._given_state, self._cache, prefix)
-        return FormInstance(arguments, read(arguments, self._given_state), self._cache, prefix)
+        if place is None:
+            return instance_of(arguments, self._given_state, self._cache, prefix)
+        pulled_back = posed(arguments, place, self._cache)
+        return ShapeInstance(
+            place, pulled_back, instance_of(pulled_back.arguments, self._given_state, self._cache, prefix)
+        )
 
     def _restated(self, arguments: Arguments) -> FormProblem:
         """Return the problem of other arguments, which starts with the forms that this one has compiled."""
@@ -101,7 +115,7 @@ class FormProblem(BaseProblem):
             problem._given_state = problem._left_as = problem._cache = None
         return problem
 
-    def _instance(self, prefix: str = "") -> FormInstance | ScenarioInstance:
+    def _instance(self, prefix: str = "") -> FormInstance | ScenarioInstance | ShapeInstance:
         # The user has had this problem's warnings already.
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
             return self._read(prefix)
@@ -122,7 +136,7 @@ class Problem(FormProblem):
         A Function, mixed or not.
     control
         A Function or a list of them. One that appears only on a subdomain, under ``ds`` or as the value of a
-        ``DirichletBC`` has unknowns only there.
+        ``DirichletBC`` has unknowns only there. The domain is a control as a ``Shape``.
     bcs, control_bcs
         DirichletBCs on the state, and on a control.
     nullspace

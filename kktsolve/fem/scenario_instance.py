@@ -245,3 +245,11 @@ class ScenarioInstance(Instance):
                 return ScenarioInstance(arguments, None, FormCache([coarser_mesh(mesh)]), prefix)
             except (ProblemError, NotImplementedError):
                 return None
+
+
+def instance_of(
+    arguments: Arguments, given_state: fd.Function | None, cache: FormCache, prefix: str
+) -> FormInstance | ScenarioInstance:
+    if arguments.scenarios is not None:
+        return ScenarioInstance(arguments, given_state, cache, prefix)
+    return FormInstance(arguments, read(arguments, given_state), cache, prefix)

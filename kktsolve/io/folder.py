@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,14 +19,16 @@ from kktsolve.errors import OutputError, ProblemError, SolverWarning, is_out_of_
 from kktsolve.fem.fingerprint import CANONICAL_FROM
 from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.scenario_instance import ScenarioInstance
+from kktsolve.fem.shapes.instance import ShapeInstance
 from kktsolve.io import paraview, room, storage
 from kktsolve.io.groups import on_first_group
 from kktsolve.io.plotting import plots
-from kktsolve.io.plotting.plot_data import Collector
+from kktsolve.io.plotting.plot_data import collected
 from kktsolve.io.storage import SUMMARY, PathLike
 from kktsolve.model.instance import BaseProblem, Instance
 from kktsolve.optimisers.common.run import Run
 from kktsolve.problem.functionals import Composite
+from kktsolve.problem.shapes.whole_mesh import WRITERS, WholeMesh
 from kktsolve.result import Result, Solution
 from kktsolve.runtime.extras import require
 from kktsolve.runtime.parallel import on_root, summed
@@ -39,6 +42,7 @@ _SAME_OPTIMUM = 100
 # Data that was computed on another number of ranks may differ by this share.
 _SAME_DATA = 1e-9
 _RESULT_NAMES = "solution.h5", "solution.npz", "paraview", "fields.png", "history.png", "curves.png", "animation.gif"
+_RESULT_NAMES += tuple(f"shape{suffix}" for suffix in WRITERS)
 
 
 def make_writable_folder(path: Path) -> None:
@@ -156,7 +160,8 @@ class OutputFolder:
 
     def _write(self, writer: Callable[[Path, Solution], Any], path: Path, solution: Solution) -> Any:
         model = self.instance.model
-        return on_first_group(model.time_comm, solution, model.traits.has_time_ranks, lambda whole: writer(path, whole))
+        with self.instance.shown(solution):
+            return on_first_group(model.time_comm, solution, model.traits.has_time_ranks, partial(writer, path))
 
     def _write_checkpoint(self, solution: Solution, progress: dict[str, Any]) -> dict[str, Any]:
         """Write the fields under a new name, and only then the manifest that points to them."""
@@ -199,6 +204,8 @@ class OutputFolder:
             with self._writing("the result"):
                 self._write_result(result)
             with self._writing("the files for ParaView, or the pictures,"):
+                if isinstance(self.instance, ShapeInstance):
+                    self._write(_export, self.path, result)
                 if self.has_paraview:
                     self._require_room(result)
                     self._write(paraview.write, self.path / "paraview", result)
@@ -228,15 +235,21 @@ class OutputFolder:
 
     def _draw(self, result: Result) -> tuple[str, float] | None:
         on_root(self.comm, lambda: plots.draw_history(self.path / "history.png", result.history))
-        if not isinstance(self.instance, FormInstance | ScenarioInstance):
+        if not isinstance(self.instance, FormInstance | ScenarioInstance | ShapeInstance):
             on_root(self.comm, lambda: plots.draw_arrays(self.path / "fields.png", result))
             return None
         # Imported here because it needs matplotlib.
         from kktsolve.io.plotting import pictures
 
-        plot_data = Collector(self.instance, result).collect()
+        plot_data = collected(self.instance, result)
         on_root(self.comm, lambda: pictures.draw_all(self.path, plot_data))
         return plot_data.baseline
+
+
+def _export(folder: Path, solution: Solution) -> None:
+    mesh = storage.mesh_of(solution.state)
+    whole = WholeMesh.of(mesh)
+    on_root(mesh.comm, lambda: [write(whole, folder / f"shape{suffix}") for suffix, write in WRITERS.items()])
 
 
 def _agree(left: Any, right: Any) -> bool:

@@ -76,13 +76,13 @@ def write_fields(path: Path, solution: Solution) -> dict[str, Any]:
         with path.open("wb") as archive:
             np.savez(archive, format_version=FORMAT_VERSION, **{name: value for name, (_, value) in flat.items()})
         return {"fields": index}
-    mesh, others = _mesh_of(solution.state), []
+    mesh, others = mesh_of(solution.state), []
     with fd.CheckpointFile(str(path), "w", comm=mesh.comm) as file, ExitStack() as names:
         file.set_attr("/", "kktsolve_format_version", FORMAT_VERSION)
         file.save_mesh(mesh)
         for name, (_, entry) in flat.items():
             value = fetched(entry)
-            if isinstance(value, fd.Function | Trajectory) and (own := _mesh_of(value)) is not mesh:
+            if isinstance(value, fd.Function | Trajectory) and (own := mesh_of(value)) is not mesh:
                 if own not in others:
                     others.append(own)
                     names.enter_context(internals.renamed(own, f"{mesh.name}_part_{len(others)}"))
@@ -92,8 +92,8 @@ def write_fields(path: Path, solution: Solution) -> dict[str, Any]:
     return {"mesh": mesh.name, "fields": index}
 
 
-def _mesh_of(value: Any) -> Any:
-    return _mesh_of(value[0]) if isinstance(value, list | Trajectory) else spaces.mesh_of(value)
+def mesh_of(value: Any) -> Any:
+    return mesh_of(value[0]) if isinstance(value, list | Trajectory) else spaces.mesh_of(value)
 
 
 def _stored_order(entries: int, stages: int) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -283,6 +283,31 @@ class Diagonal(Operator):
         return Sparse.from_diagonal(self.comm, self.values)
 
 
+class Implicit(Operator):
+    """An operator that has no entries. It may know about its ``diagonal``, and how to invert it roughly."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        shape: tuple[int, int],
+        times: Callable[[Array], Array],
+        transpose_times: Callable[[Array], Array],
+        diagonal: Array | None = None,
+        roughly_inverse: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.comm, self.shape, self.roughly_inverse = comm, shape, roughly_inverse
+        self._times, self._transpose_times, self._diagonal = times, transpose_times, diagonal
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._times(x)
+
+    def transpose_times(self, x: Array) -> Array:
+        return self._transpose_times(x)
+
+    def diagonal(self) -> Array:
+        return super().diagonal() if self._diagonal is None else self._diagonal
+
+
 class Sum(Operator):
     """A linear combination, which is assembled only on request."""
 
@@ -327,6 +352,13 @@ def weighted_product(left: Operator, weights: Array, right: Operator) -> Operato
     """Return ``leftᵀ diag(weights) right``."""
     if left.is_zero or right.is_zero:
         return Zero(left.comm, (left.shape[1], right.shape[1]))
+    if isinstance(right, Implicit):
+        return Implicit(
+            left.comm,
+            (left.shape[1], right.shape[1]),
+            lambda x: left.transpose_times(weights * (right @ x)),
+            lambda x: right.transpose_times(weights * (left @ x)),
+        )
     return left.weighted_product(weights, right)
 
 

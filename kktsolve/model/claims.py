@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -43,6 +43,7 @@ class Claim:
     the penalty ``gamma``. A ``gain`` is the change of the objective that the error is relative to at least.
     ``residual`` is the largest entry of the equation as the solver sees it, which can only tighten the check.
     The multipliers of a penalty may have a larger relative error than the rest.
+    For a shape, ``shape_misses`` finds the part of a gradient by the vertices that must vanish.
     With scenarios, there is a row of sizes and scales for each.
     """
 
@@ -55,6 +56,7 @@ class Claim:
     gamma: float | None
     residual: float
     multiplier_error: float = 0.0
+    shape_misses: Callable[[Array], Array] | None = None
 
     @property
     def tolerance(self) -> float:

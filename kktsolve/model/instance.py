@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 
+from kktsolve.errors import WornMesh
 from kktsolve.model.claims import Certificate, Claim
 from kktsolve.model.interface import Model
 from kktsolve.model.records import Iterate
@@ -64,6 +65,14 @@ class Instance(ABC):
     def unknowns_kept(self) -> AbstractContextManager[None]:
         """Return a block after which the user's state and controls are as before it, whatever was evaluated."""
         return nullcontext()
+
+    def shown(self, solution: Solution | None = None) -> AbstractContextManager[None]:
+        """Return a block within which the mesh has the shape of a solution, or else the one that was assigned."""
+        return nullcontext()
+
+    def renewed(self, x: Iterate, verdict: WornMesh) -> Iterate:
+        """Replace a worn mesh, and with it the ``model``. Return the iterate there."""
+        raise verdict
 
     def coarsened(self, prefix: str) -> Instance | None:
         """Return the same problem on the next coarser mesh, if there is one."""

@@ -285,6 +285,14 @@ class Model(ABC):
         """Return the time steps one by one, for a method that cannot store them all."""
         raise ProblemError("memory_budget applies only to a TransientProblem.")
 
+    def recentred(self, point: Point) -> Point:
+        """Take in that an optimiser has come to a point. Return the one to go on from, if the model has changed."""
+        return point
+
+    def gentle(self, du: Array) -> Array:
+        """Return a change of the controls, shortened where the model could not bear it."""
+        return du
+
     def iterate_at(self, y: Array, u: Array) -> Iterate:
         """Return the iterate whose multipliers are all zero."""
         zeros = (np.zeros(len(like)) for like in (y, self.pointwise_weights, self.integral_lower, u))

@@ -29,6 +29,7 @@ class Quantities:
     scenarios: int = 1
     own: range = range(1)
     slots: int = 1
+    least_variations: Array | float = 0.0
 
     def __len__(self) -> int:
         return len(self.names)
@@ -76,7 +77,7 @@ class Quantities:
 
     def variations(self, x: Array) -> Array:
         """Return how much each quantity varies, which no offset changes: two standard deviations."""
-        return 2 * self.rms(self.deviation(x))
+        return np.maximum(2 * self.rms(self.deviation(x)), self.least_variations)
 
 
 class Parts(NamedTuple):

@@ -30,6 +30,8 @@ class Traits:
     has_scenarios: bool = False
     # The objective is a risk measure with kinks, which is approached in stages.
     has_kinks: bool = False
+    # The domain is a control.
+    has_shape: bool = False
     # A field that is constant in time acts at every step.
     has_lasting_field: bool = False
     # A control multiplies the state in the equation, and a field multiplies derivatives of the test function.

@@ -19,7 +19,7 @@ from kktsolve.runtime.parallel import Array, largest
 # Nested iteration pays for setting up a coarser problem above this many unknowns, and a
 # linear-quadratic problem that is itself a coarse one, with many active sets to go through, sooner.
 NESTED_FROM, _NESTED_AGAIN_FROM = 50_000, 20_000
-# A layout of material takes so many iterations that it pays much sooner.
+# A layout of material, or a shape, takes so many iterations that it pays much sooner.
 _DESIGN_NESTED_FROM = 10_000
 # Below this many unknowns in each time step, a nonlinear problem spends its time in the interpreter on any mesh.
 _NESTED_FROM_IN_SPACE = 10_000
@@ -38,7 +38,7 @@ def _pays(instance: Instance, run: Run, least_size: int) -> bool:
     is_hard = model.traits.has_bounds or model.traits.has_pointwise
     if not model.traits.is_linear_quadratic:
         is_hard = 3 * model.level.global_size > _NESTED_FROM_IN_SPACE
-    is_layout = model.traits.is_layout
+    is_layout = model.traits.is_layout or model.traits.has_shape
     # A control that is not uniform holds knowledge that a coarser mesh would lose.
     least_size = min(least_size, _DESIGN_NESTED_FROM) if is_layout else least_size
     return (
@@ -75,12 +75,13 @@ def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_si
             )
             progress.begin(run.method)
             below.optimise(coarse.model)
+            run.start = instance.iterate(coarse.solution(below.iterate))
         except (ConvergenceError, ProblemError) as failure:
             # A mesh can be too coarse for a problem that the fine one poses well.
             progress.say(str(failure))
             return
         below.measure(coarse.model)
         progress.end("Converged.", below)
-    run.start, run.gamma = instance.iterate(coarse.solution(below.iterate)), below.gamma
+    run.gamma = below.gamma
     counts = {"unknowns": coarse.model.unknowns, "linear_iterations": below.linear_iterations}
     run.coarse_solves = [*below.coarse_solves, counts]

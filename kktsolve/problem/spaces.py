@@ -61,6 +61,13 @@ def is_continuous(space: Any) -> bool:
     return all(scalar_element(field).sobolev_space <= ufl.H1 for field in space)
 
 
+def has_plain_simplices(mesh: Any) -> bool:
+    """Return whether a mesh has straight cells, and is neither periodic nor extruded nor a submesh."""
+    geometry = mesh.coordinates.function_space()
+    is_whole = not mesh.extruded and internals.parent_mesh(mesh) is None
+    return is_whole and mesh.ufl_cell().is_simplex and degree(geometry) == 1 and is_continuous(geometry)
+
+
 def is_trace(field: Any) -> bool:
     return scalar_element(field).family() == "HDiv Trace"
 

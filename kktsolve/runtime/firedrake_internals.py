@@ -337,6 +337,41 @@ def global_node_numbers(space: Any) -> Array:
     return space.dof_dset.lgmap.indices
 
 
+def move(mesh: Any, coordinates: Array) -> None:
+    write(mesh.coordinates, coordinates)
+
+
+def cell_vertices(mesh: Any) -> Array:
+    """Return the global numbers of the vertices of this rank's simplices."""
+    space = fd.FunctionSpace(mesh, "P", 1)
+    return global_node_numbers(space)[cell_nodes(space)[: cell_count(mesh)]].astype(int)
+
+
+def _marks(mesh: Any, name: str, points: Array) -> dict[int, Array]:
+    plex = mesh.topology_dm
+    label = plex.getLabel(name) if plex.hasLabel(name) else None
+    own = (
+        {}
+        if label is None
+        else {int(v): label.getStratumIS(v).indices for v in label.getValueIS().indices if label.getStratumSize(v)}
+    )
+    marks = {value: np.isin(points, members) for value, members in own.items()}
+    present = set().union(*mesh.comm.allgather({value for value, each in marks.items() if each.any()}))
+    return {value: marks.get(value, np.zeros(points.shape, bool)) for value in sorted(present)}
+
+
+def cell_marks(mesh: Any) -> dict[int, Array]:
+    """Mark this rank's cells, for each marker that any rank has."""
+    return _marks(mesh, "Cell Sets", mesh.topology.cell_closure[: cell_count(mesh), -1])
+
+
+def facet_marks(mesh: Any) -> dict[Any, Array]:
+    """Mark the facets of this rank's simplices, each opposite the vertex of its column: by marker, and the exterior."""
+    points = mesh.topology.cell_closure[: cell_count(mesh), -mesh.topological_dimension - 2 : -1]
+    exterior = _marks(mesh, "exterior_facets", points).get(1, np.zeros(points.shape, bool))
+    return {"on_boundary": exterior, **_marks(mesh, "Face Sets", points)}
+
+
 def spread_to_cells(space: Any, values: Array, constants: Any) -> Array:
     """Return for each cell its equal share of the values at the nodes of a space. ``constants`` numbers the cells."""
     at_nodes, counts, cells = fd.Function(space), fd.Function(space), fd.Function(constants)

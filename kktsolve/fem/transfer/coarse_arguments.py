@@ -7,7 +7,6 @@ from typing import Any
 
 import firedrake as fd
 
-from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.fem.transfer.prolongation import coarser_mesh, prolongation
 from kktsolve.fem.transfer.restater import Restater
 from kktsolve.problem import spaces
@@ -15,6 +14,7 @@ from kktsolve.problem.bounds import capped
 from kktsolve.problem.conditions import value_of
 from kktsolve.problem.expressions import is_symbolic
 from kktsolve.problem.meshes import lineage, meshes_of
+from kktsolve.problem.shapes.displacement import Displacement
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import anywhere, count
 
@@ -46,20 +46,11 @@ class Coarsener(Restater):
         return value(domain=self.mesh)
 
     def sources(self, value: Mapping[Any, Any]) -> Mapping[Any, Any]:
-        return {self(target): self._source(source) for target, source in value.items()}
-
-    def _source(self, source: Any) -> Any:
-        def coarse(value: Any) -> Any:
-            return self.function(value) if isinstance(value, fd.Function) else self(value)
-
-        if is_symbolic(source):
-            return self(source)
-        if isinstance(source, Trajectory) or callable(source):
-            return lambda time: coarse(source(time))
-        return [coarse(value) for value in source]
+        return self.restated_sources(value)
 
     def function(self, function: fd.Function) -> fd.Function:
-        coarse = fd.Function(internals.coarsened(function.function_space()), name=function.name())
+        kind = Displacement if isinstance(function, Displacement) else fd.Function
+        coarse = kind(internals.coarsened(function.function_space()), name=function.name())
         values = internals.read(function)
         if spaces.is_real(function):
             internals.write(coarse, values)

@@ -18,9 +18,7 @@ _ROUNDS, _MARKED, _REFINE = "kktsolve_rounds", "kktsolve_marked", 1
 
 
 def check_refinable(mesh: Any) -> None:
-    geometry = mesh.coordinates.function_space()
-    is_plain = spaces.degree(geometry) == 1 and spaces.is_continuous(geometry) and internals.parent_mesh(mesh) is None
-    if mesh.extruded or not (mesh.ufl_cell().is_simplex and is_plain):
+    if not spaces.has_plain_simplices(mesh):
         raise ProblemError(
             "Only a mesh of straight intervals, triangles or tetrahedra can be refined in places. "
             "It must not be periodic, extruded or a Submesh."

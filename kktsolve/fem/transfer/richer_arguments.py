@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -10,10 +9,8 @@ import numpy as np
 import ufl
 
 from kktsolve.fem.transfer.interpolation import Transfer
-from kktsolve.fem.transfer.restater import Restater
+from kktsolve.fem.transfer.restater import SpaceChanger
 from kktsolve.problem import bounds, spaces
-from kktsolve.problem.arguments import Arguments, as_list
-from kktsolve.problem.conditions import ancestry, belongs_to, value_of
 from kktsolve.problem.expressions import terminals
 from kktsolve.problem.functionals import existing_rates
 from kktsolve.problem.statement import Declared, Statement
@@ -51,16 +48,11 @@ def _richer_space(space: Any, family: str | None = None) -> Any:
     return fd.MixedFunctionSpace(fields) if len(space) > 1 else fields[0]
 
 
-def _as_expression(value: Any) -> Any:
-    """Firedrake and ``initial`` take a bare Function only in their own space."""
-    return fd.Constant(1.0, name="one") * value if isinstance(value, fd.Function) else value
-
-
-class Enricher(Restater):
+class Enricher(SpaceChanger):
     """Only the unknowns change. ``kept`` has each control that cannot, with the reason."""
 
     def __init__(self, statement: Statement) -> None:
-        super().__init__()
+        super().__init__(statement.state)
         self.statement, self.kept = statement, dict[fd.Function, str]()
         state = statement.state
         self.functions[state] = fd.Function(_richer_space(state.function_space()), name=state.name())
@@ -91,16 +83,6 @@ class Enricher(Restater):
             raise NotImplementedError("no element of higher degree keeps its bounds")
         return _richer_space(space, "Bernstein")
 
-    def arguments(self, given: Arguments) -> Arguments:
-        """``given`` has no aliases, and its conditions are sorted."""
-        controls = [each.function for each in self.statement.declared]
-        restated = self(replace(given, control_bcs=(), nullspace=None))
-        on_controls = [self._on(f, bc) for bc in as_list(given.control_bcs) for f in controls if belongs_to(bc, f)]
-        changes = {"control_bcs": on_controls, "nullspace": self._nullspace(given.nullspace)}
-        if hasattr(given, "initial"):
-            changes["initial"] = _as_expression(restated.initial)
-        return replace(restated, **changes)
-
     def function(self, function: fd.Function) -> fd.Function:
         return function
 
@@ -122,27 +104,3 @@ class Enricher(Restater):
         if not isinstance(degree, str | None):
             settings["quadrature_degree"] = max(int(np.max(degree)) + 2, 2 * self.degree)
         return integral.reconstruct(metadata=settings)
-
-    def condition(self, bc: fd.DirichletBC) -> fd.DirichletBC:
-        return self._on(self.statement.state, bc)
-
-    def _on(self, function: fd.Function, bc: fd.DirichletBC) -> fd.DirichletBC:
-        parts, space = ancestry(bc.function_space()), self(function).function_space()
-        for part in reversed(parts[: parts.index(function.function_space())]):
-            space = space.sub(part.index if part.component is None else part.component)
-        return fd.DirichletBC(space, _as_expression(self(value_of(bc))), bc.sub_domain)
-
-    def _nullspace(self, given: Any) -> Any:
-        def basis(old: Any, space: Any) -> Any:
-            if not isinstance(old, fd.VectorSpaceBasis):
-                return space
-            vectors, has_constant = internals.basis_vectors(old)
-            richer = [fd.Function(space.collapse() if len(whole) > len(space) else space) for _ in vectors]
-            for new, vector in zip(richer, vectors, strict=True):
-                internals.write(new, Transfer()(vector, new.function_space()))
-            return fd.VectorSpaceBasis(richer or None, constant=has_constant, comm=self.statement.mesh.comm)
-
-        whole = self(self.statement.state).function_space()
-        if isinstance(given, fd.MixedVectorSpaceBasis):
-            return fd.MixedVectorSpaceBasis(whole, [basis(old, whole.sub(i)) for i, old in enumerate(given)])
-        return None if given is None else basis(given, whole)

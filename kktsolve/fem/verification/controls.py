@@ -15,6 +15,7 @@ from kktsolve.fem.verification.candidate import Candidate
 from kktsolve.fem.verification.gauge import Blocks
 from kktsolve.model.claims import AGREEMENT, L1_COST, control_misses
 from kktsolve.problem import bounds, spaces
+from kktsolve.problem.shapes.displacement import Displacement
 from kktsolve.problem.statement import Declared
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array, Comm, summed
@@ -136,6 +137,9 @@ class ControlCheck:
         allowed = candidate.claim.gradient_tolerance * (
             allowed + gain * weights * self.blocks.spread(densities)[self.kept]
         )
+        if isinstance(self.function, Displacement) and candidate.claim.shape_misses is not None:
+            yield "stationarity of the shape", candidate.claim.shape_misses(gradient), allowed
+            return
         if self._densities is None and not (self.is_bounded or self.is_sparse):
             yield f"stationarity of {self.name}", abs(gradient[self.kept]), allowed
             return

@@ -108,6 +108,8 @@ class Lagrangian:
             gradient.add({(self.state, point): vector}, self.factors[None])
             gradient.terms[self.state, point] += self.factors[None] * doubts
             self.reaches[None] += is_counted * self._reach({(self.state, point): vector}, sizes)
+        for readings in (each for each in self.readings if each.displacement is not None and point in each.shares):
+            gradient.add({(readings.displacement, 0): readings.shape_gradient(point)}, self.factors[None])
         for prior in (each for each in self.priors if point == each.point):
             partials = {(prior.control, 0): prior.gradient()}
             gradient.add(partials, self.factors[None])

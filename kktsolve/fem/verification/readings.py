@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from kktsolve.fem.forms.misfit import time_shares
 from kktsolve.fem.forms.sensors import Sensors
 from kktsolve.fem.verification.candidate import Candidate
 from kktsolve.problem.expressions import components_of
+from kktsolve.problem.shapes.displacement import displacement_among
 from kktsolve.problem.statement import Observed
 from kktsolve.runtime.parallel import Array, summed
 
@@ -21,6 +24,7 @@ class Readings:
         self.candidate, (self.observations, self.quantity) = candidate, observed
         self.given = candidate.state if given is None else given
         self.shares = time_shares(self.observations, candidate.scheme, slice(0))
+        self.displacement = displacement_among(candidate.statement.unknowns)
         self._sensors_of_shares: Sensors | None = None
         self.predicted = np.zeros(self.observations.values.shape)
 
@@ -49,9 +53,14 @@ class Readings:
 
     def add(self, point: int) -> None:
         if point in self.shares:
-            sensors = self._sensors(point)
-            values = sensors.values(self.given).reshape(len(components_of(self.given)), len(sensors.own)).T
-            self.predicted[sensors.own] += self._own_shares(point)[:, None] * values
+            with self._in_space():
+                sensors = self._sensors(point)
+                values = sensors.values(self.given).reshape(len(components_of(self.given)), len(sensors.own)).T
+                self.predicted[sensors.own] += self._own_shares(point)[:, None] * values
+
+    def _in_space(self) -> AbstractContextManager[None]:
+        """Sensors stay where they are, so they need the mesh in its shape."""
+        return nullcontext() if self.displacement is None else self.displacement.applied()
 
     def finish(self) -> tuple[float, float]:
         """Return the term of the objective, and its size."""
@@ -65,9 +74,10 @@ class Readings:
 
     def gradient(self, point: int, spans: Array) -> tuple[Array, Array]:
         """Return the derivative by the state, and how much changes of the state by its ``spans`` can alter it."""
-        sensors, assemble = self._sensors(point), self.candidate.assemble
-        key = self._key(point, self.quantity)
-        matrix = assemble.once(key, lambda: sensors.matrix(self.quantity, self.candidate.state))
+        key, assemble = self._key(point, self.quantity), self.candidate.assemble
+        with self._in_space():
+            sensors = self._sensors(point)
+            matrix = assemble.once(key, lambda: sensors.matrix(self.quantity, self.candidate.state))
         sizes = assemble.once((*key, "sizes"), matrix.absolute)
         shares, reach = self._own_shares(point)[:, None], np.zeros(self.predicted.shape)
         reach[sensors.own] = (sizes @ spans).reshape(reach.shape[1], len(sensors.own)).T
@@ -76,3 +86,15 @@ class Readings:
             (shares * each[sensors.own]).T.ravel() for each in (self._slopes, self.observations.weighted(reach, True))
         )
         return matrix.transpose_times(slopes), sizes.transpose_times(doubts)
+
+    def shape_gradient(self, point: int) -> Array:
+        """Return the derivative by the vertices, which carry the state past the sensors."""
+        assert self.displacement is not None
+        with self._in_space():
+            sensors = self._sensors(point)
+            pulls = self._own_shares(point)[:, None] * self._slopes[sensors.own]
+            slopes = sensors.values(fd.grad(self.given)).reshape(
+                pulls.shape[1], *self.displacement.ufl_shape, len(pulls)
+            )
+            motion = sensors.matrix(self.displacement, self.displacement)
+        return -motion.transpose_times(np.einsum("sc,cas->as", pulls, slopes).ravel())

@@ -148,6 +148,8 @@ def _on_a_plane(axes: Any, plot_data: PlotData, panel: Panel, view: Raster, fram
                 1.3 * stride * (x[1] - x[0]),
                 "white",
             )
+    if track.kind == "control" and plot_data.outline is not None and view.dimension == 2:
+        axes.add_collection(LineCollection(plot_data.outline, colors="black", linewidths=1, clip_on=False, zorder=4))
     if track.kind in ("state", "control") and plot_data.sensors.shape[1:] == (view.dimension,):
         size = 14 if len(plot_data.sensors) < 100 else 6
         axes.scatter(

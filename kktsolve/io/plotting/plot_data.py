@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +13,7 @@ import numpy as np
 from kktsolve.fem import comparison
 from kktsolve.fem.form_instance import FormInstance
 from kktsolve.fem.scenario_instance import ScenarioInstance
+from kktsolve.fem.shapes.instance import ShapeInstance
 from kktsolve.fem.time.trajectory import Trajectory
 from kktsolve.io.plotting.sampling import Nodes, Raster, extent_of
 from kktsolve.model.records import Iterate
@@ -59,6 +60,7 @@ class PlotData:
     sensors: Array = field(default_factory=lambda: np.zeros((0, 0)))
     fits: Array = field(default_factory=lambda: np.zeros((0, 2)))
     baseline: tuple[str, float] | None = None
+    outline: Array | None = None
 
     @property
     def has_frames(self) -> bool:
@@ -96,8 +98,13 @@ class Collector:
         self.weights = instance.scenarios.weights if isinstance(instance, ScenarioInstance) else np.ones(1)
 
     def collect(self) -> PlotData:
-        plot_data, result = self.plot_data, self.result
         base = comparison.baseline(self.model) if self.is_whole else None
+        self.add_fields(base)
+        self.add_figures(base, self.instance.iterate(self.result) if self.is_whole else None)
+        return self.plot_data
+
+    def add_fields(self, base: comparison.Baseline | None) -> None:
+        plot_data, result = self.plot_data, self.result
         states = {"optimal": result.state}
         if base is not None:
             plot_data.baseline = base.words, base.objective
@@ -105,12 +112,14 @@ class Collector:
         self._add_states(states)
         self._add_controls()
         self._add_others()
-        if self.is_whole:
-            self._add_curves({**({base.words: base.iterate} if base else {}), "optimal": self.instance.iterate(result)})
+
+    def add_figures(self, base: comparison.Baseline | None, x: Iterate | None) -> None:
+        plot_data, result = self.plot_data, self.result
+        if x is not None:
+            self._add_curves({**({base.words: base.iterate} if base else {}), "optimal": x})
         if self.model.traits.has_scenarios:
             before = {base.words: base.scenario_objectives.tolist()} if base else {}
             plot_data.scenario_objectives = {**before, "optimal": result.scenario_objectives}
-        return plot_data
 
     def _raster(self, mesh: Any) -> Raster:
         if mesh not in self._rasters:
@@ -271,3 +280,17 @@ class Collector:
                 "size of the control" if "‖" in name else "controls that are numbers", {}
             )
             panel[label + f" {len(panel)}" * (label in panel)] = curve
+
+
+def collected(instance: FormInstance | ScenarioInstance | ShapeInstance, result: Result) -> PlotData:
+    """A shape is drawn as it has become, with the outline that it had at first."""
+    if not isinstance(instance, ShapeInstance):
+        return Collector(instance, result).collect()
+    x = instance.iterate(result)
+    shown = instance.solution(x)
+    with instance.shown(shown):
+        collector = Collector(instance.inner, replace(result, **vars(instance.as_inner(shown))))
+        collector.add_fields(None)
+    collector.add_figures(None, instance.inner_iterate(x))
+    collector.plot_data.outline = instance.first_outline
+    return collector.plot_data

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from kktsolve.errors import ConvergenceError, SolverWarning
 from kktsolve.kkt.solver import KKTSolver
-from kktsolve.methods import METHODS, Kind
+from kktsolve.methods import METHODS, SHAPE_DRIVER, Kind
 from kktsolve.model.claims import CERTIFICATE_EVENT, Claim, Sizes
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.records import FinalIterate, Iterate
@@ -87,7 +87,10 @@ class Run:
 
     def optimise(self, model: Model) -> None:
         """Return when the method has converged, or raise ``ConvergenceError`` or ``Stopped``."""
-        module, function = METHODS[self.method].driver.split(":")
+        method = METHODS[self.method]
+        module, function = (SHAPE_DRIVER if model.traits.has_shape and method.is_full_space else method.driver).split(
+            ":"
+        )
         driver, self._runaway = getattr(import_module(f"kktsolve.optimisers.{module}"), function), RunawayWatch(model)
         if model.traits.has_kinks:
             self.expect(_ITERATIONS_WITH_STAGES * METHODS[self.method].max_iterations)

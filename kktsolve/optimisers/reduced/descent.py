@@ -114,6 +114,7 @@ class Descent:
                 self.multipliers = AugmentedLagrangian(self.here, run.scales, run.start)
                 self._take_penalties(here.point)
         self._arrive(self.here)
+        self._recentre()
         self._balance_controls()
         follow(self, [*filter(None, [self.path, self.multipliers, model.risk_stages])], run.rtol, run.most_stages)
         if self.path is not None:
@@ -297,7 +298,13 @@ class Descent:
             **penalty,
             **self.figures,
         )
+        self._recentre()
         return True
+
+    def _recentre(self) -> None:
+        if isinstance(self.here, Evaluation) and (point := self.model.recentred(self.point)) is not self.point:
+            self._take_penalties(point)
+            self._arrive(self.here)
 
     def _unmet(self) -> list[str]:
         unmet = [] if self.path is None else self.path.unmet(self.point, self.scales)

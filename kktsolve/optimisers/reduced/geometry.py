@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kktsolve.linalg.bridge import shell_matrix
+from kktsolve.linalg.cg import ConjugateGradients
 from kktsolve.linalg.krylov import Krylov, elliptic_solver
 from kktsolve.linalg.operators import Diagonal, Operator
 from kktsolve.model.interface import Model
@@ -39,11 +42,20 @@ class InnerProduct:
         free = np.ones(len(dual), bool) if free is None else free
         if isinstance(self.matrix, Diagonal):
             return free * dual / (self.factors * self.diagonal)
+        if inverse := getattr(self.matrix, "roughly_inverse", None):
+            return self._iterated(inverse, free * dual / self.factors, free)
         if self.free is None or count(self.comm, free != self.free):
             self.free, self.scale = free, free / np.sqrt(self.diagonal)
             self.solver = self._solver(self.scale, free)
         roots = self.scale / np.sqrt(self.factors)
         return roots * self.solver.solve(roots * dual, _RTOL)
+
+    def _iterated(self, inverse: Callable[[Array], Array], rhs: Array, free: Array) -> Array:
+        roots = np.sqrt(self.factors)
+        cg = ConjugateGradients(self.comm, lambda x: free * (self.matrix @ x), lambda r: free * inverse(r), roots * rhs)
+        while cg.reduction > _RTOL**0.5 and cg.look_ahead() is not None:
+            cg.advance()
+        return cg.x / roots
 
     def _solver(self, scale: Array, free: Array) -> Krylov:
         matrix = self.matrix

@@ -1,0 +1,1 @@
+"""A model whose domain is a control."""

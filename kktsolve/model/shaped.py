@@ -1,0 +1,33 @@
+"""What an optimiser may know about a domain among the controls."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+from kktsolve.model.interface import Model
+from kktsolve.runtime.parallel import Array
+
+
+class ShapedModel(Model):
+    """The controls that it ``marks`` move the boundary, in a chart that ``recentred`` renews now and then.
+
+    Their norm is about the strain that they cause.
+    """
+
+    marks: Array
+
+    @abstractmethod
+    def metric(self, du: Array) -> Array:
+        """Return the dual of a change of the shape, and zero for the other controls."""
+
+    @abstractmethod
+    def riesz(self, dual: Array) -> Array:
+        """Invert ``metric``."""
+
+    @abstractmethod
+    def admits(self, u: Array, other: Array) -> bool:
+        """Return whether the mesh bears the step from one control to the other."""
+
+    @abstractmethod
+    def require_sound(self, u: Array, is_stuck: bool = False) -> None:
+        """Raise ``WornMesh`` if the cells, and not the problem, hold the shape back."""

@@ -1,0 +1,202 @@
+"""Trust-region SQP for a shape, with the augmented Lagrangian of Dennis, El-Alem and Maciel as its merit function.
+
+The iterates need not solve the state equation. One Newton correction of the state shows how far they are from that,
+and is part of the next step. Only a state that is far off is solved for.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
+from kktsolve.model.interface import Point
+from kktsolve.model.records import Iterate
+from kktsolve.model.scaling import Scales
+from kktsolve.model.shaped import ShapedModel
+from kktsolve.optimisers.common.continuation import follow
+from kktsolve.optimisers.common.penalty import PathOptions
+from kktsolve.optimisers.common.run import Run
+from kktsolve.optimisers.fullspace.integrals import IntegralConstraints, IntegralOptions
+from kktsolve.optimisers.shapes.quadratic import Proposal, Quadratic
+from kktsolve.runtime.parallel import Array, count
+
+# The first radius, and the share of a step that is too short to be of use.
+_FIRST_RADIUS, _LEAST_RADIUS = float(os.environ.get("RADIUS", 0.5)), 1e-6
+# The ratios of the actual to the foreseen decrease from which a step is taken, and from which it is poor or good.
+_TAKEN, _POOR, _GOOD = 0.01, 0.25, 0.75
+# Below this relative size a step is in Newton's own range, and rounding would spoil the test.
+_LOCAL = 1e-4
+# A state whose relative correction is larger is solved for, to the square of this.
+_NEAR = 1e-2
+_RTOL, _LONG_STEP = 1e-11, 0.1
+_SUPPORTED = {"preconditioner": "reduced", "inequalities": "active-sets", "hessian": "exact", "globalisation": None}
+
+
+class _Base(NamedTuple):
+    """A ``point`` with its derivatives, and the one whose state has had a Newton correction."""
+
+    point: Point
+    restored: Point
+
+
+class TrustRegion:
+    def __init__(self, model: ShapedModel, run: Run) -> None:
+        self.model, self.run, self.radius, self.weight = model, run, _FIRST_RADIUS, 0.0
+        x = run.begin(model)
+        model.at(x.y, x.u).check_finite()
+        try:
+            point = model.at(model.simulate(x.u, x.y, _NEAR**2, is_far=True), x.u)
+        except SolveFailure as failure:
+            raise ConvergenceError(f"The state equation cannot be solved for the first guess: {failure}.") from None
+        self.scales = run.scales = Scales.at(point)
+        self.path = run.penalty_path(point, PathOptions(stage_rtol=0.05))
+        self.integrals = IntegralConstraints(self.scales, run.rtol, IntegralOptions())
+        self._arrive(x, self._base(point))
+
+    @property
+    def point(self) -> Point:
+        return self.base.restored
+
+    def _base(self, point: Point, may_solve: bool = True) -> _Base:
+        model, correction = self.model, -point.solve(point.residual, _RTOL)
+        size = float((model.parts.states.rms(correction) / self.scales.state_sizes(point.y)).max())
+        if not size <= _NEAR and may_solve:
+            y = model.simulate(point.u, point.y + correction, _NEAR**2, scales=self.scales.fields)
+            return self._base(model.at(y, point.u), may_solve=False)
+        return _Base(point, model.at(point.y + correction, point.u))
+
+    def _arrive(self, x: Iterate, base: _Base) -> None:
+        self.base, self.run.iterate = base, replace(x, y=base.restored.y)
+        if (point := self.model.recentred(base.point)) is not base.point:
+            is_moved = count(self.model.comm, point.u != x.u)
+            self.base = self._base(point) if is_moved else _Base(point, self.model.at(base.restored.y, point.u))
+        self.x = self.run.iterate = replace(x, y=self.point.y, u=point.u)
+
+    def resume(self) -> None:
+        if self.model.traits.has_kinks:
+            self.base = self._base(self.model.at(self.x.y, self.x.u))
+
+    def _size(self, target: Iterate) -> float:
+        """Return the largest relative change of a field or a control."""
+        (states, controls, _), scales, point = self.model.parts, self.scales, self.base.point
+        by_state = states.rms(target.y - point.y) / np.maximum(
+            scales.state_sizes(point.y), scales.state_sizes(target.y)
+        )
+        sizes = np.maximum(scales.control_sizes(point.u), scales.control_sizes(target.u))
+        return float(max(by_state.max(), (controls.rms(target.u - point.u) / sizes).max()))
+
+    def minimise(self, tolerance: Callable[[], float]) -> None:
+        run, model = self.run, self.model
+        while True:
+            quadratic = Quadratic(*self.base, self.x, self.path.stiffness, self.scales, run.rtol)
+            try:
+                proposal = quadratic.solve(self.radius)
+                size = self._size(proposal.target)
+                is_newtons = proposal.is_settled and not proposal.is_binding
+                if size <= run.rtol and is_newtons and not self.integrals.excess(self.point, self.scales).any():
+                    self.x = run.iterate = proposal.target
+                    model.require_sound(self.x.u)
+                    if not count(model.comm, model.recentred(self.base.point).u != self.base.point.u):
+                        return
+                run.check_budget(size, partial(self._unmet))
+                proposal, base = self._search(quadratic, proposal)
+            except SolveFailure as failure:
+                raise ConvergenceError(f"The Newton step could not be found: {failure}.") from None
+            finally:
+                run.linear_iterations += quadratic.iterations
+            size, counts = self._size(proposal.target), quadratic.iterations
+            del quadratic
+            self.base, self.x = base, replace(proposal.target, y=base.restored.y)
+            if size > _LONG_STEP:
+                self.scales = run.scales = self.scales.following(base.point)
+            self._report(size, proposal.shift / self.scales.objective * proposal.is_binding, counts)
+            self._arrive(self.x, base)
+            self.integrals.observe(self.point, self.x, self.scales)
+            if not proposal.is_binding and size <= (wanted := tolerance()) and wanted > run.rtol:
+                return
+
+    def _infeasibility(self, integrals: Array) -> float:
+        model = self.model
+        excess = integrals - np.clip(integrals, model.integral_lower, model.integral_upper)
+        return float(((excess / self.scales.integrals(self.base.point)) ** 2).sum())
+
+    def _ratio(self, quadratic: Quadratic, proposal: Proposal, trial: Point) -> float:
+        """Return the actual over the foreseen decrease. The weight of the constraints makes the latter positive."""
+        before, rise = self._infeasibility(self.point.integrals), quadratic.value(proposal.step)
+        repair = before - self._infeasibility(self.point.integrals + proposal.step.integrals)
+        self.weight = max(self.weight / 4, self.scales.objective, 2 * rise / repair if repair > 0 else 0)
+        actual = quadratic.lagrangian(self.point) - quadratic.lagrangian(trial)
+        actual += self.weight * (before - self._infeasibility(trial.integrals))
+        foreseen = self.weight * repair - rise
+        noise = 1e3 * np.finfo(float).eps * max(abs(self.point.objective), self.scales.objective)
+        return (actual + noise) / (foreseen + noise) if foreseen + noise > 0 else -1.0
+
+    def _search(self, quadratic: Quadratic, proposal: Proposal) -> tuple[Proposal, _Base]:
+        model, is_blocked = self.model, False
+        while True:
+            target, ratio = proposal.target, -1.0
+            if is_admitted := model.admits(self.x.u, target.u):
+                with suppress(SolveFailure), np.errstate(all="ignore"):
+                    base = self._base(model.at(target.y, target.u))
+                    ratio = self._ratio(quadratic, proposal, base.restored)
+                    if os.environ.get("DEBUG"):
+                        print(
+                            f"        radius {self.radius:.2g} norm {proposal.norm:.2g} ratio {ratio:.3g} its {quadratic.iterations}"
+                        )
+                    ratio = max(ratio, _POOR) if self._size(target) < _LOCAL and not proposal.is_binding else ratio
+            elif os.environ.get("DEBUG"):
+                print(f"        radius {self.radius:.2g} norm {proposal.norm:.2g} not admitted")
+            is_blocked |= not is_admitted
+            if ratio >= _TAKEN:
+                factor = 3 if ratio > _GOOD else 1 if ratio >= _POOR else 1 / 2
+                self.radius = max(self.radius * (factor >= 1), factor * proposal.norm)
+                return proposal, base
+            self.radius = min(self.radius, proposal.norm) * (1 / 3 if is_admitted else 2 / 3)
+            if self.radius < _LEAST_RADIUS:
+                model.require_sound(self.x.u, is_stuck=not is_admitted)
+                self.integrals.require_met(self.point, self.scales)
+                raise ConvergenceError(
+                    f"No acceptable step was found: {'; '.join(['the trust region has collapsed', *self._unmet()])}."
+                )
+            proposal = quadratic.solve(self.radius)
+
+    def _report(self, size: float, shift: float, counts: list[int]) -> None:
+        model, run, path, point = self.model, self.run, self.path, self.point
+        run.gamma = path.gamma
+        path.was_easy &= len(counts) <= 2
+        run.report(
+            self.x,
+            objective=point.stated_objective + model.l1_cost(point.u),
+            error=size,
+            step_length=1.0,
+            active=count(model.comm, (point.u <= model.lower) | (point.u >= model.upper)),
+            shift=shift,
+            **({"gamma": path.gamma, "violation": path.violation(point)} if model.traits.has_pointwise else {}),
+            linear_iterations=counts,
+        )
+
+    def _unmet(self) -> list[str]:
+        return [*self.path.unmet(self.point, self.scales), *self.integrals.unmet(self.point, self.scales)]
+
+
+def trust_region(model: ShapedModel, run: Run) -> None:
+    """All full-space methods but the one with barriers are this, for a shape."""
+    if run.method == "interior-point":
+        raise ProblemError("Barriers cannot be combined with a Shape. Use method='sqp', or a reduced method.")
+    for option, only in _SUPPORTED.items():
+        if run.options[option] not in (None, only):
+            raise ProblemError(f"With a Shape, {option} cannot be {run.options[option]!r}. Leave it out.")
+    run.preconditioner = "reduced"
+    method = TrustRegion(model, run)
+    try:
+        follow(method, [method.path, *filter(None, [model.risk_stages])], run.rtol, run.most_stages)
+    finally:
+        run.gamma = method.path.gamma
+    method.path.record(method.point)
