@@ -15,6 +15,7 @@ from kktsolve.fem.problems import FormProblem
 from kktsolve.kkt.solver import KKTSolver
 from kktsolve.methods import METHODS
 from kktsolve.model.instance import Instance
+from kktsolve.model.records import FinalIterate, Iterate
 from kktsolve.optimisers.common.outcomes import Infeasible
 from kktsolve.optimisers.common.run import Run, Stopped
 from kktsolve.problem.arguments import TransientArguments
@@ -40,28 +41,42 @@ class _Planner(Solver):
     _kkt_solver: KKTSolver | None = None
     _numbering: Any = None
     _gamma: float | None = None
+    _shifted: Iterate | None = None
+    _surprise: Iterate | None = None
 
     def _choose_start(self, instance: Instance, run: Run, guess: Solution | None) -> None:
         model = instance.model
         if self.plan is None:
             super()._choose_start(instance, run, guess)
         else:
-            run.start, run.gamma = instance.iterate(self.plan), self._gamma
+            run.start, run.gamma, run.has_stale_sets = self._foreseen(instance), self._gamma, True
             run.listeners += [_stop] * self.is_single_step
         if METHODS[run.method].is_full_space:
             if self._kkt_solver is None or anywhere(model.comm, instance.numbering != self._numbering):
                 self._kkt_solver = KKTSolver(model, run.preconditioner, [], model.prefix)
-            run.solver, self._numbering = self._kkt_solver, instance.numbering
+            run.solver = self._kkt_solver
+        self._numbering = instance.numbering
+
+    def _foreseen(self, instance: Instance) -> Iterate:
+        """The end of the horizon, and a lasting disturbance, change each plan about as they changed the last."""
+        assert self.plan is not None
+        model, self._shifted = instance.model, instance.iterate(self.plan)
+        if self._surprise is None or anywhere(model.comm, instance.numbering != self._numbering):
+            return self._shifted
+        x = self._shifted.plus(self._surprise)
+        return replace(self._shifted, y=x.y, u=np.clip(x.u, model.lower, model.upper), adjoint=x.adjoint)
 
     def _result(
         self, instance: Instance, run: Run, failure: Exception | None, started: float
     ) -> tuple[Result, Exception | None]:
         result, self.failure = super()._result(instance, run, failure, started)
         self.plan, self._gamma, self._last = result, run.gamma, None
+        has_shift = self._shifted is not None and not isinstance(run.iterate, FinalIterate)
+        self._surprise = run.iterate.plus(self._shifted, -1) if has_shift and self._shifted else None
         if isinstance(self.failure, ConvergenceError):
             # Multipliers that have grown without end are no start for the next plan.
             self.plan = replace(result, adjoint=None, multipliers={})
-            self._gamma = self._kkt_solver = None
+            self._gamma = self._kkt_solver = self._surprise = None
         return result, self.failure
 
 
@@ -105,6 +120,7 @@ class Controller:
         arguments = getattr(problem, "_arguments", None)
         if not isinstance(arguments, TransientArguments) or arguments.periodic or arguments.control is None:
             raise ProblemError("A Controller needs a TransientProblem that has a control in time, and is not periodic.")
+        problem._require_fixed_domain("A Controller")
         self._problem, self._times = problem, checked_times(arguments.times)
         self._planner = _Planner(problem, method, rtol=rtol, verify=verify, **options)
         self._planner.is_single_step, self.time = bool(single_step), float(self._times[0])

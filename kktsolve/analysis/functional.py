@@ -68,6 +68,7 @@ class ReducedFunctional:
     ) -> None:
         options = {"inner_product": inner_product, "gamma": gamma, "memory_budget": memory_budget}
         checked_options("newton", {**options, "checkpointing": checkpointing})
+        problem._require_fixed_domain("A ReducedFunctional")
         with problem._working():
             self._problem, self._instance = problem, problem._instance()
             self._model = model = self._instance.model

@@ -38,6 +38,7 @@ class Optimum:
     def __init__(self, problem: BaseProblem, result: Result | None, has_solver: bool = True) -> None:
         if not isinstance(problem, BaseProblem):
             raise ProblemError(f"Expected a problem, not {type(problem).__name__}.")
+        problem._require_fixed_domain("A question after the optimum")
         if not isinstance(result, Result | None):
             raise ProblemError(f"result must be a Result, not {type(result).__name__}.")
         if result is not None and result.adjoint is None:

@@ -159,6 +159,7 @@ def simulate(
     """
     if not isinstance(problem, BaseProblem):
         raise ProblemError(f"Expected a problem, not {type(problem).__name__}.")
+    problem._require_fixed_domain("A simulation")
     checked_options("sqp", {"rtol": rtol})
     with problem._working(), GivenOptions("", flattened(solver_parameters or {})) as options:
         if initial is None and times is None:
@@ -209,6 +210,7 @@ def write_controls(problem: BaseProblem, control: Any, path: str | PathLike[str]
     """
     if not isinstance(problem, FormProblem):
         raise ProblemError(f"Expected a TransientProblem, not {type(problem).__name__}.")
+    problem._require_fixed_domain("A table of controls")
     with problem._working():
         instance = problem._instance()
         try:

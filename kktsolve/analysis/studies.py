@@ -220,8 +220,9 @@ def compare(
         checked_options(method, {"rtol": rtol})
     reference_problem = build()
     optimum = solve(reference_problem, rtol=max(1e-3 * rtol, 1e-10))
-    reference = reference_problem._instance()
-    model, best = reference.model, reference.iterate(optimum).u
+    with reference_problem._working():
+        reference = reference_problem._instance()
+        model, best = reference.model, reference.iterate(optimum).u
     table = Table()
     for method in methods:
         problem = build()
@@ -232,9 +233,11 @@ def compare(
             peak = resident_megabytes(peak=True)
             # The fresh mesh may be partitioned differently.
             controls = Solution(state=result.state, control=result.control, parameters=result.parameters)
+            with reference_problem._working():
+                found = reference.controls_in(controls)
             row |= {
                 "objective": result.objective,
-                "distance": weighted_norm(model.comm, reference.iterate(controls).u - best, model.control_weights)
+                "distance": weighted_norm(model.comm, found - best, model.control_weights)
                 / (weighted_norm(model.comm, best, model.control_weights) or 1.0),
                 "iterations": result.iterations,
                 "kkt_solves": len(result.linear_iterations) * METHODS[method].is_full_space,

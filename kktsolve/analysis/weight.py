@@ -217,6 +217,7 @@ def choose_weight(
 def _check(problem: Any, weight: Any, rule: str, target: Any) -> None:
     if not isinstance(problem, FormProblem):
         raise ProblemError(f"Expected a Problem or a TransientProblem, not {type(problem).__name__}.")
+    problem._require_fixed_domain("The choice of a weight")
     if rule not in RULES:
         raise unknown_choice("rule", rule, RULES)
     is_number = isinstance(weight, fd.Constant) or (isinstance(weight, fd.Function) and spaces.is_real(weight))

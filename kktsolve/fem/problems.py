@@ -39,6 +39,7 @@ class FormProblem(BaseProblem):
         internals.check_installation()
         self._arguments, state = arguments, arguments.state
         self._place = place_of_shape(arguments)
+        self._has_shape = self._place is not None
         self._given_state: fd.Function | None = None
         self._left_as: tuple[int, Array] | None = None
         self._cache: FormCache | None = None

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 
-from kktsolve.errors import WornMesh
+from kktsolve.errors import ProblemError, WornMesh
 from kktsolve.model.claims import Certificate, Claim
 from kktsolve.model.interface import Model
 from kktsolve.model.records import Iterate
@@ -58,6 +58,10 @@ class Instance(ABC):
     def verify(self, x: Iterate, solution: Solution, claim: Claim) -> Certificate:
         """Check the solution of an iterate against the user's own objects."""
 
+    def controls_in(self, solution: Solution) -> Array:
+        """Return the controls of a solution, to compare them with those of the last ``iterate``."""
+        return self.iterate(solution).u
+
     def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:
         """Return a maker of blocks within which the data is as it is now, whatever the user has done to it."""
         return nullcontext
@@ -82,10 +86,15 @@ class Instance(ABC):
 class BaseProblem(ABC):
     # All the ranks that solve it, and those among them that share a mesh.
     _comms: tuple[Comm, Comm]
+    _has_shape = False
 
     @abstractmethod
     def _instance(self, prefix: str = "") -> Instance:
         """Check the problem's present data and take them in. Solvers of the instance read options under ``prefix``."""
+
+    def _require_fixed_domain(self, what: str) -> None:
+        if self._has_shape:
+            raise ProblemError(f"{what} is not available for a problem with a Shape.")
 
     def _working(self) -> AbstractContextManager[None]:
         """Return the block for any work with an instance, after which the user finds their settings as they were."""

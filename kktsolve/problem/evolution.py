@@ -7,14 +7,17 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from kktsolve.errors import ProblemError, unknown_choice
 from kktsolve.linalg.spacetime.tableau import Tableau
 from kktsolve.problem import spaces, validation
 from kktsolve.problem.arguments import Arguments, TransientArguments, keys_in_limits_alone, symbols
-from kktsolve.problem.expressions import as_expression, terminals, uses
+from kktsolve.problem.expressions import as_expression, components_of, terminals, uses
 from kktsolve.problem.meshes import meshes_of
+from kktsolve.problem.shapes.displacement import displacement_among
 from kktsolve.problem.statement import Declared, Evolution
+from kktsolve.runtime import firedrake_internals as internals
 
 SCHEMES = {
     "dG0": Tableau(0, is_continuous=False),
@@ -93,10 +96,22 @@ def read_evolution(
         mass=mass,
         terminal_objective=terminal,
         initial=initial,
-        initial_condition=fd.inner(state - initial, test) * dx if roles else None,
+        initial_condition=_initial_condition(state, initial) if roles else None,
         ensemble=arguments.ensemble,
         is_periodic=bool(arguments.periodic),
         limit_keys={key for key in keys_in_limits_alone(arguments) if not is_coordinates(key)},
+    )
+
+
+def _initial_condition(state: fd.Function, initial: Any) -> ufl.Form:
+    """It projects the initial value. If that moves with a shape it interpolates, as on a mesh that stays."""
+    space, dx = state.function_space(), fd.dx(domain=spaces.mesh_of(state))
+    if displacement_among([*terminals(initial)]) is None or not spaces.is_nodal(space):
+        return fd.inner(state - initial, fd.TestFunction(space)) * dx
+    products = [a * b for a, b in zip(*map(components_of, (state - initial, fd.TestFunction(space))), strict=True)]
+    return sum(
+        sum(own) * (dx if spaces.is_real(field) else dx(scheme=internals.nodal_rule(spaces.scalar_space(field))))
+        for field, own in zip(space, spaces.by_field(products, space), strict=True)
     )
 
 

@@ -16,8 +16,9 @@ from kktsolve.problem import spaces, validation
 from kktsolve.problem.expressions import as_expression, components_of
 
 # The Robin condition that keeps the variance about even up to the boundary, with the constant that hIPPYlib takes from
-# Daon and Stadler, "Mitigating the influence of the boundary on PDE-based covariance operators".
-_ROBIN = 1.42
+# Daon and Stadler, "Mitigating the influence of the boundary on PDE-based covariance operators". On a line it
+# follows from the Green's function.
+_ROBIN = {1: 1 + 2**0.5, 2: 1.42}
 
 
 @dataclass(eq=False)
@@ -73,8 +74,9 @@ class Matern:
         form = (
             size * (trial * test + fd.dot(tensor * fd.grad(trial), fd.grad(test))) * fd.dx(domain=mesh, degree=degree)
         )
+        robin = _ROBIN[min(dimension, 2)]
         for measure in (dz for dz in spaces.facet_measures(mesh) if "exterior" in dz.integral_type()):
-            form += size * fd.sqrt(fd.dot(tensor * normal, normal)) / _ROBIN * trial * test * measure(degree=degree)
+            form += size * fd.sqrt(fd.dot(tensor * normal, normal)) / robin * trial * test * measure(degree=degree)
         return form
 
     def check(self) -> None:

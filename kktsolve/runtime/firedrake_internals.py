@@ -241,6 +241,11 @@ def form_block(form: ufl.Form, fields: tuple[int, ...]) -> ufl.Form:
     return block if isinstance(block, ufl.Form) else ufl.Form([])
 
 
+def unfactorised(form: ufl.Form) -> ufl.Form:
+    """Have a form compiled as it stands. Factorising the derivatives by a shape would take minutes in 3D."""
+    return ufl.Form([each.reconstruct(metadata={**each.metadata(), "mode": "vanilla"}) for each in form.integrals()])
+
+
 def marked_entities(integral: Any, marker: int) -> Array:
     """Return the numbers of this rank's cells or facets that a measure with one marker covers."""
     return np.asarray(integral.ufl_domain().measure_set(integral.integral_type(), marker).indices)

@@ -49,7 +49,7 @@ def source_problem(mesh, cost, covariance=CORRELATED):
 def test_a_linear_problem_with_correlated_noise_has_the_covariance_of_the_formula(cost, folder):
     problem = source_problem(square(1, 6), cost)
     y, u, V = problem.state, problem.control, problem.state.function_space()
-    result, trial, test = kkt.solve(problem, output=folder), fd.TrialFunction(V), fd.TestFunction(V)
+    result, trial, test = kkt.solve(problem, rtol=1e-10, output=folder), fd.TrialFunction(V), fd.TestFunction(V)
     mass, prior = dense(trial * test * dx), dense(fd.derivative(fd.derivative(problem.objective, u), u))
     forward = np.linalg.solve(dense(inner(grad(trial), grad(test)) * dx) + mass, mass)
     evaluator, first = fd.PointEvaluator(V.mesh(), POINTS), V.dof_dset.layout_vec.getOwnershipRange()[0]

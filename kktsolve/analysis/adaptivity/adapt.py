@@ -66,6 +66,7 @@ class _Stage:
         self.problem = problem = build(grid.mesh) if grid.times is None else build(grid.mesh, grid.times.copy())
         if not isinstance(problem, FormProblem):
             raise ProblemError(f"build must return a Problem or a TransientProblem, not {type(problem).__name__}.")
+        problem._require_fixed_domain("Adaptivity")
         mesh, self.vertices = (
             problem.mesh,
             grid.mesh.coordinates.function_space().dim() // grid.mesh.geometric_dimension,

@@ -11,6 +11,7 @@ import ufl
 
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import terminals
+from kktsolve.problem.shapes.displacement import Displacement
 from kktsolve.runtime import firedrake_internals as internals
 
 
@@ -55,6 +56,7 @@ class CompiledForm:
                 fields += 1
             derived = ufl.algorithms.expand_derivatives(derived)
             form = derived if isinstance(derived, ufl.Form) else ufl.Form([])
+            form = internals.unfactorised(form) if isinstance(key[0], Displacement) else form
             self._derivatives[key] = CompiledForm(form, self.tensors, fields, directions)
         return self._derivatives[key]
 

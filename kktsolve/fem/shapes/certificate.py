@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 
 from kktsolve.fem.shapes.model import ShapeModel
-from kktsolve.model.claims import AGREEMENT, Finding, control_misses
+from kktsolve.model.claims import AGREEMENT, NUDGE, Finding, control_misses
 from kktsolve.model.records import Iterate
 from kktsolve.problem.shapes.displacement import Displacement
 from kktsolve.runtime import firedrake_internals as internals
-from kktsolve.runtime.parallel import Array, count, largest
+from kktsolve.runtime.parallel import Array, count, largest, random_signs
 
 
 def restriction(model: ShapeModel, x: Iterate) -> Callable[[Array], Array]:
@@ -41,16 +41,16 @@ def findings(
 ) -> dict[str, Finding]:
     """The other conditions are checked on the pulled-back forms. On the moved mesh, the user's own must agree."""
     comm, values, cells = model.comm, internals.read(displacement), model.cells
-    gaps = [0.0]
+    gaps, nudge = [0.0], NUDGE * model.controls.chart.length * random_signs(displacement.comm, len(values))
     for given, pulled in forms:
-        expected = _values(pulled)
         with displacement.applied():
             found = _values(given)
         # A residual or a centroid may vanish, but not its change with the shape.
-        size = largest(comm, abs(_values(given) - found) + abs(found))
-        gaps.append(largest(comm, abs(found - expected)) / (size or 1.0))
+        with displacement.applied(values + nudge):
+            size = largest(comm, abs(_values(given) - found) / NUDGE + abs(found))
+        gaps.append(largest(comm, abs(found - _values(pulled))) / (size or 1.0))
     return {
-        "forms on the moved mesh": Finding("the values of the forms on the moved mesh", max(gaps), AGREEMENT**0.5),
+        "forms on the moved mesh": Finding("the values of the forms on the moved mesh", max(gaps), AGREEMENT),
         "inverted cells": Finding("a valid mesh", count(comm, np.linalg.det(cells.maps(values)) <= 0), 0),
         "folds": Finding("a boundary without folds", float(model.surface.is_folded(values)), 0),
         "box": Finding("the box", float(model.outside(values).max()), 0),

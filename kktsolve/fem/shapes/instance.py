@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Hashable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -166,6 +166,13 @@ class ShapeInstance(Instance):
             raise ProblemError("The shape of the guess would invert cells of this mesh.")
         return self._started(x, values)
 
+    def controls_in(self, solution: Solution) -> Array:
+        """Vertices that have slipped along the boundary leave the shape the same."""
+        controls, u = self.model.controls, self.iterate(solution).u
+        gap = self.model.controls.displacement(u) - controls.chart.centre
+        self.model.start_at(controls.chart.centre)
+        return controls.padded(controls.chart.normal_part(gap), u)
+
     def _started(self, x: Iterate, displacement: Array) -> Iterate:
         model = self.model
         model.start_at(displacement)
@@ -221,11 +228,6 @@ class ShapeInstance(Instance):
         self.inner.assign(inner)
         found.add(certificate.findings(self.model, x, self.displacement, self.forms))
         return found
-
-    def frozen(self, may_store: bool) -> Callable[[], AbstractContextManager[None]]:
-        raise ProblemError(
-            "A problem with a Shape can be solved, checked, studied and saved, but this is not available."
-        )
 
     def coarsened(self, prefix: str) -> ShapeInstance | None:
         if self.is_remeshed or count(self.model.comm, self.guess[-1]):

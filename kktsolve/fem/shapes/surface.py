@@ -142,6 +142,8 @@ class Surface:
         facets = self.exterior
         centres = points[facets].mean(axis=1)
         radii = np.linalg.norm(points[facets] - centres[:, None], axis=2).max(axis=1)
+        # Compiled kernels switch off subnormal numbers, and SciPy's tree then never gets past a coordinate of zero.
+        centres += radii.max() - centres.min()
         mine = np.arange(len(facets))[self.comm.rank :: self.comm.size]
         near = KDTree(centres).query_ball_point(centres[mine], 2 * radii[mine])
         left, right = facets[mine.repeat([*map(len, near)])], facets[np.concatenate([[], *near]).astype(int)]

@@ -15,6 +15,7 @@ from kktsolve.fem.forms.nodal_constraints import NodalIntegration
 from kktsolve.fem.forms.quadrature import with_fixed_quadrature
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import terminals
+from kktsolve.problem.shapes.displacement import Displacement
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array
 
@@ -58,7 +59,9 @@ class PlainAssembly:
             else:
                 direction, form = None, ufl.derivative(functional, function, fd.TestFunction(space))
             form = ufl.algorithms.expand_derivatives(form)
-            return form if isinstance(form, ufl.Form) and not form.empty() else None, direction
+            if not isinstance(form, ufl.Form) or form.empty():
+                return None, direction
+            return internals.unfactorised(form) if isinstance(function, Displacement) else form, direction
 
         form, direction = self.once((functional, function), derived)
         if form is None or direction is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,8 @@ class PathOptions:
     # A feasible problem's violation falls with γ. One that has stagnated at the first of these never will.
     stagnant_from: float = 1e9
     largest: float = 1e18
+    # A stiff penalty follows new data node by node, so the first subproblem goes through these shares of it.
+    approach: tuple[float, ...] = 1e-3, 3e-2
 
 
 class PenaltyPath:
@@ -47,6 +50,7 @@ class PenaltyPath:
         self.options, self.violation_tolerance, self.stages = options, tolerance, stages
         self.is_fixed, self.was_easy = fixed is not None or not model.traits.has_pointwise, False
         self.gamma = self.natural = fixed or 1.0
+        self.is_approached = False
         self.weights = model.pointwise_weights
         self._excesses: list[tuple[float, float]] = []
         if not self.is_fixed:
@@ -66,6 +70,16 @@ class PenaltyPath:
     def least_violation(self) -> float:
         """The relative violation at which the last rise of γ aims."""
         return self.violation_tolerance / self.options.factor
+
+    def approach(self) -> Generator[None, None, None]:
+        """Once, if the path ``is_approached``, yield with each of some lower γ."""
+        gamma, is_due, self.is_approached = self.gamma, self.is_approached and self.model.traits.has_pointwise, False
+        try:
+            for share in self.options.approach if is_due else ():
+                self.gamma = share * gamma
+                yield
+        finally:
+            self.gamma = gamma
 
     def violation(self, point: Point) -> float:
         return largest(self.model.comm, point.pointwise)

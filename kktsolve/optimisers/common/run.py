@@ -50,7 +50,8 @@ class Run:
     ``chosen`` has the options that depend on the problem. A method puts into ``resources`` what must stay open for the
     search for negative curvature. One that ``is_coarse`` only leads to a first guess, and makes none.
     ``returns`` counts how often the method has come back to the saddle point that it now starts from.
-    A ``solver`` from an earlier run keeps its set-up, and stays open.
+    A ``solver`` from an earlier run keeps its set-up, and stays open. A start that ``has_stale_sets`` is the
+    optimum of other data.
     """
 
     method: str
@@ -72,6 +73,7 @@ class Run:
     path: list[dict[str, float]] = field(default_factory=list)
     coarse_solves: list[dict[str, Any]] = field(default_factory=list)
     is_coarse: bool = False
+    has_stale_sets: bool = False
     returns: int = 0
     solver: KKTSolver | None = None
     last_system: LastSystem | None = None
@@ -161,6 +163,7 @@ class Run:
     def penalty_path(self, point: Point, options: PathOptions) -> PenaltyPath:
         tolerance, fixed = self.options["violation_tolerance"], self.options["gamma"]
         self._path = PenaltyPath(point, self.scales, options, tolerance, fixed, self.path, self.gamma)
+        self._path.is_approached = self.has_stale_sets
         return self._path
 
     def measure(self, model: Model) -> None:

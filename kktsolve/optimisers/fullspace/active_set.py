@@ -10,6 +10,7 @@ A control leaves a bound when its multiplier has the wrong sign, but never jumps
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -81,6 +82,12 @@ class ActiveSets(Inequalities):
         return replace(x, pointwise=np.maximum(x.pointwise, 0))
 
     def propose(self, problem: Subproblem, x: Iterate, is_rough: bool) -> Proposal | None:
+        with closing(self.path.approach()) as stages:
+            for _ in stages:
+                x = softer.target if (softer := self._solve(problem, x, True)) else x
+        return self._solve(problem, x, is_rough)
+
+    def _solve(self, problem: Subproblem, x: Iterate, is_rough: bool) -> Proposal | None:
         """Iterate until the sets repeat, or if it ``is_rough`` until the solution changes little."""
         model, options, self.has_begun = self.model, self.options, True
         if not self.is_single_loop or self._gamma != self.path.gamma:

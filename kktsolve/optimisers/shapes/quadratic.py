@@ -140,7 +140,9 @@ class Quadratic:
             active = rows[:, is_active] * weights[is_active]
             matrix = subspace.matrix + summed(comm, active @ rows[:, is_active].T)
             gradient = slope + summed(comm, active @ values[is_active]) + matrix @ centre
-            found, shift = comm.bcast(_in_ball(matrix, gradient, room, _LEAST_SHIFT * self.scales.objective))
+            found, shift = comm.bcast(
+                _in_ball(matrix, gradient, room, _LEAST_SHIFT * (subspace.curvature or self.scales.objective))
+            )
             change = centre + found - amounts
             there, kinks = here + change @ rows, is_equation == 0
             if not count(comm, kinks & ((there > 0) != is_active)):
@@ -178,7 +180,7 @@ class Quadratic:
     def _on_face(
         self, subspace: Subspace, free: Array, offset: Steps, l1: Array, radius: float
     ) -> tuple[Proposal, Array]:
-        amounts, comm, objective = np.zeros(0), self.comm, self.scales.objective
+        amounts, comm = np.zeros(0), self.comm
         marks, first = self.norm.model.marks, 0.0
         while True:
             amounts, shift = self._within(subspace, offset, l1, radius, amounts)
@@ -188,7 +190,7 @@ class Quadratic:
             residual = abs(dot(comm, direction, gradient + l1)) ** 0.5
             first = max(first, float(np.linalg.norm(subspace.matrix @ amounts + shift * amounts)))
             forcing = min(_ROUGH, max(norm, 0.1 * self.rtol / (norm or 1)))
-            is_solved = residual <= max(forcing * first, _NEGLIGIBLE * self.rtol * objective)
+            is_solved = residual <= max(forcing * first, _NEGLIGIBLE * self.rtol * subspace.curvature)
             if not is_solved and subspace.size >= _MOST_DIRECTIONS:
                 raise SolveFailure(f"{subspace.size} directions leave {residual / first:.1e} of the residual")
             # The shape and the other controls each get a direction, so that their scales need not match.

@@ -65,6 +65,11 @@ class Subspace:
     def steps(self) -> Steps:
         return Steps(*(rows[: self.size] for rows in self._rows))
 
+    @property
+    def curvature(self) -> float:
+        """A typical size of the reduced Hessian."""
+        return float(np.median(abs(self.matrix.diagonal()))) if self.size else 0.0
+
     def step(self, du: Array) -> Steps:
         """Return one step, for a tangent solve."""
         point = self.point

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from functools import reduce
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
@@ -22,33 +20,15 @@ _KEPT = _C.SpatialCoordinate, _C.FacetNormal, _C.Jacobian, _C.CellVolume, _C.Fac
 _POINTS, _VECTORS = (_C.CellVertices, _C.CellOrigin, _C.FacetOrigin), (_C.CellEdgeVectors, _C.FacetEdgeVectors)
 
 
-def _objects(expression: Any) -> Any:
-    entries = np.empty(int(np.prod(expression.ufl_shape)), object)
-    for index, entry in enumerate(components_of(expression)):
-        entries[index] = entry
-    return entries.reshape(expression.ufl_shape)
-
-
-def _tensor(entries: Any) -> Any:
-    return as_shape([*np.ravel(entries)], np.shape(entries))
-
-
-def gradient_of_map(displacement: Displacement) -> Any:
-    """Return the entries of F = I + ∇d."""
-    return _objects(ufl.grad(displacement)) + np.eye(displacement.ufl_shape[0], dtype=int).astype(object)
-
-
 class PullBack:
-    """Entries stand one by one in NumPy's arrays of objects, since free indices would differ from call to call."""
+    """``F`` is the gradient of the map from the reference, and ``stretch`` the growth of a facet."""
 
     def __init__(self, displacement: Displacement) -> None:
         self.displacement, self.mesh = displacement, spaces.mesh_of(displacement)
-        self.F = gradient_of_map(displacement)
-        self.determinant = expand_derivatives(ufl.det(_tensor(self.F)))
-        cofactors = _objects(expand_derivatives(ufl.cofac(_tensor(self.F))))
-        self.inverse = cofactors.T * np.array([1 / self.determinant, None])[:1]
-        self.area_vector = cofactors @ _objects(ufl.FacetNormal(self.mesh))
-        self.stretch = ufl.sqrt(self.area_vector @ self.area_vector)
+        self.F = ufl.Identity(self.mesh.geometric_dimension) + ufl.grad(displacement)
+        self.determinant, self.inverse = ufl.det(self.F), ufl.inv(self.F)
+        self.area_vector = ufl.dot(ufl.cofac(self.F), ufl.FacetNormal(self.mesh))
+        self.stretch = ufl.sqrt(ufl.dot(self.area_vector, self.area_vector))
         self._known: dict[tuple[Any, bool], Any] = {}
 
     def form(self, form: ufl.Form) -> ufl.Form:
@@ -76,7 +56,7 @@ class PullBack:
         """A node ``is_open`` on a facet inside the domain, until it is restricted to one side."""
         operands = [self._known[each, is_open and not isinstance(node, _C.Restricted)] for each in node.ufl_operands]
         if isinstance(node, _C.Grad):
-            return _tensor(_objects(ufl.grad(operands[0])) @ self.inverse)
+            return ufl.dot(ufl.grad(operands[0]), self.inverse)
         if operands:
             is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
             return node if is_same else node._ufl_expr_reconstruct_(*operands)
@@ -90,13 +70,13 @@ class PullBack:
         if isinstance(node, _C.SpatialCoordinate):
             return node + self.displacement
         if isinstance(node, _C.FacetNormal):
-            return _tensor(self.area_vector) / self.stretch
+            return self.area_vector / self.stretch
         if isinstance(node, _C.CellVolume):
             return node * self.determinant
         if isinstance(node, _C.Jacobian):
-            return _tensor(self.F @ _objects(node))
+            return ufl.dot(self.F, node)
         if isinstance(node, _VECTORS):
-            return _tensor(_objects(node) @ self.F.T)
+            return ufl.dot(node, self.F.T)
         if isinstance(node, _POINTS):
             raise ProblemError(f"{type(node).__name__} cannot be combined with a Shape.")
         return node
@@ -107,14 +87,11 @@ class PullBack:
         maps = [spaces.scalar_element(field).pullback for field in space]
         if all(each.is_identity for each in maps):
             return function
-        matrices = {
-            ufl.contravariant_piola: lambda: self.F * np.array([1 / self.determinant, None])[:1],
-            ufl.covariant_piola: lambda: self.inverse.T,
-        }
-        entries = []
-        for field, own, kind in zip(space, spaces.by_field(_objects(function).ravel(), space), maps, strict=True):
-            matrix = next((make() for known, make in matrices.items() if type(known) is type(kind)), None)
-            if matrix is None and not kind.is_identity:
+        matrices = {type(ufl.contravariant_piola): self.F / self.determinant, type(ufl.covariant_piola): self.inverse.T}
+        entries: list[Any] = []
+        for field, own, kind in zip(space, spaces.by_field(components_of(function), space), maps, strict=True):
+            if not (kind.is_identity or type(kind) in matrices):
                 raise ProblemError(f"The element {field.ufl_element().shortstr()} cannot be combined with a Shape.")
-            entries.append(own if matrix is None else (np.reshape(own, (-1, len(matrix))) @ matrix.T).ravel())
-        return as_shape([*reduce(np.append, entries)], function.ufl_shape)
+            value = as_shape(own, field.value_shape)
+            entries += own if kind.is_identity else components_of(ufl.dot(value, matrices[type(kind)].T))
+        return as_shape(entries, function.ufl_shape)

@@ -1,0 +1,141 @@
+"""Shapes with known answers, and the work that they take."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import Constant, ds, dx
+from shape_cases import ellipse, paraboloid, points, radii, torsion
+from support import orders, values
+
+import kktsolve as kkt
+from kktsolve.problems import bracket, free_boundary, least_drag, pipe_bend
+from kktsolve.problems import torsion as saint_venant
+
+RIGIDITY = np.pi / 8
+
+
+def first_objective(problem):
+    with pytest.raises(kkt.ConvergenceError, match="in 0 iterations") as caught:
+        kkt.solve(problem, max_iterations=0, nested=False)
+    return caught.value.result.objective
+
+
+@pytest.mark.parametrize("start, steps", [("ellipse", 6), ("square", 12)])
+def test_the_disc_resists_torsion_most_and_takes_few_steps_on_every_mesh(start, steps):
+    errors = []
+    for refine in range(3):
+        problem = saint_venant.build(refine, start)
+        result = kkt.solve(problem, rtol=1e-6, nested=False)
+        assert result.iterations <= steps and max(result.linear_iterations) <= 20
+        assert result.objective == pytest.approx(-fd.assemble(problem.state * dx), rel=1e-10)
+        errors.append(RIGIDITY + result.objective)
+    assert 0 < errors[-1] < 1e-4 * RIGIDITY and min(orders(errors)) > 2
+    assert radii(problem.mesh) == pytest.approx(1, abs=3e-3) and fd.assemble(1 * dx(problem.mesh)) == pytest.approx(
+        np.pi
+    )
+    assert result.multipliers["area"] == pytest.approx(1 / 4, rel=1e-3)
+
+
+def test_the_mesh_is_the_first_one_plus_the_displacement():
+    mesh = ellipse()
+    first, problem = values(mesh.coordinates), kkt.Problem(**torsion(mesh))
+    result = kkt.solve(problem)
+    assert values(mesh.coordinates) == pytest.approx(first + values(result.control), abs=1e-14)
+    assert result.state.function_space().mesh() is mesh and not result.verification.not_checked
+    again = kkt.solve(problem)
+    assert again.iterations <= 2 and values(again.control) == pytest.approx(values(result.control), abs=1e-3)
+
+
+@pytest.mark.parametrize("size, source", [(1e-3, 1e9), (1e3, 1e-6)])
+def test_units_do_not_matter(size, source):
+    plain, scaled = (
+        kkt.solve(kkt.Problem(**torsion(ellipse(size=s), np.pi * s**2, source=f))) for s, f in ((1, 1), (size, source))
+    )
+    assert scaled.objective == pytest.approx(plain.objective * source * size**4, rel=1e-8)
+    assert scaled.iterations == plain.iterations
+
+
+def test_didos_disc_has_the_most_area_for_its_perimeter():
+    mesh = fd.UnitSquareMesh(16, 16)
+    rope = kkt.IntegralConstraint(1 * ds(mesh), upper=4)
+    result = kkt.solve(kkt.Problem(**{**torsion(mesh, degree=1), "objective": -1 * dx(mesh), "constraints": [rope]}))
+    assert -result.objective == pytest.approx(4 / np.pi, rel=1.5e-3) and result.iterations <= 12
+
+
+def test_a_target_stays_in_space_while_the_disc_travels_to_it():
+    mesh = fd.UnitDiskMesh(3)
+    arguments = torsion(mesh, source=4)
+    misfit = (arguments["state"] - paraboloid(mesh, (0.5, 0.5), 1.1)) ** 2 * dx
+    result = kkt.solve(kkt.Problem(**{**arguments, "objective": misfit, "constraints": ()}), rtol=1e-6)
+    assert result.objective < 1e-6 and result.iterations <= 15
+    assert radii(mesh, centre=(0.5, 0.5)) == pytest.approx(1.1, abs=3e-3)
+
+
+def test_bernoullis_free_boundary_is_a_circle():
+    problem = free_boundary.build(2)
+    result = kkt.solve(problem, rtol=1e-6)
+    assert result.objective == pytest.approx(2 * np.pi + np.pi * (1 - np.exp(-2)), rel=1e-3) and result.iterations <= 8
+    assert radii(problem.mesh, free_boundary.OUTSIDE, 0) == pytest.approx(np.e, rel=2e-3)
+    assert radii(problem.mesh, free_boundary.PIPE, 0) == pytest.approx(1, abs=1e-14)
+
+
+@pytest.mark.costly
+def test_pironneaus_body_has_pointed_ends_and_less_drag_than_a_sphere():
+    problem = least_drag.build(1)
+    first = first_objective(problem)
+    result = kkt.solve(problem, rtol=1e-6)
+    assert result.objective / first == pytest.approx(0.954, abs=2e-3) and result.iterations <= 10
+    body = points(problem.mesh, least_drag.BODY)
+    tip, following = body[np.argsort(body[:, 0])[:2]]
+    assert tip[1] == 0 and 40 < np.degrees(np.arctan2(*(following - tip)[::-1])) < 62
+
+
+@pytest.mark.costly
+def test_the_bend_is_a_minimum_of_the_flow_on_its_own_mesh():
+    problem = pipe_bend.build(0)
+    result = kkt.solve(problem, rtol=1e-6)
+    fd.solve(problem.equation == 0, problem.state, problem.bcs)
+    assert fd.assemble(problem.objective) == pytest.approx(result.objective, rel=1e-8) and result.iterations <= 8
+    # A straight pipe of this length and area has Poiseuille's dissipation.
+    assert 16 / 3 * 15 / 400 < result.objective < first_objective(pipe_bend.build(0))
+
+
+@pytest.mark.slow
+def test_the_bracket_stiffens_and_keeps_its_width():
+    problem = bracket.build(0)
+    result = kkt.solve(problem, rtol=1e-6)
+    assert result.objective < 0.9 * first_objective(bracket.build(0)) and result.iterations <= 25
+    assert np.ptp(points(problem.mesh)[:, 1]) == pytest.approx(bracket.WIDTH, abs=1e-12)
+
+
+@pytest.mark.costly
+def test_a_ball_resists_most_in_three_dimensions():
+    mesh = fd.UnitBallMesh(2)
+    mesh.coordinates.dat.data[:] *= [1.3, 1, 1 / 1.3]
+    result = kkt.solve(kkt.Problem(**torsion(mesh, 4 * np.pi / 3, source=Constant(1.0))), rtol=1e-6)
+    assert -result.objective == pytest.approx(4 * np.pi / 45, rel=5e-3) and result.iterations <= 15
+    assert radii(mesh) == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton", "ncg", "reduced-sqp", "semismooth-newton"])
+def test_other_methods_find_the_same_shape(method):
+    expected = kkt.solve(kkt.Problem(**torsion(ellipse()))).objective
+    result = kkt.solve(kkt.Problem(**torsion(ellipse())), method, rtol=1e-5)
+    assert result.objective == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_elastic_metric_keeps_lbfgs_independent_of_the_mesh():
+    counts = [kkt.solve(free_boundary.build(refine), "lbfgs", rtol=1e-4).iterations for refine in (0, 2)]
+    assert max(counts) <= 25
+
+
+def test_a_coarser_mesh_gives_the_start():
+    result = kkt.solve(saint_venant.build(2), rtol=1e-6, nested=True)
+    assert len(result.coarse_solves) == 2 and result.iterations <= 3
+    assert -result.objective == pytest.approx(RIGIDITY, rel=1e-4)
+
+
+def test_a_study_and_a_comparison_take_shapes():
+    table = kkt.study(saint_venant.build, [0, 1, 2], exact="finest", rtol=1e-6)
+    assert table[0]["objective_error"] > 8 * table[1]["objective_error"]
+    assert max(kkt.compare(lambda: free_boundary.build(0), ["sqp", "lbfgs"], rtol=1e-5).column("distance")) < 1e-2
