@@ -35,7 +35,7 @@ def build(refine: int = 2, start: str = "ellipse", degree: int = 2) -> kkt.Probl
         points, x = mesh.coordinates, SpatialCoordinate(mesh)
         if start == "ellipse":
             DirichletBC(points.function_space(), points / sqrt(dot(points, points)), "on_boundary").apply(points)
-        stretched = as_vector([AXES[0] * x[0], AXES[1] * x[1]]) if start == "ellipse" else np.sqrt(np.pi) * x
+        stretched = as_vector([AXES[0] * x[0], AXES[1] * x[1]]) if start == "ellipse" else np.pi**0.5 * x
         points.assign(Function(points.function_space()).interpolate(stretched))
     V = FunctionSpace(mesh, "P", degree)
     y, v = Function(V, name="stress_function"), TestFunction(V)

@@ -289,6 +289,13 @@ class Model(ABC):
         """Take in that an optimiser has come to a point. Return the one to go on from, if the model has changed."""
         return point
 
+    def admits(self, u: Array, other: Array) -> bool:
+        """Return whether the model bears a step from one control to the other, as a mesh that moves may not."""
+        return True
+
+    def require_sound(self, y: Array, u: Array, is_stuck: bool = False) -> None:  # noqa: B027
+        """Raise ``WornMesh`` if the cells of a mesh, and not the problem, hold the controls where they are."""
+
     def gentle(self, du: Array) -> Array:
         """Return a change of the controls, shortened where the model could not bear it."""
         return du

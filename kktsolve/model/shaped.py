@@ -23,11 +23,3 @@ class ShapedModel(Model):
     @abstractmethod
     def riesz(self, dual: Array) -> Array:
         """Invert ``metric``."""
-
-    @abstractmethod
-    def admits(self, u: Array, other: Array) -> bool:
-        """Return whether the mesh bears the step from one control to the other."""
-
-    @abstractmethod
-    def require_sound(self, u: Array, is_stuck: bool = False) -> None:
-        """Raise ``WornMesh`` if the cells, and not the problem, hold the shape back."""

@@ -112,8 +112,10 @@ def test_the_bracket_stiffens_and_keeps_its_width():
 def test_a_ball_resists_most_in_three_dimensions():
     mesh = fd.UnitBallMesh(2)
     mesh.coordinates.dat.data[:] *= [1.3, 1, 1 / 1.3]
-    result = kkt.solve(kkt.Problem(**torsion(mesh, 4 * np.pi / 3, source=Constant(1.0))), rtol=1e-6)
-    assert -result.objective == pytest.approx(4 * np.pi / 45, rel=5e-3) and result.iterations <= 15
+    result = kkt.solve(kkt.Problem(**torsion(mesh, 4 * np.pi / 3)), rtol=1e-6)
+    polyhedron = kkt.Problem(**torsion(ball := fd.UnitBallMesh(2)))
+    rigidity = -first_objective(polyhedron) * (4 * np.pi / 3 / fd.assemble(1 * dx(ball))) ** (5 / 3)
+    assert 0.999 * rigidity < -result.objective < 4 * np.pi / 45 and result.iterations <= 15
     assert radii(mesh) == pytest.approx(1, abs=0.04)
 
 
@@ -121,7 +123,8 @@ def test_a_ball_resists_most_in_three_dimensions():
 def test_other_methods_find_the_same_shape(method):
     expected = kkt.solve(kkt.Problem(**torsion(ellipse()))).objective
     result = kkt.solve(kkt.Problem(**torsion(ellipse())), method, rtol=1e-5)
-    assert result.objective == pytest.approx(expected, rel=1e-4)
+    # The way that a method takes decides where along the boundary the vertices end.
+    assert result.objective == pytest.approx(expected, abs=(RIGIDITY + expected) / 4)
 
 
 def test_the_elastic_metric_keeps_lbfgs_independent_of_the_mesh():

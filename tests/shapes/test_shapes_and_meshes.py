@@ -22,10 +22,10 @@ def signed_volumes(mesh):
 
 
 def stretching(**shape):
-    """The rope wants to go round an ellipse whose axes are 6 and 1/6, which the cells of a disc cannot follow."""
+    """The optimum is an ellipse whose axes are 12 and 1/12, which the cells of a disc cannot follow."""
     mesh = fd.UnitDiskMesh(2)
     x, arguments = fd.SpatialCoordinate(mesh), torsion(mesh, degree=1, **shape)
-    return kkt.Problem(**{**arguments, "objective": ((x[0] / 6) ** 2 + (6 * x[1]) ** 2 - 1) * dx, "constraints": ()})
+    return kkt.Problem(**{**arguments, "objective": ((x[0] / 12) ** 2 + (12 * x[1]) ** 2 - 1) * dx, "constraints": ()})
 
 
 def test_without_a_mesher_a_worn_mesh_keeps_the_best_shape_and_no_step_inverts_a_cell():
@@ -37,7 +37,7 @@ def test_without_a_mesher_a_worn_mesh_keeps_the_best_shape_and_no_step_inverts_a
         objectives.append(fd.assemble(problem.objective))
         assert objectives[-1] == pytest.approx(entry["objective"])
 
-    with pytest.raises(kkt.ConvergenceError, match="worn out.*best shape so far") as caught:
+    with pytest.raises(kkt.ConvergenceError, match=r"worn out.*best shape so far") as caught:
         kkt.solve(problem, callback=watch)
     assert (
         fd.assemble(problem.objective) == pytest.approx(caught.value.result.objective) == pytest.approx(min(objectives))
@@ -50,7 +50,7 @@ def test_with_a_mesher_the_shape_goes_on_and_is_stored_and_resumed(folder):
         result = kkt.solve(problem, rtol=1e-6, output=folder)
     mesh = problem.control.mesh
     assert result.objective == pytest.approx(-np.pi / 2, rel=1e-2) and mesh is result.state.function_space().mesh()
-    assert abs(points(mesh)).max(axis=0) == pytest.approx([6, 1 / 6], rel=0.1)
+    assert abs(points(mesh)).max(axis=0) == pytest.approx([12, 1 / 12], rel=0.1)
     resumed = kkt.solve(stretching(), rtol=1e-6, output=folder, resume=True)
     assert (
         resumed.objective == pytest.approx(result.objective, rel=1e-5) and resumed.iterations <= result.iterations + 3

@@ -156,6 +156,7 @@ def test_a_disc_keeps_its_heat_longest(scheme, role):
     mesh = ellipse()
     arguments = torsion(mesh, source=0)
     y, shape = arguments["state"], arguments.pop("control")
+    arguments["constraints"][0].terminal = True
     arguments["equation"] -= fd.TestFunction(y.function_space()) * dx
     problem = kkt.TransientProblem(**arguments, **{role: shape}, times=np.linspace(0, 0.4, 5), initial=0, scheme=scheme)
     result = kkt.solve(problem, rtol=1e-6)

@@ -55,6 +55,6 @@ def findings(
         "folds": Finding("a boundary without folds", float(model.surface.is_folded(values)), 0),
         "box": Finding("the box", float(model.outside(values).max()), 0),
         "cells by which the mesh holds the shape back": Finding(
-            "the shape that it strives for", model.held_back(x.u), 1, " cells"
+            "the shape that it strives for", model.held_back(model.at(x.y, x.u)), 1, " cells"
         ),
     }

@@ -168,9 +168,10 @@ class ShapeInstance(Instance):
 
     def controls_in(self, solution: Solution) -> Array:
         """Vertices that have slipped along the boundary leave the shape the same."""
-        controls, u = self.model.controls, self.iterate(solution).u
-        gap = self.model.controls.displacement(u) - controls.chart.centre
-        self.model.start_at(controls.chart.centre)
+        controls = self.model.controls
+        with self.model.chart_kept():
+            u = self.iterate(solution).u
+            gap = self.model.controls.displacement(u) - controls.chart.centre
         return controls.padded(controls.chart.normal_part(gap), u)
 
     def _started(self, x: Iterate, displacement: Array) -> Iterate:

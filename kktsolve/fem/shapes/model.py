@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -33,6 +35,9 @@ _CHART_STRAIN, _LEAST_SHARE = float(os.environ.get("CHART", 0.25)), float(os.env
 _LEAST_MOTION = 0.1
 # A vertex may lie outside the box by this share of the length, and a change of a balance by it is rounding.
 _ROUNDING = 1e-10
+_ROUGH = 1e-2
+# Cells may recover, as the shape comes nearer to its optimum. They get so many charts for that.
+_PATIENCE = 3
 
 
 class ShapeModel(ShapedModel):
@@ -41,7 +46,7 @@ class ShapeModel(ShapedModel):
     def __init__(self, inner: Model, mesh: Any, freedom: Freedom, displacement: Array, cache: FormCache) -> None:
         self.inner, self.box, self.comm, solves = inner, freedom.box, inner.comm, inner.solves
         super().__init__(inner.prefix, inner.heartbeat)
-        self.solves = solves
+        self.solves, self._held_charts = solves, 0
         for name in ("state_size", "state_weights", "layouts", "slots", "slots_per_step", "time_comm", "risk_stages"):
             setattr(self, name, getattr(inner, name))
         for name in ("pointwise_weights", "pointwise_leeway", "integral_lower", "integral_upper", "integral_names"):
@@ -81,6 +86,15 @@ class ShapeModel(ShapedModel):
 
     def start_at(self, displacement: Array) -> None:
         self._take(replace(self.controls, chart=self._chart(displacement), origin=0 * self.controls.origin))
+
+    @contextmanager
+    def chart_kept(self) -> Iterator[None]:
+        """After the block, earlier iterates mean the same shapes again."""
+        controls = self.controls
+        try:
+            yield
+        finally:
+            self._take(controls)
 
     def outside(self, displacement: Array) -> Array:
         """Return how far each moving vertex lies outside the box, beyond rounding."""
@@ -233,11 +247,10 @@ class ShapeModel(ShapedModel):
         is_far = is_far or self.outside(displacement).any()
         if controls.pressure and not is_far:
             return point
-        self.require_sound(point.u)
-        force = self.marks * point.reduced(
-            Pair(*point.inner.derivative[:1], controls.dual(point.inner.derivative.control)), 1e-2
-        )
-        pressure = max(controls.pressure, total(self.comm, abs(force)) / controls.chart.area) or np.finfo(float).tiny
+        self._held_charts = (self._held_charts + 1) * (self.held_back(point) > 1)
+        if self._held_charts >= _PATIENCE:
+            self.require_sound(point.y, point.u, is_stuck=True)
+        pressure = max(controls.pressure, self._pressure(point))
         if is_far:
             controls = replace(controls, chart=self._chart(displacement), origin=point.u[controls.others :])
         self._take(replace(controls, pressure=pressure))
@@ -246,22 +259,25 @@ class ShapeModel(ShapedModel):
             return self.at(self.simulate(u, point.y, 1e-8), u)
         return ShapePoint(self, self.controls, lambda *_: point.inner, point.y, u)
 
-    def held_back(self, u: Array) -> float:
-        """Estimate by how many cells the barrier keeps the boundary from going on.
+    def _pressure(self, point: ShapePoint) -> float:
+        """Return the mean size of the objective's derivative by the position of the boundary."""
+        by_state, by_control = point.inner.derivative
+        force = self.marks * point.reduced(Pair(by_state, point.controls.dual(by_control)), _ROUGH)
+        return total(self.comm, abs(force)) / point.controls.chart.area or np.finfo(float).tiny
+
+    def held_back(self, point: ShapePoint) -> float:
+        """Estimate by how many cells the barrier keeps the boundary from going on, if the pressure is its stiffness.
 
         A cell that has all its vertices on the boundary may flatten. That is how a corner becomes smooth.
         """
-        controls = self.controls
-        displacement = controls.displacement(u)
-        is_poor = quality(self.cells.maps(displacement)) < BARRIER_FROM
+        is_poor, chart = quality(self.cells.maps(point.displacement)) < BARRIER_FROM, point.controls.chart
         if not count(self.comm, is_poor & ~self.surface.is_ear):
             return 0.0
-        chart = controls.chart
-        motion = chart.riesz(chart.restricted(self.cells.barrier_gradient(displacement))) / chart.area
+        motion = chart.riesz(chart.restricted(point.barrier_force)) / chart.area / self._pressure(point)
         return largest(self.comm, abs(motion) / chart.spacings)
 
-    def require_sound(self, u: Array, is_stuck: bool = False) -> None:
-        if is_stuck or self.held_back(u) > 1:
-            displacement = self.controls.displacement(u)
-            least = -largest(self.comm, -quality(self.cells.maps(displacement)), -1.0)
+    def require_sound(self, y: Array, u: Array, is_stuck: bool = False) -> None:
+        point = self.at(y, u)
+        if is_stuck or self.held_back(point) > 1:
+            least = -largest(self.comm, -quality(self.cells.maps(point.displacement)), -1.0)
             raise WornMesh(f"The mesh has worn out: its worst cell has {least:.2g} of its first quality.")

@@ -20,12 +20,13 @@ from kktsolve.problem.shapes.displacement import Displacement
 from kktsolve.problem.shapes.shape import Freedom
 from kktsolve.problem.shapes.whole_mesh import EXTERIOR, WholeMesh, write_gmsh
 from kktsolve.runtime import firedrake_internals as internals
+from kktsolve.runtime.options import default_options
 from kktsolve.runtime.parallel import Array, on_root
 
 # A stored mesh keeps its name, and so tells that it is not the user's.
 REMESHED = "remeshed"
-# The new boundary stays within this share of its shortest edge of the old one.
-_DEVIATION = 0.05
+# The new boundary stays within this share of the least size of a cell of the old one, and no edge is shorter.
+_DEVIATION = 0.2
 
 
 def has_mesher() -> bool:
@@ -59,7 +60,7 @@ def _by_mmg(old: WholeMesh, first_points: Array, freedom: Freedom) -> WholeMesh:
         getattr(mesh, f"set_{kind}")(simplices, own)
     getattr(mesh, f"set_required_{kinds[1]}")(np.flatnonzero(is_fixed).astype(np.int32))
     mesh["metric"] = sizes[:, None]
-    mesh.remesh(hausd=_DEVIATION * sizes.min(), verbose=-1)
+    mesh.remesh(hausd=_DEVIATION * sizes.min(), hmin=_DEVIATION * sizes.min(), verbose=-1)
     (cells, of_cells), (facets, of_facets) = (getattr(mesh, f"get_{kind}_with_refs")() for kind in kinds)
     regions, marked = (
         {marker: np.isin(own, [k + 1 for k, each in enumerate(known) if marker in each[0]]) for marker in markers}
@@ -70,7 +71,7 @@ def _by_mmg(old: WholeMesh, first_points: Array, freedom: Freedom) -> WholeMesh:
 
 def mesh_like(whole: WholeMesh, like: Any) -> Any:
     """Return a Firedrake mesh from the arrays of the first rank."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, default_options("", {"dm_plex_gmsh_multiple_tags": True}):
         path = like.comm.bcast(Path(folder, "shape.msh"))
         on_root(like.comm, lambda: write_gmsh(whole, path))
         parameters = internals.distribution_of(like)

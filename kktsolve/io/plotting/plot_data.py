@@ -286,11 +286,12 @@ def collected(instance: FormInstance | ScenarioInstance | ShapeInstance, result:
     """A shape is drawn as it has become, with the outline that it had at first."""
     if not isinstance(instance, ShapeInstance):
         return Collector(instance, result).collect()
-    x = instance.iterate(result)
-    shown = instance.solution(x)
+    with instance.model.chart_kept():
+        shown = instance.solution(x := instance.iterate(result))
+        x = instance.inner_iterate(x)
     with instance.shown(shown):
         collector = Collector(instance.inner, replace(result, **vars(instance.as_inner(shown))))
         collector.add_fields(None)
-    collector.add_figures(None, instance.inner_iterate(x))
+    collector.add_figures(None, x)
     collector.plot_data.outline = instance.first_outline
     return collector.plot_data

@@ -101,6 +101,7 @@ class Run:
             while len(saddles) < self.most_stages:
                 with ExitStack() as self.resources:
                     driver(model, self)
+                    model.require_sound(self.iterate.y, self.iterate.u)
                     with PETSc.Log.Event(CERTIFICATE_EVENT):
                         lower = self._lower_point(model)
                     self.last_system = None

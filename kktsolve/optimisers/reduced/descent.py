@@ -327,7 +327,7 @@ class Descent:
         """Return the evaluation at ``u``, or None if the state equation has no solution there."""
         self.evaluate.fall_back_on(self.here)
         try:
-            return self.evaluate(u)
+            return self.evaluate(u) if self.model.admits(self.here.u, u) else None
         except SolveFailure:
             return None
 

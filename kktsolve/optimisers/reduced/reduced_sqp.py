@@ -115,6 +115,8 @@ class ReducedSQP(LBFGS):
         start = self._merit(here)
         for length in 0.5 ** np.arange(_HALVINGS):
             step = self.face.project(here.u + length * direction) - here.u
+            if not model.admits(here.u, here.u + step):
+                continue
             tangent = here.tangent(step)
             trial = Evaluation(
                 model.at(here.point.y + length * normal + tangent, here.u + step),

@@ -102,7 +102,6 @@ class TrustRegion:
                 is_newtons = proposal.is_settled and not proposal.is_binding
                 if size <= run.rtol and is_newtons and not self.integrals.excess(self.point, self.scales).any():
                     self.x = run.iterate = proposal.target
-                    model.require_sound(self.x.u)
                     if not count(model.comm, model.recentred(self.base.point).u != self.base.point.u):
                         return
                 run.check_budget(size, partial(self._unmet))
@@ -160,7 +159,7 @@ class TrustRegion:
                 return proposal, base
             self.radius = min(self.radius, proposal.norm) * (1 / 3 if is_admitted else 2 / 3)
             if self.radius < _LEAST_RADIUS:
-                model.require_sound(self.x.u, is_stuck=not is_admitted)
+                model.require_sound(self.x.y, self.x.u, is_stuck=not is_admitted)
                 self.integrals.require_met(self.point, self.scales)
                 raise ConvergenceError(
                     f"No acceptable step was found: {'; '.join(['the trust region has collapsed', *self._unmet()])}."

@@ -56,7 +56,9 @@ class PullBack:
         """A node ``is_open`` on a facet inside the domain, until it is restricted to one side."""
         operands = [self._known[each, is_open and not isinstance(node, _C.Restricted)] for each in node.ufl_operands]
         if isinstance(node, _C.Grad):
-            return ufl.dot(ufl.grad(operands[0]), self.inverse)
+            # Row by row, or UFL would not see which fields of a mixed Function a term lacks.
+            rows = [ufl.dot(ufl.grad(each), self.inverse) for each in components_of(operands[0])]
+            return as_shape(rows, operands[0].ufl_shape)
         if operands:
             is_same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
             return node if is_same else node._ufl_expr_reconstruct_(*operands)
