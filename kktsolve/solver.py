@@ -239,7 +239,7 @@ def _failure_of(instance: Instance, run: Run) -> Exception | None:
                 run.start = run.iterate = instance.renewed(run.iterate, verdict)
                 run.scales = Scales.at(instance.model.at(run.start.y, run.start.u))
                 worn_at, run.last_within_limits = len(run.history), None
-                message = "The mesh has worn out, and the shape goes on with a new one. The result lives on that, which is the Shape's mesh from now on."
+                message = "The mesh has worn out. The shape goes on with a new one, which is now Shape.mesh."
                 warnings.warn(message, SolverWarning, stacklevel=4)
     except (ConvergenceError, Stopped) as failure:
         return failure

@@ -42,7 +42,16 @@ INLET, WALLS, CYLINDER, NEAR_WAKE = 1, 2, 3, 4
 
 def build(refine: int = 1, alpha: float = 1e-2, nu: float = 1e-3, bound: float | None = None) -> kkt.Problem:
     """``bound`` limits each component of the surface velocity; 0 gives the uncontrolled flow."""
-    mesh = channel(refine)[-1]
+    return _problem(channel(refine)[-1], alpha, nu, bound)
+
+
+def on_mesh(mesh: Any, alpha: float = 1e-2, nu: float = 1e-3, bound: float | None = None) -> kkt.Problem:
+    """State the problem on any refinement of the channel, whose new vertices it puts on the cylinder."""
+    _round_off(mesh)
+    return _problem(mesh, alpha, nu, bound)
+
+
+def _problem(mesh: Any, alpha: float, nu: float, bound: float | None) -> kkt.Problem:
     V = VectorFunctionSpace(mesh, "P", 2)
     Z = V * FunctionSpace(mesh, "P", 1)
     state, u = Function(Z, name="flow"), Function(V, name="surface_velocity")
@@ -69,11 +78,15 @@ def channel(refine: int, comm: Any = COMM_WORLD) -> Any:
     """Return a hierarchy of meshes, each with its vertices on the cylinder."""
     meshes = MeshHierarchy(_base_mesh(comm), refine)
     for mesh in meshes[1:]:
-        points = mesh.coordinates
-        offset = points - as_vector(CENTRE)
-        on_circle = as_vector(CENTRE) + RADIUS * offset / sqrt(dot(offset, offset))
-        DirichletBC(points.function_space(), on_circle, CYLINDER).apply(points)
+        _round_off(mesh)
     return meshes
+
+
+def _round_off(mesh: Any) -> None:
+    points = mesh.coordinates
+    offset = points - as_vector(CENTRE)
+    on_circle = as_vector(CENTRE) + RADIUS * offset / sqrt(dot(offset, offset))
+    DirichletBC(points.function_space(), on_circle, CYLINDER).apply(points)
 
 
 def _base_mesh(comm: Any) -> Any:

@@ -1,7 +1,7 @@
 """The body of a given volume that has the least drag in Stokes flow. It is round about its axis.
 
-Pironneau, "On optimum profiles in Stokes flow", showed that its ends are cones with a half-angle of 60°. Bourot, "On the
-numerical computation of the optimum profile in Stokes flow", found 0.954 of the drag of a sphere.
+Pironneau, "On optimum profiles in Stokes flow", showed that its ends are cones with a half-angle of 60°. Bourot,
+"On the numerical computation of the optimum profile in Stokes flow", found 0.954 of the drag of a sphere.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ BODY, AXIS, FAR = 1, 2, 3
 
 
 def build(refine: int = 1, distance: float = 200.0) -> kkt.Problem:
-    """The flow is uniform at this ``distance``. The objective is the drag over 6π, that of the first sphere in open water."""
+    """The flow is uniform at this ``distance``. The objective is the drag over 6π, that of a unit sphere."""
     radii = np.geomspace(1, distance, round(4 * np.log(distance)))
     half = triangulated(np.outer(radii, np.exp(1j * np.linspace(0, np.pi, 17))).round(12), 1)
     x, facets = SpatialCoordinate(half), FunctionSpace(half, "HDiv Trace", 0)

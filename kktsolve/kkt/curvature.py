@@ -10,6 +10,7 @@ from kktsolve.kkt.newton_system import NewtonSystem
 from kktsolve.kkt.system import Triple
 from kktsolve.linalg.cg import ConjugateGradients
 from kktsolve.model.records import Hessian, Pair
+from kktsolve.model.shaped import ShapedModel
 from kktsolve.runtime.parallel import Array, anywhere, dot, summed
 
 # Curvature below this share of the largest is none, and so are directions that are this nearly dependent.
@@ -28,20 +29,30 @@ def by_state_solves(linear: NewtonSystem, steps: int) -> Array | None:
     gradients = [
         system.free * point.reduced(Pair(*(side[[i]].toarray()[0] for side in rows)), _RTOL) for i in linear.active
     ]
-    normals = np.reshape(gradients, (len(gradients), len(weights)))
-    normals /= np.sqrt(summed(comm, (normals**2 / weights).sum(axis=1)).clip(np.finfo(float).tiny))[:, None]
-    inverse = np.linalg.pinv(summed(comm, normals / weights @ normals.T))
+
+    def riesz(dual: Array) -> Array:
+        model = system.model
+        if not isinstance(model, ShapedModel):
+            return dual / weights
+        return system.free * np.where(model.marks, model.riesz(dual), dual / weights)
+
+    normals, images = (
+        np.reshape(rows, (len(gradients), len(weights))) for rows in (gradients, [*map(riesz, gradients)])
+    )
+    sizes = np.sqrt(summed(comm, (normals * images).sum(axis=1)).clip(np.finfo(float).tiny))[:, None]
+    normals, images = normals / sizes, images / sizes
+    inverse = np.linalg.pinv(summed(comm, images @ normals.T))
 
     def tangential(dual: Array) -> Array:
         dual = system.free * dual
-        return dual - inverse @ summed(comm, normals @ (dual / weights)) @ normals
+        return dual - inverse @ summed(comm, images @ dual) @ normals
 
     noise = np.sqrt(weights) * np.random.default_rng(comm.rank).normal(size=len(weights))
     rhs, floor = tangential(noise), _FLAT * system.metric.objective * weights
     if dot(comm, rhs, rhs / weights) <= _FLAT * dot(comm, noise, noise / weights):
         return None
     cg = ConjugateGradients(
-        comm, lambda du: tangential(linear.reduced_hessian_times(du, _RTOL) + floor * du), lambda r: r / weights, rhs
+        comm, lambda du: tangential(linear.reduced_hessian_times(du, _RTOL) + floor * du), riesz, rhs
     )
     while cg.iterations < steps and cg.reduction > _FLAT:
         if cg.look_ahead() is None:

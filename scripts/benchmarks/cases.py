@@ -57,6 +57,11 @@ def catalogue(name: str, has_groups: bool = False, **parameters: Any) -> Case:
     return _arguments(import_module(f"kktsolve.problems.{name}").build(**parameters))
 
 
+def refinement(refine: int, kind: str) -> Case:
+    """The solvers for these build their own meshes."""
+    return {"refine": refine, "kind": kind}
+
+
 def _flow(mesh: Any, nu: float) -> Case:
     """Return Taylor–Hood elements, a control like the velocity, and the Navier–Stokes equations without it."""
     V = fd.VectorFunctionSpace(mesh, "P", 2)

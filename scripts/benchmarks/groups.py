@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+from benchmarks import further_groups
 from benchmarks.comparisons import (
     DIRECT,
     FORWARD_KINDS,
@@ -249,38 +250,6 @@ def blocks(bench: Bench) -> Iterator[str]:
         yield blocks_line(title, bench.once(job.by("linear_solves", limit=100)))
 
 
-def _beside_its_solve(bench: Bench, title: str, job: Job, against: str, limit: float) -> str:
-    run = bench.once(job)
-    return line(title, run, against, {"seconds": run.get("before", 0), "error": None}, time_within(limit))
-
-
-def posteriors(bench: Bench) -> Iterator[str]:
-    for name in ("aquifer", "permeability"):
-        job = catalogue(name, 6).by("posterior")
-        yield _beside_its_solve(bench, f"variances of {name}, 263k states", job, "its optimum", 2)
-    job = catalogue("permeability", 4).by("posterior")
-    rival = job.by("two_pass", rank=bench.once(job)["rank"])
-    yield compare(bench, "variances of permeability, 17k states", job, "two-pass on pyadjoint", rival, faster(None))
-
-
-def weights(bench: Bench) -> Iterator[str]:
-    for start in (0.1, 10):
-        job = catalogue("aquifer", 5).by("weight", name="deviation", start=start)
-        yield _beside_its_solve(bench, f"the aquifer's weight from {start}, 66k states", job, "one solve", 3)
-
-
-def loops(bench: Bench) -> Iterator[str]:
-    jobs = {
-        "heated plate, a cap, 6k nodes × 20": catalogue("heated_plate", 4, steps=20),
-        "heat, bounds, 64² × 32": catalogue("heat", 3, steps=32, bound=15),
-        "heat, a state bound, 64² × 32": catalogue("heat", 3, steps=32, limit=0.7),
-    }
-    for title, job in jobs.items():
-        for words, single_step in (("a plan", False), ("a single step", True)):
-            planned = job.by("closed_loop", plans=4, single_step=single_step)
-            yield _beside_its_solve(bench, f"{title}: {words}", planned, "a cold solve", 0.2)
-
-
 _GROUPS = (
     cavity,
     unsteady,
@@ -301,8 +270,6 @@ _GROUPS = (
     many_steps,
     weak_scaling,
     blocks,
-    posteriors,
-    weights,
-    loops,
+    *further_groups.GROUPS,
 )
 ROWS: dict[str, Callable[[Bench], Iterator[str]]] = {row.__name__.replace("_", "-"): row for row in _GROUPS}

@@ -17,10 +17,12 @@ from firedrake import dx
 from petsc4py import PETSc
 
 import kktsolve as kkt
+from benchmarks.accuracy import adaptive, estimated, objective, uniform  # noqa: F401
 from benchmarks.cases import Case, problem_of
 from benchmarks.coefficients import design_by_ipopt, inverse_by_tao  # noqa: F401
 from benchmarks.forward import controls_of, simulate
 from benchmarks.questions import closed_loop, posterior, two_pass, weight  # noqa: F401
+from benchmarks.shapes import shape, shape_by_pyadjoint, shape_forward  # noqa: F401
 
 Test = Callable[[np.ndarray], bool]
 

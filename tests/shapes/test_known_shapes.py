@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import Constant, ds, dx
+from firedrake import ds, dx
 from shape_cases import ellipse, paraboloid, points, radii, torsion
 from support import orders, values
 

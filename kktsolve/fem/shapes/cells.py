@@ -62,7 +62,7 @@ class Cells:
         """Return the stiffness matrix of the moved mesh. A cell is the stiffer the more it has been distorted."""
         places = internals.cell_nodes(self._stiffening.function_space())[: len(self._nodes), 0]
         values = np.empty(len(places))
-        values[places] = quality(self.maps(displacement)) ** -STIFFENING
+        values[places] = 1 / quality(self.maps(displacement))
         internals.write(self._stiffening, values)
         return self._matrix(self._elasticity, displacement)
 
@@ -71,7 +71,7 @@ class Cells:
         """That of Li et al., "Incremental potential contact", which sets in with two continuous derivatives."""
         share = fd.det(self._F) / (fd.inner(self._F, self._F) / self.dimension) ** (self.dimension / 2) / BARRIER_FROM
         density = ufl.conditional(share < 1, -BARRIER_FROM * (1 - share) ** 2 * fd.ln(share), 0)
-        return CompiledForm(BARRIER * density * fd.dx(domain=spaces.mesh_of(self.work), degree=0), self.tensors)
+        return CompiledForm(density * fd.dx(domain=spaces.mesh_of(self.work), degree=0), self.tensors)
 
     def barrier(self, displacement: Array) -> float:
         internals.write(self.work, displacement)
@@ -83,9 +83,3 @@ class Cells:
 
     def barrier_hessian(self, displacement: Array) -> Sparse:
         return self._matrix(self._barrier.by([self.work]).by([self.work]), displacement)
-
-
-import os
-
-STIFFENING = float(os.environ.get("STIFF", 1))
-BARRIER = float(os.environ.get("BARRIER", 1))

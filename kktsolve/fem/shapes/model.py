@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,7 +29,7 @@ from kktsolve.problem.shapes.shape import Freedom
 from kktsolve.runtime.parallel import Array, count, largest, random_signs, total
 
 # A chart serves until a cell is strained this much from its centre. A step may leave a cell this share of its size.
-_CHART_STRAIN, _LEAST_SHARE = float(os.environ.get("CHART", 0.25)), float(os.environ.get("SHARE", 0.2))
+_CHART_STRAIN, _LEAST_SHARE = 0.25, 0.1
 # Errors of the shape are relative to its motion, but at least to this share of its length.
 _LEAST_MOTION = 0.1
 # A vertex may lie outside the box by this share of the length, and a change of a balance by it is rounding.
@@ -273,8 +272,12 @@ class ShapeModel(ShapedModel):
         is_poor, chart = quality(self.cells.maps(point.displacement)) < BARRIER_FROM, point.controls.chart
         if not count(self.comm, is_poor & ~self.surface.is_ear):
             return 0.0
-        motion = chart.riesz(chart.restricted(point.barrier_force)) / chart.area / self._pressure(point)
-        return largest(self.comm, abs(motion) / chart.spacings)
+        force = chart.restricted(point.barrier_force) / self._pressure(point)
+        # The metric has stiffened just these cells, so a vertex on its own may go further than that says.
+        motion = np.maximum(
+            abs(chart.riesz(force)) / chart.area, abs(force) * chart.length * chart.spacings / chart.areas
+        )
+        return largest(self.comm, motion / chart.spacings)
 
     def require_sound(self, y: Array, u: Array, is_stuck: bool = False) -> None:
         point = self.at(y, u)

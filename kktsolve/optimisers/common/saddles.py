@@ -23,6 +23,8 @@ class SearchOptions:
     # Lanczos steps by state solves, which a problem with more unknowns takes only if KKT solves do not serve.
     steps: int = 25
     small: int = 20_000
+    # In the elastic metric of a shape the eigenvalues cluster, and a negative one stands out sooner.
+    shape_steps: int = 8
     # Those by KKT solves.
     inverse_steps: int = 3
     # The lengths that are tried along a direction, in the controls' scales.
@@ -61,7 +63,7 @@ class SaddleSearch:
         stiffness, weak = Stiffness.at_optimum(point, x, self.penalty), self._weakly_held(point, hessian)
         linear = NewtonSystem(point, hessian, stiffness._replace(free=stiffness.free | weak), self.scales.metric)
         has_conditions, is_done, direction = len(model.singularity.compatibility) > 0, False, None
-        if last is not None and not is_design:
+        if last is not None and not (is_design or model.traits.has_shape):
             is_enough = has_conditions or model.unknowns > self.options.small
             searched = self._with_free(last.linear, weak) if is_enough and count(model.comm, weak) else last.linear
             # A solve may fail just because the system is indefinite.
@@ -72,8 +74,9 @@ class SaddleSearch:
         if direction is None and not is_done:
             if has_conditions:
                 return Verdict(not_checked="the controls must keep the equation compatible, which needs method='sqp'")
+            steps = self.options.shape_steps if model.traits.has_shape else self.options.steps
             try:
-                direction = curvature.by_state_solves(linear, self.options.steps)
+                direction = curvature.by_state_solves(linear, steps)
             except SolveFailure:
                 return Verdict(not_checked="the linearised state equation has no unique solution")
         if direction is None:

@@ -6,16 +6,15 @@ and is part of the next step. Only a state that is far off is solved for.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
+from kktsolve.kkt.newton_system import NewtonSystem, Stiffness
 from kktsolve.model.interface import Point
 from kktsolve.model.records import Iterate
 from kktsolve.model.scaling import Scales
@@ -23,12 +22,13 @@ from kktsolve.model.shaped import ShapedModel
 from kktsolve.optimisers.common.continuation import follow
 from kktsolve.optimisers.common.penalty import PathOptions
 from kktsolve.optimisers.common.run import Run
+from kktsolve.optimisers.common.saddles import LastSystem
 from kktsolve.optimisers.fullspace.integrals import IntegralConstraints, IntegralOptions
 from kktsolve.optimisers.shapes.quadratic import Proposal, Quadratic
 from kktsolve.runtime.parallel import Array, count
 
 # The first radius, and the share of a step that is too short to be of use.
-_FIRST_RADIUS, _LEAST_RADIUS = float(os.environ.get("RADIUS", 0.5)), 1e-6
+_FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-6
 # The ratios of the actual to the foreseen decrease from which a step is taken, and from which it is poor or good.
 _TAKEN, _POOR, _GOOD = 0.01, 0.25, 0.75
 # Below this relative size a step is in Newton's own range, and rounding would spoil the test.
@@ -50,15 +50,19 @@ class TrustRegion:
     def __init__(self, model: ShapedModel, run: Run) -> None:
         self.model, self.run, self.radius, self.weight = model, run, _FIRST_RADIUS, 0.0
         x = run.begin(model)
-        model.at(x.y, x.u).check_finite()
+        point = model.at(x.y, x.u)
+        point.check_finite()
         try:
-            point = model.at(model.simulate(x.u, x.y, _NEAR**2, is_far=True), x.u)
+            # An adjoint comes with a state that is nearly right, such as that of a coarser mesh.
+            if not count(model.comm, x.adjoint):
+                point = model.at(model.simulate(x.u, x.y, _NEAR**2, is_far=True), x.u)
+            self.scales = run.scales = Scales.at(point)
+            base = self._base(point)
         except SolveFailure as failure:
             raise ConvergenceError(f"The state equation cannot be solved for the first guess: {failure}.") from None
-        self.scales = run.scales = Scales.at(point)
         self.path = run.penalty_path(point, PathOptions(stage_rtol=0.05))
         self.integrals = IntegralConstraints(self.scales, run.rtol, IntegralOptions())
-        self._arrive(x, self._base(point))
+        self._arrive(x, base)
 
     @property
     def point(self) -> Point:
@@ -93,18 +97,21 @@ class TrustRegion:
         return float(max(by_state.max(), (controls.rms(target.u - point.u) / sizes).max()))
 
     def minimise(self, tolerance: Callable[[], float]) -> None:
-        run, model = self.run, self.model
+        run = self.run
         while True:
+            run.last_system = None
             quadratic = Quadratic(*self.base, self.x, self.path.stiffness, self.scales, run.rtol)
             try:
                 proposal = quadratic.solve(self.radius)
                 size = self._size(proposal.target)
                 is_newtons = proposal.is_settled and not proposal.is_binding
                 if size <= run.rtol and is_newtons and not self.integrals.excess(self.point, self.scales).any():
-                    self.x = run.iterate = proposal.target
-                    if not count(model.comm, model.recentred(self.base.point).u != self.base.point.u):
-                        return
-                run.check_budget(size, partial(self._unmet))
+                    x = self.x = run.iterate = proposal.target
+                    point, stiffness = self.base.point, Stiffness.at_optimum(self.base.point, x, self.path.stiffness)
+                    linear = NewtonSystem(point, quadratic.hessian, stiffness, self.scales.metric)
+                    run.last_system = LastSystem(linear, quadratic.hessian)
+                    return
+                run.check_budget(size, self._unmet)
                 proposal, base = self._search(quadratic, proposal)
             except SolveFailure as failure:
                 raise ConvergenceError(f"The Newton step could not be found: {failure}.") from None
@@ -138,21 +145,14 @@ class TrustRegion:
         return (actual + noise) / (foreseen + noise) if foreseen + noise > 0 else -1.0
 
     def _search(self, quadratic: Quadratic, proposal: Proposal) -> tuple[Proposal, _Base]:
-        model, is_blocked = self.model, False
+        model = self.model
         while True:
             target, ratio = proposal.target, -1.0
             if is_admitted := model.admits(self.x.u, target.u):
                 with suppress(SolveFailure), np.errstate(all="ignore"):
                     base = self._base(model.at(target.y, target.u))
                     ratio = self._ratio(quadratic, proposal, base.restored)
-                    if os.environ.get("DEBUG"):
-                        print(
-                            f"        radius {self.radius:.2g} norm {proposal.norm:.2g} ratio {ratio:.3g} its {quadratic.iterations}"
-                        )
                     ratio = max(ratio, _POOR) if self._size(target) < _LOCAL and not proposal.is_binding else ratio
-            elif os.environ.get("DEBUG"):
-                print(f"        radius {self.radius:.2g} norm {proposal.norm:.2g} not admitted")
-            is_blocked |= not is_admitted
             if ratio >= _TAKEN:
                 factor = 3 if ratio > _GOOD else 1 if ratio >= _POOR else 1 / 2
                 self.radius = max(self.radius * (factor >= 1), factor * proposal.norm)

@@ -93,7 +93,10 @@ def write_gmsh(mesh: WholeMesh, path: Path) -> None:
     """Write format 4.1, in which cells may have several physical tags. A facet stands once for each of its own."""
     size, dimension = mesh.points.shape
     points = np.pad(mesh.points, ((0, 0), (0, 3 - dimension)))
-    groups = {dimension - 1: [((marker,), each) for marker, each in mesh.facets.items() if marker != EXTERIOR and len(each)], dimension: mesh.groups(True)}
+    groups = {
+        dimension - 1: [((marker,), each) for marker, each in mesh.facets.items() if marker != EXTERIOR and len(each)],
+        dimension: mesh.groups(True),
+    }
     elements = sum(len(simplices) for each in groups.values() for _, simplices in each)
     with path.open("w", encoding="ascii") as file:
         print("$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Entities", file=file)

@@ -1,0 +1,74 @@
+"""Shapes by pyadjoint's derivatives, with L-BFGS in an elastic metric, as in Fireshape."""
+
+import time
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import adjoint
+
+import kktsolve as kkt
+from benchmarks.cases import Case, problem_of
+from benchmarks.forward import CHOLESKY, CYCLE, FULL_CYCLE
+from benchmarks.runner import ACCURACY
+
+_MOST_STEPS, _HISTORY = 200, 20
+
+
+def shape(case: Case, is_accurate: Any, **options: Any) -> None:
+    result = kkt.solve(problem_of(case), rtol=ACCURACY, **options)
+    counts = {"iterations": result.iterations, "linear_iterations": sum(result.linear_iterations)}
+    case["notes"] = {"objective": result.objective, "unknowns": result.unknowns, **counts}
+
+
+def _solve_state(case: Case, parameters: dict[str, Any]) -> None:
+    y = case["state"]
+    linear = fd.replace(case["equation"], {y: fd.TrialFunction(y.function_space())})
+    load = fd.rhs(linear) + fd.Constant(0.0) * fd.TestFunction(y.function_space()) * fd.dx
+    fd.solve(fd.lhs(linear) == load, y, case["bcs"], solver_parameters=parameters)
+
+
+def shape_forward(case: Case, is_accurate: Any, kind: str) -> None:
+    _solve_state(case, {"lu": CHOLESKY, "mg": CYCLE, "nested-mg": FULL_CYCLE}[kind])
+
+
+def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: int, objective: float) -> None:
+    """It stops as soon as its objective is as low as ours, to the accuracy that our shape has."""
+    started, mesh = time.perf_counter(), case["control"].mesh
+    space = mesh.coordinates.function_space()
+    trial, test, held = fd.TrialFunction(space), fd.TestFunction(space), fd.DirichletBC(space, 0, fixed)
+    metric = fd.assemble(fd.inner(fd.sym(fd.grad(trial)), fd.grad(test)) * fd.dx, bcs=held)
+    solver, motion = fd.LinearSolver(metric, solver_parameters=CHOLESKY), fd.Function(space)
+    adjoint.continue_annotation()
+    with adjoint.set_working_tape():
+        mesh.coordinates.assign(mesh.coordinates + motion)
+        _solve_state(case, CHOLESKY)
+        value = fd.assemble(case["objective"])
+        functional = adjoint.ReducedFunctional(value, adjoint.Control(motion))
+    adjoint.pause_annotation()
+
+    def gradient() -> np.ndarray:
+        held.zero(found := functional.derivative())
+        return found.dat.data_ro.ravel().copy()
+
+    def riesz(dual: np.ndarray) -> np.ndarray:
+        solver.solve(found := fd.Function(space), fd.Cofunction(space.dual(), val=dual.reshape(motion.dat.shape)))
+        return found.dat.data_ro.ravel().copy()
+
+    x, pairs, slope, steps = np.zeros(space.dim()), list[tuple[np.ndarray, np.ndarray]](), gradient(), 0
+    while value > objective + ACCURACY * abs(objective) and steps < (_MOST_STEPS if space.dim() > 5000 else 2):
+        direction, shares = -slope, []
+        for step, change in pairs[::-1]:
+            shares.insert(0, step @ direction / (step @ change))
+            direction = direction - shares[0] * change
+        direction = riesz(direction) * (
+            pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ riesz(pairs[-1][1])) if pairs else 1
+        )
+        for (step, change), share in zip(pairs, shares, strict=True):
+            direction += (share - change @ direction / (step @ change)) * step
+        while not (lower := functional(fd.Function(space, val=x + direction))) <= value + 1e-4 * slope @ direction:
+            direction /= 2
+        x, value, before, slope, steps = x + direction, lower, slope, gradient(), steps + 1
+        pairs = [*pairs[1 - _HISTORY :], *[(direction, slope - before)] * bool(direction @ (slope - before) > 0)]
+    case["notes"] = {"seconds": time.perf_counter() - started, "iterations": steps, "certificate": 0}
+    case["notes"] |= {"failure": "no convergence"} if steps == _MOST_STEPS else {}
