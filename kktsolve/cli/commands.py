@@ -32,6 +32,7 @@ from kktsolve.runtime.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
 _TABLE_FORMAT_VERSION = 1
+_ESTIMATE_FIELDS = "total", "space", "time", "penalty", "not_estimated"
 # PETSc looks at these only when the program ends.
 _READ_AT_EXIT = "log_view", "options_left", "options_view", "memory_view", "malloc_view", "citations"
 
@@ -115,13 +116,19 @@ class Command:
         answers = {"stages": result.stages} if result.stages else {}
         if constants:
             answers["sensitivities"] = questions.sensitivities(problem, result, constants)
+        pictures = Path(arguments.output) if arguments.plot and is_writer else None
         if arguments.posterior:
-            pictures = Path(arguments.output) if arguments.plot and is_writer else None
             answers["posterior"] = questions.spreads(problem, result, pictures)
         if arguments.controls and is_writer:
             kkt.write_controls(problem, result, arguments.controls)
         for table in answers.values():
             self.say(f"\n{table}")
+        if arguments.estimate:
+            error = kkt.estimate(problem, result)
+            self.say(f"\n{error}")
+            answers["estimate"] = {name: getattr(error, name) for name in _ESTIMATE_FIELDS}
+            if pictures is not None:
+                error.plot(pictures / "error.png")
         self.print_json({**result.summary(), **answers})
         return 0
 

@@ -94,6 +94,7 @@ def parser() -> argparse.ArgumentParser:
 def _add_questions(run: argparse.ArgumentParser) -> None:
     group = run.add_argument_group("about the optimum")
     group.add_argument("--sensitivity", metavar="NAMES", help="print the objective's derivatives by these Constants")
+    group.add_argument("--estimate", action="store_true", help="print the error of discretisation; --plot draws it")
     group.add_argument("--posterior", action="store_true", help="print standard deviations; --plot draws them")
     group.add_argument("--choose-weight", metavar="NAME", help="set this Constant by a rule, and solve there")
     group.add_argument("--rule", choices=("discrepancy", "l-curve"), help="default: discrepancy")

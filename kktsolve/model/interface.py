@@ -289,8 +289,8 @@ class Model(ABC):
         """Take in that an optimiser has come to a point. Return the one to go on from, if the model has changed."""
         return point
 
-    def admits(self, u: Array, other: Array) -> bool:
-        """Return whether the model bears a step from one control to the other, as a mesh that moves may not."""
+    def admits(self, u: Array, other: Array, is_foreseen: bool = False) -> bool:
+        """Return whether a mesh that moves bears a step. One that ``is_foreseen`` by a model may be long."""
         return True
 
     def require_sound(self, y: Array, u: Array, is_stuck: bool = False) -> None:  # noqa: B027

@@ -25,7 +25,7 @@ from posing import Posed, nodes_and_cells
 
 import kktsolve as kkt
 
-REFUSALS = ("scheme='cG1' if the initial value has parameters", "an ensemble needs method='sqp'")
+REFUSALS = ("as cG1 is, if the initial value has parameters", "an ensemble needs method='sqp'")
 SHALLOW = "gains under 1e-08 of the objective's scale"
 # Each of these tries a safeguard of the optimisers that no other test needs.
 HARD_SEEDS = 111, 204, 317, 328, 435, 531, 641, 941, 1070, 1356, 1691
@@ -92,6 +92,24 @@ def outcome(seed, folder):
 def test_a_drawn_problem_has_the_optimum_of_a_dense_solver(seed, folder):
     print(drawing.described(drawing.drawn(seed)))
     assert outcome(seed, folder) in ("matched", "matched another local minimum", "refused")
+
+
+IN_TIME = [seed for seed in range(0, 1200, 16) if drawing.drawn(seed).scheme]
+
+
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed != IN_TIME[0])) for seed in IN_TIME])
+def test_a_drawn_problem_is_certified_with_a_scheme_of_higher_order(seed, folder):
+    recipe = drawing.drawn(seed)
+    dense = Dense(recipe, *nodes_and_cells(recipe))
+    dense.optimum()
+    recipe.scheme = {"dG0": ("dG1", "dG2")[seed // 16 % 2], "cG1": "cG2"}[recipe.scheme]
+    print(drawing.described(recipe))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Moving to", kkt.SolverWarning)
+        try:
+            assert all(result.converged for result in _results(Posed(recipe, dense.levels), folder))
+        except kkt.ProblemError as error:
+            assert re.search("|".join(REFUSALS), str(error))
 
 
 @pytest.mark.serial

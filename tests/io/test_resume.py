@@ -122,3 +122,28 @@ def test_a_signal_after_the_last_iteration_is_delivered_once_the_result_is_writt
     with pytest.raises(SystemExit) as ending:
         kkt.solve(build(), output=folder, verbose=Log())
     assert ending.value.code == 128 + signal.SIGTERM and kkt.load(folder).converged
+
+
+def with_stages_and_a_shape():
+    mesh = fd.UnitDiskMesh(1)
+    V = fd.FunctionSpace(mesh, "P", 1)
+    y, v, u = fd.Function(V), fd.TestFunction(V), fd.Function(fd.FunctionSpace(mesh, "R", 0))
+    return kkt.TransientProblem(
+        objective=(u**2 - y) * dx,
+        equation=(inner(grad(y), grad(v)) - u * v) * dx + y * v * fd.ds,
+        state=y,
+        control=[kkt.Shape(mesh, "on_boundary"), u],
+        times=[0, 0.1, 0.2],
+        initial=0,
+        scheme="dG1",
+        constraints=[kkt.IntegralConstraint(1 * dx(mesh), equals=4, terminal=True)],
+    )
+
+
+@pytest.mark.costly
+def test_a_sample_with_stages_and_a_shape_opens_and_resumes(folder):
+    stored, fresh = kkt.load(copied("format-6-shape", folder)), kkt.solve(with_stages_and_a_shape())
+    assert fd.assemble(1 * dx(stored.control[0].function_space().mesh())) == pytest.approx(4)
+    assert float(stored.control[1](0.03)) == pytest.approx(float(fresh.control[1](0.03)), rel=1e-4)
+    resumed = kkt.solve(with_stages_and_a_shape(), output=folder, resume=True)
+    assert resumed.objective == pytest.approx(stored.objective, rel=1e-6)

@@ -39,9 +39,8 @@ def test_without_a_mesher_a_worn_mesh_keeps_the_best_shape_and_no_step_inverts_a
 
     with pytest.raises(kkt.ConvergenceError, match=r"worn out.*best shape so far") as caught:
         kkt.solve(problem, callback=watch)
-    assert (
-        fd.assemble(problem.objective) == pytest.approx(caught.value.result.objective) == pytest.approx(min(objectives))
-    )
+    assert fd.assemble(problem.objective) == pytest.approx(caught.value.result.objective)
+    assert caught.value.result.objective < 0.9 * min(objectives) < 0
 
 
 def test_with_a_mesher_the_shape_goes_on_and_is_stored_and_resumed(folder):

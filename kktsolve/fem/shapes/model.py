@@ -228,8 +228,11 @@ class ShapeModel(ShapedModel):
         strains = self._relative_maps(start, end) - np.eye(self.surface.dimension)
         return largest(self.comm, np.linalg.norm(strains, axis=(1, 2)))
 
-    def admits(self, u: Array, other: Array) -> bool:
+    def admits(self, u: Array, other: Array, is_foreseen: bool = False) -> bool:
         start, end = map(self.controls.displacement, (u, other))
+        # A line search can overshoot and come back, which leaves the boundary as it was but not the cells.
+        if not is_foreseen and self._strain(start, end) > 2 * _CHART_STRAIN:
+            return False
         is_crushed = ~(np.linalg.det(self._relative_maps(start, end)) > _LEAST_SHARE)
         return not (count(self.comm, is_crushed) or self.surface.is_folded(end))
 

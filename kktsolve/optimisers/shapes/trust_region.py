@@ -148,7 +148,7 @@ class TrustRegion:
         model = self.model
         while True:
             target, ratio = proposal.target, -1.0
-            if is_admitted := model.admits(self.x.u, target.u):
+            if is_admitted := model.admits(self.x.u, target.u, is_foreseen=True):
                 with suppress(SolveFailure), np.errstate(all="ignore"):
                     base = self._base(model.at(target.y, target.u))
                     ratio = self._ratio(quadratic, proposal, base.restored)
