@@ -9,11 +9,13 @@ from support import CASES, ROOT, run
 
 import kktsolve as kkt
 
+SHAPES = {"torsion": {"refine": 0, "start": "square"}, "free_boundary": {"refine": 0}}
+
 
 def optima():
     return {
         name: kkt.solve(import_module(f"kktsolve.problems.{name}").build(**case)).objective
-        for name, case in CASES.items()
+        for name, case in (CASES | SHAPES).items()
     }
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import os
 import signal
 import subprocess
@@ -250,6 +251,14 @@ def test_questions_about_an_optimum(folder, capsys):
     assert (folder / "spread.png").exists() and (folder / "weights.png").exists()
     assert main(["run", "aquifer", "--refine", "0", "--sensitivity", "rain"]) == 2
     assert "Valid: deviation," in capsys.readouterr().err
+
+
+def test_an_estimate_is_printed_and_drawn(folder, capsys):
+    assert main(["run", "state-bound", "--refine", "2", "--json", "--estimate", "--output", str(folder), "--plot"]) == 0
+    printed = capsys.readouterr()
+    found = json.loads(printed.out)
+    assert 0.5 < found["estimate"]["total"] / (29 / 96 / math.pi - found["objective"]) < 2
+    assert "Estimated error" in printed.err and (folder / "error.png").exists()
 
 
 def test_controls_are_written_simulated_and_planned_again(folder, capsys):

@@ -57,7 +57,7 @@ def test_a_scheme_is_its_runge_kutta_method_with_any_solver(scheme):
     for preconditioner in (None, "direct", "sweeps", "coupled-sweeps", "schur", "reduced"):
         result = kkt.solve(mode_problem(mode, times, scheme), preconditioner=preconditioner)
         assert result.objective == pytest.approx(expected, rel=1e-9)
-    for method, options in (("newton", {}), ("lbfgs", {"memory_budget": 8e3})):
+    for method, options in (("newton", {}), ("lbfgs", {"memory_budget": 1.6e4})):
         result = kkt.solve(mode_problem(mode, times, scheme), method, rtol=1e-6, **options)
         assert result.objective == pytest.approx(expected, rel=1e-9)
 
