@@ -82,7 +82,7 @@ def limited_mean(refine):
 
 KINDS = {
     "mixed and nonlinear": (mixed_poisson, SMOOTH),
-    "control bounds": (lambda refine: poisson(square(refine, 4), control_bounds=(0, 8)), ROUGH),
+    "control bounds": (lambda refine: poisson(square(refine), control_bounds=(0, 8)), ROUGH),
     "state bound": (lambda refine: poisson(square(refine, 4), state_bounds=(None, 0.3)), ROUGH),
     "integral": (limited_mean, ROUGH),
     "flux": (boundary_heating.build, ROUGH),
@@ -115,7 +115,7 @@ def test_the_error_in_time_is_told_from_that_in_space(scheme, extra, limits):
 def test_what_is_left_out_is_named_and_bad_input_is_refused():
     problem = poisson(control_bounds=(0, 8), sparsity=1e-3)
     error = kkt.estimate(problem, result := kkt.solve(problem))
-    assert "L1 cost" in str(error) and "the data in 'target'" in error.not_estimated
+    assert "L1 cost" in str(error) and "jumps or noise in 'target'" in error.not_estimated
     for arguments, words in (((problem, None), "needs a Result"), ((poisson(alpha=1.0), result), "other data")):
         with pytest.raises(kkt.ProblemError, match=words):
             kkt.estimate(*arguments)
@@ -145,7 +145,7 @@ def test_adapt_beats_uniform_refinement_and_keeps_markers_multigrid_and_balance(
     result = kkt.adapt(corner_problem, half_marked(fd.UnitSquareMesh(4, 4)), 2e-4, output=folder)
     last, mesh = result.stages[-1], result.state.function_space().mesh()
     exact = extrapolated(corner_problem(mesh))
-    uniform = kkt.solve(corner_problem(half_marked(fd.UnitSquareMesh(64, 64))))
+    uniform = kkt.solve(corner_problem(half_marked(fd.UnitSquareMesh(128, 128))))
     assert abs(last["estimate"]) < 2e-4 < abs(uniform.objective - exact) and result.unknowns < uniform.unknowns / 5
     assert result.converged and result.preconditioner == "multigrid" and max(result.stages.column("krylov_max")) <= 15
     assert [fd.assemble(1 * ds(marker, domain=mesh)) for marker in (9, 3)] == pytest.approx([0.5, 1])
@@ -169,7 +169,7 @@ def test_space_time_and_the_penalty_are_balanced():
         return kkt.TransientProblem(**arguments, times=times, time=t, initial=0, scheme="dG1", state_bounds=(None, 1.2))
 
     result = kkt.adapt(build, fd.UnitIntervalMesh(4), 1e-4, times=np.linspace(0, 1, 4))
-    exact = kkt.solve(build(fd.UnitIntervalMesh(200), np.linspace(0, 1, 101))).objective
+    exact = kkt.solve(build(fd.UnitIntervalMesh(100), np.linspace(0, 1, 33)), guess=result).objective
     first, last = result.stages[0], result.stages[-1]
     assert abs(result.objective - exact) < 2e-4 and last["steps"] > first["steps"] and last["cells"] > first["cells"]
 

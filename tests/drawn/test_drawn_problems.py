@@ -97,7 +97,9 @@ def test_a_drawn_problem_has_the_optimum_of_a_dense_solver(seed, folder):
 IN_TIME = [seed for seed in range(0, 1200, 16) if drawing.drawn(seed).scheme]
 
 
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed != IN_TIME[0])) for seed in IN_TIME])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed != IN_TIME[0])) for seed in IN_TIME]
+)
 def test_a_drawn_problem_is_certified_with_a_scheme_of_higher_order(seed, folder):
     recipe = drawing.drawn(seed)
     dense = Dense(recipe, *nodes_and_cells(recipe))

@@ -23,6 +23,7 @@ from kktsolve.runtime.parallel import Array, Comm, count, dot, total
 _RTOL, _LAST_CORRECTION = 3e-3, 0.3
 # A correction is left out, or ended, when it can change no more than this share of the estimate or of itself.
 _NEGLIGIBLE, _PROXIMAL_STEPS = 0.02, 60
+_ROUNDING = 1e-10
 
 
 def pairing(comm: Comm, dual: Triple, x: Iterate) -> float:
@@ -45,7 +46,9 @@ class Improvement:
     def __init__(self, optimum: Optimum, richer: Richer, is_for_objective: bool) -> None:
         self.optimum, self.richer, self.model, self.comm = optimum, richer, richer.fine.model, optimum.model.comm
         model, start = self.model, richer.raised(optimum.x, is_change=False)
-        self.start = start = replace(start, u=np.clip(start.u, model.lower, model.upper))
+        inside = np.clip(start.u, model.lower, model.upper)
+        overshoots = count(self.comm, abs(inside - start.u) > _ROUNDING * abs(inside).max(initial=0))
+        self.start = start = start if overshoots else replace(start, u=inside)
         self.point = point = model.at(start.y, start.u)
         self.hessian, self.residual = point.hessian(start), Triple(*point.lagrangian_derivative(start), point.residual)
         self._at_start = point.whole_objective + constraint_terms(point, start)
@@ -53,12 +56,24 @@ class Improvement:
         self._at_start -= constraint_terms(optimum.point, optimum.x)
         self.is_costless = self.hessian.control.diagonal() <= 0
 
-        self.change = model.iterate_at(-point.solve(self.residual.p, _RTOL), 0 * start.u)
+        self.change = model.iterate_at(0 * start.y, 0 * start.u)
+        # A control that meets its bounds only at its nodes has gained by that. Clipping it would lose far more.
+        self.beyond = (
+            np.where(self.is_costless, inside - start.u, self._proximal_step(self.residual.u))
+            if overshoots
+            else 0 * inside
+        )
+        self.gains = self._gains(self.residual.u, self.beyond)
+        self.change = model.iterate_at(
+            -point.solve(self.residual.p + point.jacobian.control @ self.beyond, _RTOL), self.beyond
+        )
         load = self.residual.y + self.hessian.times(self.change.y, self.change.u).state
         self.change = replace(self.change, adjoint=-point.solve(load, _RTOL, transpose=True))
-        self.beyond, self.gains = np.zeros((2, len(start.u)))
         if not (is_for_objective and self._is_settled()):
+            before, value = self.change, self.difference()
             self._correct_coarse()
+            # The active sets of such a control say little about those of the richer one.
+            self.change = before if overshoots and self.difference() > value else self.change
             # A multiplier at a point in time leaves a jump in the adjoint, which no control would follow.
             if not (richer.in_time and count(self.comm, optimum.x.pointwise)):
                 self._correct_beyond()
@@ -137,7 +152,8 @@ class Improvement:
             gains = gains * length
         else:
             move = self.model.iterate_at(0 * self.change.y, step)
-        self.change, self.beyond, self.gains = self.change.plus(move, length), length * step, gains
+        self.change = self.change.plus(move, length)
+        self.beyond, self.gains = self.beyond + length * step, self.gains + gains
 
     def _gains(self, gradient: Array, step: Array) -> Array:
         l1_change = self.model.sparsity * (abs(self.u + step) - abs(self.u))

@@ -9,10 +9,11 @@ import numpy as np
 import ufl
 
 from kktsolve.fem.transfer.interpolation import Transfer
+from kktsolve.fem.transfer.recovery import can_recover, recovered
 from kktsolve.fem.transfer.restater import SpaceChanger
 from kktsolve.problem import bounds, spaces
-from kktsolve.problem.expressions import terminals
-from kktsolve.problem.functionals import existing_rates
+from kktsolve.problem.expressions import terminals, uses
+from kktsolve.problem.functionals import existing_rates, of_kind
 from kktsolve.problem.statement import Declared, Statement
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import anywhere
@@ -48,13 +49,27 @@ def _richer_space(space: Any, family: str | None = None) -> Any:
     return fd.MixedFunctionSpace(fields) if len(space) > 1 else fields[0]
 
 
+def sampled_data(statement: Statement) -> list[fd.Function]:
+    """Return the data of the forms that count as the values of a smooth field at the vertices."""
+    forms, evolution = [form for group in statement.forms.values() for form in group], statement.evolution
+    varying = [
+        *statement.unknowns,
+        *existing_rates(statement.unknowns),
+        *statement.scenario,
+        statement.mesh.coordinates,
+    ]
+    varying += [*evolution.data] if evolution else []
+    given = of_kind(fd.Function, *forms, evolution and evolution.initial)
+    return [each for each in given if not uses(each, varying) and can_recover(each)]
+
+
 class Enricher(SpaceChanger):
-    """Only the unknowns change. ``kept`` has each control that cannot, with the reason."""
+    """The unknowns change, and the ``sampled`` data. ``kept`` has each control that cannot, with the reason."""
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement.state)
         self.statement, self.kept = statement, dict[fd.Function, str]()
-        state = statement.state
+        state, self.sampled = statement.state, sampled_data(statement)
         self.functions[state] = fd.Function(_richer_space(state.function_space()), name=state.name())
         self.degree = max(map(spaces.degree, self.functions[state].function_space()))
         for declared in (each for each in statement.declared if not spaces.is_real(each.function)):
@@ -84,7 +99,9 @@ class Enricher(SpaceChanger):
         return _richer_space(space, "Bernstein")
 
     def function(self, function: fd.Function) -> fd.Function:
-        return function
+        if function not in self.sampled:
+            return function
+        return recovered(function, _richer_space(function.function_space()))
 
     def expression(self, value: Any) -> Any:
         changed = {old: new for old, new in self.functions.items() if old is not new}
