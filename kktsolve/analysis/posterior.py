@@ -80,7 +80,7 @@ class Posterior:
                 positions = Pair(state_positions(instance.discrete), controls)
                 self._hessian: LowRankHessian = LowRankHessian(linear, positions, tolerance)
                 optimum.require_optimal(result)
-        self._is_known = abs(self._hessian.values) > self._hessian.error * (self._hessian.error > tolerance)
+        self._is_known: Array = abs(self._hessian.values) > self._hessian.error * (self._hessian.error > tolerance)
         self.eigenvalues: Array = self._hessian.values[self._is_known]
         self._warn_of_active_limits(model.lower < model.upper)
 

@@ -212,7 +212,7 @@ def write_controls(problem: BaseProblem, control: Any, path: str | PathLike[str]
         raise ProblemError(f"Expected a TransientProblem, not {type(problem).__name__}.")
     problem._require_fixed_domain("A table of controls")
     with problem._working():
-        instance = problem._instance()
+        instance: Any = problem._instance()
         try:
             u = instance.controls_of(_vector(instance, control, None))
             if instance.model.traits.has_time_ranks or instance.model.time_comm.rank == 0:

@@ -44,7 +44,8 @@ class _Trials(Solver):
     def __init__(self, problem: FormProblem, weight: Any, rows: Table, needs_penalty: bool, **options: Any) -> None:
         super().__init__(problem, **options)
         self.problem, self.weight, self.rows, self.needs_penalty = problem, weight, rows, needs_penalty
-        self.final, self.start = self._options, None
+        self.final = self._options
+        self.start: Result | None = None
         self.rough = {**self.final, "rtol": max(self.final["rtol"], _TRIAL_RTOL), "verify": False}
         self.rises: bool | None = None
 
@@ -126,7 +127,7 @@ def _by_discrepancy(
     with problem._working():
         instance = problem._instance()
         pays = instance.model.unknowns > NESTED_FROM and trials.start is None if nested is None else nested
-        coarse = instance.coarsened("") if pays else None
+        coarse: Any = instance.coarsened("") if pays else None
     if coarse is not None:
         below = _Trials(
             problem._restated(coarse.arguments), trials.weight, trials.rows, trials.needs_penalty, **options

@@ -124,11 +124,11 @@ class Command:
         for table in answers.values():
             self.say(f"\n{table}")
         if arguments.estimate:
-            error = kkt.estimate(problem, result)
-            self.say(f"\n{error}")
-            answers["estimate"] = {name: getattr(error, name) for name in _ESTIMATE_FIELDS}
+            estimate = kkt.estimate(problem, result)
+            self.say(f"\n{estimate}")
+            answers["estimate"] = {name: getattr(estimate, name) for name in _ESTIMATE_FIELDS}
             if pictures is not None:
-                error.plot(pictures / "error.png")
+                estimate.plot(pictures / "error.png")
         self.print_json({**result.summary(), **answers})
         return 0
 

@@ -41,8 +41,8 @@ _WORK_PER_WRITE = 10
 _SAME_OPTIMUM = 100
 # Data that was computed on another number of ranks may differ by this share.
 _SAME_DATA = 1e-9
-_RESULT_NAMES = "solution.h5", "solution.npz", "paraview", "fields.png", "history.png", "curves.png", "animation.gif"
-_RESULT_NAMES += tuple(f"shape{suffix}" for suffix in WRITERS)
+_PICTURES = "fields.png", "history.png", "curves.png", "animation.gif"
+_RESULT_NAMES = "solution.h5", "solution.npz", "paraview", *_PICTURES, *(f"shape{suffix}" for suffix in WRITERS)
 
 
 def make_writable_folder(path: Path) -> None:

@@ -39,10 +39,10 @@ def _tracking(mesh: Any, degree: int, target: Any, cost: Any, **changes: Any) ->
 def _corner() -> tuple[Any, Build, Any]:
     places = np.array([(x, y) for x in np.linspace(-1, 1, 9) for y in np.linspace(-1, 1, 9)])
     cells = [(k, k + step, k + 10) for k in range(71) if k % 9 < 8 and not (k >= 36 and k % 9 < 4) for step in (1, 9)]
-    used, cells = np.unique(cells, return_inverse=True)
+    used, corners = np.unique(cells, return_inverse=True)
     given = slice(None if fd.COMM_WORLD.rank == 0 else 0)
     plex = fd.PETSc.DMPlex().createFromCellList(
-        2, np.reshape(cells, (-1, 3))[given].astype(fd.PETSc.IntType), places[used][given]
+        2, np.reshape(corners, (-1, 3))[given].astype(fd.PETSc.IntType), places[used][given]
     )
     return fd.Mesh(plex), lambda mesh: _tracking(mesh, 2, Constant(1.0), Constant(1e-2)), None
 

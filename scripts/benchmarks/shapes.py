@@ -21,7 +21,7 @@ def shape(case: Case, is_accurate: Any, **options: Any) -> None:
     case["notes"] = {"objective": result.objective, "unknowns": result.unknowns, **counts}
 
 
-def _solve_state(case: Case, parameters: dict[str, Any]) -> None:
+def _solve_state(case: Case, parameters: Any) -> None:
     y = case["state"]
     linear = fd.replace(case["equation"], {y: fd.TrialFunction(y.function_space())})
     load = fd.rhs(linear) + fd.Constant(0.0) * fd.TestFunction(y.function_space()) * fd.dx
@@ -57,7 +57,7 @@ def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: int, objective: floa
 
     x, pairs, slope, steps = np.zeros(space.dim()), list[tuple[np.ndarray, np.ndarray]](), gradient(), 0
     while value > objective + ACCURACY * abs(objective) and steps < (_MOST_STEPS if space.dim() > 5000 else 2):
-        direction, shares = -slope, []
+        direction, shares = -slope, list[float]()
         for step, change in pairs[::-1]:
             shares.insert(0, step @ direction / (step @ change))
             direction = direction - shares[0] * change

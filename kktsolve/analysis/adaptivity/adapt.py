@@ -140,7 +140,7 @@ def _next_grid(stage: _Stage, sizes: Array, tolerance: float, room: float) -> _G
     aims = targets(
         next((each for each, *fits in zip(levels, is_wanted, is_allowed, strict=True) if all(fits)), levels[-1])
     )
-    rounds = []
+    rounds: list[Array] = []
     for side, aim, size in [*zip(sides, aims, sizes, strict=True)][::-1]:
         rounds.insert(0, side.rounds(aim / size if size else 1, growth))
         growth /= side.growth(rounds[0])

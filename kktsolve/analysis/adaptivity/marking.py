@@ -43,5 +43,5 @@ class Indicators(NamedTuple):
 
 
 def split_steps(times: Array, rounds: Array) -> Array:
-    pieces = (np.linspace(*ends, 2**n, endpoint=False) for *ends, n in zip(times, times[1:], rounds, strict=False))
+    pieces = (np.linspace(a, b, 2**n, endpoint=False) for a, b, n in zip(times, times[1:], rounds, strict=False))
     return np.concatenate([*pieces, times[-1:]])

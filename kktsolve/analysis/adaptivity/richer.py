@@ -45,7 +45,9 @@ class Richer:
             arguments = self._enricher.arguments(arguments)
         self.kept = self._enricher.kept if self._enricher else {}
         assert isinstance(optimum.problem, FormProblem)
-        self.fine: FormInstance | ScenarioInstance = optimum.problem._restated(arguments)._instance("estimate_")
+        fine = optimum.problem._restated(arguments)._instance("estimate_")
+        assert isinstance(fine, FormInstance | ScenarioInstance)
+        self.fine = fine
         pairs, matrices = [*zip(coarse.members, self.fine.members, strict=True)], dict[Any, Any]()
         self._up = [Embedding(low.discrete, high.discrete, matrices) for low, high in pairs]
         self._down = [Embedding(high.discrete, low.discrete, matrices) for low, high in pairs]

@@ -30,7 +30,7 @@ class Place(NamedTuple):
 
     shape: Shape
     role: str
-    index: int
+    position: int
     is_listed: dict[str, bool]
 
 

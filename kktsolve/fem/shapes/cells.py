@@ -32,7 +32,8 @@ class Cells:
 
     def __init__(self, mesh: Any, cache: FormCache) -> None:
         self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.geometric_dimension
-        self.work, self.tensors = Displacement.on(mesh), cache("tensors", dict)
+        self.work = Displacement.on(mesh)
+        self.tensors: dict[Any, Any] = cache("tensors", dict)
         self.space, self._stiffening = self.work.function_space(), fd.Function(fd.FunctionSpace(mesh, "DG", 0))
         self._nodes = internals.cell_nodes(self.space)[: internals.cell_count(mesh)]
         self._inverse_edges = np.linalg.inv(self._edges(internals.read(mesh.coordinates)))

@@ -87,7 +87,7 @@ class ShapeInstance(Instance):
 
     def _displacement_in(self, solution: Solution) -> fd.Function:
         entries = as_list(getattr(solution, self.place.role))
-        found = entries[self.place.index] if len(entries) > self.place.index else None
+        found = entries[self.place.position] if len(entries) > self.place.position else None
         if not (isinstance(found, fd.Function) and found.ufl_element() == self.displacement.ufl_element()):
             raise ProblemError(f"The result has no displacement in its {self.place.role}, so it is not one of a Shape.")
         return found
@@ -98,15 +98,15 @@ class ShapeInstance(Instance):
             return by_role
         lists = {role: as_list(by_role.get(role)) for role in self.statement.is_listed}
         lists[[*lists][-1]].pop()
-        lists.setdefault(self.place.role, []).insert(self.place.index, last)
+        lists.setdefault(self.place.role, []).insert(self.place.position, last)
         given = {role: lists[role] if is_listed else lists[role][0] for role, is_listed in self.place.is_listed.items()}
         return {**{name: value for name, value in by_role.items() if name not in _ROLES}, **given}
 
     def as_inner(self, solution: Solution) -> Solution:
         def moved(by_role: dict[str, Any]) -> dict[str, Any]:
             lists = {role: as_list(by_role.get(role)) for role in _ROLES}
-            if len(lists[self.place.role]) > self.place.index:
-                lists[[*self.statement.is_listed][-1]].append(lists[self.place.role].pop(self.place.index))
+            if len(lists[self.place.role]) > self.place.position:
+                lists[[*self.statement.is_listed][-1]].append(lists[self.place.role].pop(self.place.position))
             rest = {name: value for name, value in by_role.items() if name not in _ROLES}
             return rest | {role: each for role, each in lists.items() if each}
 

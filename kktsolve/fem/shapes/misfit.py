@@ -74,7 +74,7 @@ class ShapeMisfit(Misfit):
         self.clock, self.shape = assembly.clock, assembly.unknowns[-1]
         self.all_shares = time_shares(self.observations, scheme)
         reading = next(iter(self.readings.values()))
-        sensors = cache(("sensors", self.observations.points.tobytes()), lambda: None)
+        sensors: Any = cache(("sensors", self.observations.points.tobytes()), lambda: None)
         self.offset = np.zeros(self.observations.values.T.shape)
         self.offset[:, sensors.own] = reading.offset.reshape(len(self.offset), len(sensors.own))
         self.offset = summed(sensors.comm, self.offset)

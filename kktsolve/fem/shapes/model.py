@@ -246,7 +246,7 @@ class ShapeModel(ShapedModel):
         assert isinstance(point, ShapePoint)
         controls, displacement = self.controls, point.displacement
         is_far = self._strain(controls.chart.centre, displacement) > _CHART_STRAIN
-        is_far = is_far or self.outside(displacement).any()
+        is_far = is_far or bool(self.outside(displacement).any())
         if controls.pressure and not is_far:
             return point
         self._held_charts = (self._held_charts + 1) * (self.held_back(point) > 1)

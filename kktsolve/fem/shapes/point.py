@@ -42,7 +42,7 @@ class Controls:
 
     def displacement(self, u: Array) -> Array:
         """Every group gets it."""
-        own = self.chart.centre + self.chart.extended(u[self.others :] - self.origin) if self.holds else None
+        own: Any = self.chart.centre + self.chart.extended(u[self.others :] - self.origin) if self.holds else None
         return self.groups.bcast(own) if self.groups.size > 1 else own
 
     def padded(self, values: Array, others: Array | None = None) -> Array:

@@ -67,8 +67,8 @@ class Surface:
         is_outside, is_sliding = marks[EXTERIOR], marked(freedom.sliding)
         is_moving = marked({*freedom.moving} - {EXTERIOR}) | (marked(freedom.moving) & ~is_sliding)
         is_sliding &= ~is_moving
-        kinds = is_outside, is_moving & is_outside, is_moving & ~is_outside, is_sliding
-        kinds += ((is_outside | marked(freedom.walls)) & ~is_moving & ~is_sliding,)
+        is_fixed = (is_outside | marked(freedom.walls)) & ~is_moving & ~is_sliding
+        kinds = is_outside, is_moving & is_outside, is_moving & ~is_outside, is_sliding, is_fixed
         lists = [np.vstack(self.comm.allgather(facets_of(cells, each))) for each in kinds]
         on_borders = self._borders(mesh, cells, freedom, (is_moving | is_sliding) & ~is_outside)
         self.numbers = np.unique(np.concatenate([*map(np.ravel, lists), on_borders]))

@@ -84,7 +84,8 @@ class Embedding:
             at: Callable[[int], Array] = partial(old.change if is_change else old.coefficients, parts=parts)
             matrix, image = self._in_space(old, new), layout.view(images[layout], new.segment)
             for index, taps in enumerate(self._in_time(new.segment, old is source.adjoint).values()):
-                image[:, index] = holder.unknowns_of(matrix @ sum(share * at(point) for point, share in taps))
+                mixed = np.sum([share * at(point) for point, share in taps], axis=0)
+                image[:, index] = holder.unknowns_of(matrix @ mixed)
         y, u, adjoint = images.values()
         return Iterate(y, u, adjoint, np.zeros(target.constraint_layout.size), 0 * x.integral, 0 * u)
 

@@ -93,7 +93,7 @@ def write_gmsh(mesh: WholeMesh, path: Path) -> None:
     """Write format 4.1, in which cells may have several physical tags. A facet stands once for each of its own."""
     size, dimension = mesh.points.shape
     points = np.pad(mesh.points, ((0, 0), (0, 3 - dimension)))
-    groups = {
+    groups: dict[int, list[tuple[tuple[int, ...], Array]]] = {
         dimension - 1: [((marker,), each) for marker, each in mesh.facets.items() if marker != EXTERIOR and len(each)],
         dimension: mesh.groups(True),
     }
