@@ -116,6 +116,21 @@ def test_a_state_bound_has_its_multiplier_as_the_price():
     assert_as_quotients(problem, result, cap, form=arguments["control"] * dx, step=1e-3, violation_tolerance=1e-8)
 
 
+def test_a_boundary_value_that_is_nonlinear_in_a_control_adds_its_curvature():
+    V, level = fd.FunctionSpace(square(0, 4), "P", 1), Constant(1.0)
+    y, u, v = Function(V), Function(fd.FunctionSpace(V.mesh(), "R", 0)), fd.TestFunction(V)
+    problem = kkt.Problem(
+        objective=((y - level) ** 2 + 0.1 * u**2) / 2 * dx,
+        equation=(inner(grad(y), grad(v)) + y * v) * dx,
+        state=y,
+        control=u,
+        bcs=fd.DirichletBC(V, u + u**3, 1),
+    )
+    assert_as_quotients(problem, result := kkt.solve(problem, rtol=1e-10), level)
+    with pytest.raises(kkt.ProblemError, match="nonlinear in a control"):
+        kkt.estimate(problem, result)
+
+
 @pytest.mark.parametrize("scheme, in_groups", [("dG0", False), ("cG1", True)])
 def test_data_in_time_and_in_si_units(scheme, in_groups):
     ensemble = ensemble_if(in_groups)

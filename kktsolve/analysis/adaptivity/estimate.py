@@ -75,6 +75,8 @@ class Estimate:
 def _part(optimum: Optimum, dual: Dual | None, in_time: bool, left_out: dict[str, str]) -> Part:
     side = "time" if in_time else "space"
     try:
+        if optimum.forms.discrete.dirichlet.nonlinear:
+            raise ProblemError("a boundary value is nonlinear in a control")
         richer = Richer(optimum, in_time)
         better = Improvement(optimum, richer, dual is None)
     except (NotImplementedError, ProblemError) as error:

@@ -51,14 +51,24 @@ class SolutionReader:
         u[(abs(u) < near) & (model.sparsity > 0) & (model.lower <= 0) & (model.upper >= 0)] = 0
         y = model.state_guess(u) if solution.state is None else self._state_like(solution.state, discrete.states)
         x = model.iterate_at(y, u)
-        if solution.adjoint is not None:
+        if has_adjoint := solution.adjoint is not None:
             x = replace(x, adjoint=self._state_like(solution.adjoint, discrete.adjoints))
-        return replace(
+        x = replace(
             x,
             bound=model.control_weights * self._controls(solution.multipliers.get, np.zeros(len(u))),
             pointwise=model.pointwise_weights * self._pointwise(solution.multipliers),
             integral=np.array([float(solution.multipliers.get(name, 0.0)) for name in model.integral_names]),
         )
+        return self._with_boundary_multipliers(x) if discrete.dirichlet.nonlinear and has_adjoint else x
+
+    def _with_boundary_multipliers(self, x: Iterate) -> Iterate:
+        """An adjoint Function vanishes where nonlinear boundary values have rows. L_y = 0 gives their multipliers."""
+        dirichlet, layout, point = self.discrete.dirichlet, self.discrete.adjoints, self.model.at(x.y, x.u)
+        rows = np.zeros(layout.size)
+        layout.view(rows, layout.segments[0])[dirichlet.owner[dirichlet.is_free] >= 0] = 1
+        diagonal, defect = point.jacobian[0].transpose_times(rows), point.lagrangian_derivative(x)[0]
+        is_known = (rows * diagonal != 0) & np.isfinite(defect)
+        return replace(x, adjoint=x.adjoint - np.divide(defect, diagonal, out=np.zeros(len(rows)), where=is_known))
 
     def _at(self, series: Any, slot: int, space: Any) -> Array:
         time = self.discrete.scheme.times[slot]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,8 +26,8 @@ class PathOptions:
     # A feasible problem's violation falls with γ. One that has stagnated at the first of these never will.
     stagnant_from: float = 1e9
     largest: float = 1e18
-    # A stiff penalty follows new data node by node, so the first subproblem goes through these shares of it.
-    approach: tuple[float, ...] = 1e-3, 3e-2
+    # A stiff penalty follows new data node by node, so the first subproblem starts with this share of it.
+    approach: float = 1e-2
 
 
 class PenaltyPath:
@@ -71,13 +72,12 @@ class PenaltyPath:
         """The relative violation at which the last rise of γ aims."""
         return self.violation_tolerance / self.options.factor
 
-    def approach(self) -> Generator[None, None, None]:
-        """Once, if the path ``is_approached``, yield with each of some lower γ."""
-        gamma, is_due, self.is_approached = self.gamma, self.is_approached and self.model.traits.has_pointwise, False
+    @contextmanager
+    def softened(self) -> Iterator[None]:
+        """Lower γ for the length of the block."""
+        gamma, self.gamma = self.gamma, self.options.approach * self.gamma
         try:
-            for share in self.options.approach if is_due else ():
-                self.gamma = share * gamma
-                yield
+            yield
         finally:
             self.gamma = gamma
 

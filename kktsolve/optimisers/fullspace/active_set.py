@@ -10,7 +10,6 @@ A control leaves a bound when its multiplier has the wrong sign, but never jumps
 
 from __future__ import annotations
 
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -82,8 +81,9 @@ class ActiveSets(Inequalities):
         return replace(x, pointwise=np.maximum(x.pointwise, 0))
 
     def propose(self, problem: Subproblem, x: Iterate, is_rough: bool) -> Proposal | None:
-        with closing(self.path.approach()) as stages:
-            for _ in stages:
+        if self.path.is_approached and self.traits.has_pointwise:
+            self.path.is_approached = False
+            with self.path.softened():
                 x = softer.target if (softer := self._solve(problem, x, True)) else x
         return self._solve(problem, x, is_rough)
 
