@@ -28,6 +28,7 @@ from firedrake import (
 from scipy.spatial import Delaunay
 
 import kktsolve as kkt
+from kktsolve.runtime.firedrake_internals import make_writable
 
 PIPE, OUTSIDE = 1, 2
 
@@ -41,7 +42,7 @@ def build(refine: int = 2, price: float = 0.1353352832366127) -> kkt.Problem:
     ring = RelabeledMesh(
         ring, [Function(facets).interpolate(conditional(each, 1, 0)) for each in places], [PIPE, OUTSIDE]
     )
-    for mesh in MeshHierarchy(ring, refine):
+    for mesh in movable_hierarchy(ring, refine):
         points = mesh.coordinates
         radius = sqrt(dot(points, points))
         for marker in (PIPE, OUTSIDE):
@@ -66,3 +67,8 @@ def triangulated(places: np.ndarray, hole: float) -> Any:
     cells = cells[np.linalg.norm(points[cells], axis=2).max(axis=1) > 1.001 * hole]
     given = slice(None if COMM_WORLD.rank == 0 else 0)
     return Mesh(PETSc.DMPlex().createFromCellList(2, cells[given].astype(PETSc.IntType), points[given]))
+
+
+def movable_hierarchy(relabelled: Any, refine: int) -> Any:
+    make_writable(relabelled.coordinates)
+    return MeshHierarchy(relabelled, refine)

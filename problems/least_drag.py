@@ -10,7 +10,6 @@ from firedrake import (
     FacetNormal,
     Function,
     FunctionSpace,
-    MeshHierarchy,
     RelabeledMesh,
     SpatialCoordinate,
     TestFunctions,
@@ -28,7 +27,7 @@ from firedrake import (
 )
 
 import kktsolve as kkt
-from kktsolve.problems.free_boundary import triangulated
+from kktsolve.problems.free_boundary import movable_hierarchy, triangulated
 
 BODY, AXIS, FAR = 1, 2, 3
 
@@ -40,7 +39,7 @@ def build(refine: int = 1, distance: float = 200.0) -> kkt.Problem:
     x, facets = SpatialCoordinate(half), FunctionSpace(half, "HDiv Trace", 0)
     places = dot(x, x) < 1, x[1] < 1e-9, dot(x, x) > (0.99 * distance) ** 2
     marks = [Function(facets).interpolate(conditional(each, 1, 0)) for each in places]
-    for mesh in MeshHierarchy(RelabeledMesh(half, marks, [BODY, AXIS, FAR]), refine):
+    for mesh in movable_hierarchy(RelabeledMesh(half, marks, [BODY, AXIS, FAR]), refine):
         points = mesh.coordinates
         DirichletBC(points.function_space(), points / sqrt(dot(points, points)), BODY).apply(points)
     Z = VectorFunctionSpace(mesh, "P", 2) * FunctionSpace(mesh, "P", 1)

@@ -9,7 +9,6 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
-    MeshHierarchy,
     RectangleMesh,
     RelabeledMesh,
     SpatialCoordinate,
@@ -30,6 +29,7 @@ from firedrake import (
 )
 
 import kktsolve as kkt
+from kktsolve.problems.free_boundary import movable_hierarchy
 
 LENGTH, START, END = 15, 2, 12
 INLET, WALLS, BEND = 1, (3, 4), 5
@@ -41,7 +41,7 @@ def build(refine: int = 1, reynolds: float = 400.0, offset: float = 4.0) -> kkt.
     x = SpatialCoordinate(strip)
     is_bend = And(abs(x[1] - 0.5) > 0.499, And(x[0] > START, x[0] < END))
     marks = Function(FunctionSpace(strip, "HDiv Trace", 0)).interpolate(conditional(is_bend, 1, 0))
-    for mesh in MeshHierarchy(RelabeledMesh(strip, [marks], [BEND]), refine):
+    for mesh in movable_hierarchy(RelabeledMesh(strip, [marks], [BEND]), refine):
         x, points = SpatialCoordinate(mesh), Function(mesh.coordinates.function_space())
         share = min_value(max_value((x[0] - START) / (END - START), 0), 1)
         points.interpolate(as_vector([x[0], x[1] + offset * (1 - cos(pi * share)) / 2]))

@@ -114,10 +114,11 @@ def test_a_ball_resists_most_in_three_dimensions():
     mesh.coordinates.dat.data[:] *= [1.3, 1, 1 / 1.3]
     result = kkt.solve(kkt.Problem(**torsion(mesh, 4 * np.pi / 3)), rtol=1e-6)
     polyhedron = kkt.Problem(**torsion(ball := fd.UnitBallMesh(2)))
-    rigidity = -first_objective(polyhedron) * (4 * np.pi / 3 / fd.assemble(1 * dx(ball))) ** (5 / 3)
+    radius = (4 * np.pi / 3 / fd.assemble(1 * dx(ball))) ** (1 / 3)
+    rigidity = -first_objective(polyhedron) * radius**5
     # The vertices lie less evenly than those of the regular polyhedron, whose error is the measure.
     assert 0 < 4 * np.pi / 45 + result.objective < 1.25 * (4 * np.pi / 45 - rigidity) and result.iterations <= 15
-    assert radii(mesh) == pytest.approx(1, abs=0.04)
+    assert radii(mesh) == pytest.approx(radius, abs=0.03)
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "newton", "ncg", "reduced-sqp", "semismooth-newton"])
