@@ -179,7 +179,8 @@ class LowRankHessian:
 
     def inverse_along(self, partials: Pair) -> float:
         """Return gᵀH⁻¹g for a reduced derivative g, without truncation: the low rank only preconditions CG."""
-        rhs = self.whitened(partials)
+        # Rounding would let CG leave the null space of the constraints, if g had a part outside it.
+        rhs = self.power(self.power(self.whitened(partials)[None], 0), 0)[0]
         if not count(self.comm, rhs):
             return 0.0
         cg = ConjugateGradients(
