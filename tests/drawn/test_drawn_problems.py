@@ -114,6 +114,26 @@ def test_a_drawn_problem_is_certified_with_a_scheme_of_higher_order(seed, folder
             assert re.search("|".join(REFUSALS), str(error))
 
 
+@pytest.mark.costly
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(16, 400, 16))])
+def test_a_drawn_problem_has_the_same_estimate_in_any_units(seed):
+    recipe, shares = drawing.drawn(seed), []
+    dense = Dense(recipe, *nodes_and_cells(recipe))
+    dense.optimum()
+    print(drawing.described(recipe))
+    for recipe.units in (False, True):
+        posed = Posed(recipe, dense.levels)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Moving to", kkt.SolverWarning)
+            try:
+                problem = posed.problem()
+                shares.append(kkt.estimate(problem, kkt.solve(problem)).total / posed.price)
+            except kkt.ProblemError as error:
+                assert re.search("|".join([*REFUSALS, "cannot be estimated"]), str(error))
+                return
+    assert shares[0] == pytest.approx(shares[1], rel=0.05, abs=1e-6)
+
+
 @pytest.mark.serial
 def test_two_thousand_seeds_draw_every_feature_and_nearly_every_pair():
     def pairs(seeds):
