@@ -57,7 +57,8 @@ class TrustRegion:
             if not count(model.comm, x.adjoint):
                 point = model.at(model.simulate(x.u, x.y, _NEAR**2, is_far=True), x.u)
             self.scales = run.scales = Scales.at(point)
-            base = self._base(point)
+            # The error of an interpolated state is rough, and its square would spoil the gradient.
+            base = self._base(self._base(point).restored)
         except SolveFailure as failure:
             raise ConvergenceError(f"The state equation cannot be solved for the first guess: {failure}.") from None
         self.path = run.penalty_path(point, PathOptions(stage_rtol=0.05))
@@ -97,7 +98,7 @@ class TrustRegion:
         return float(max(by_state.max(), (controls.rms(target.u - point.u) / sizes).max()))
 
     def minimise(self, tolerance: Callable[[], float]) -> None:
-        run = self.run
+        run, is_restored = self.run, False
         while True:
             run.last_system = None
             quadratic = Quadratic(*self.base, self.x, self.path.stiffness, self.scales, run.rtol)
@@ -112,7 +113,12 @@ class TrustRegion:
                     run.last_system = LastSystem(linear, quadratic.hessian)
                     return
                 run.check_budget(size, self._unmet)
-                proposal, base = self._search(quadratic, proposal)
+                found = self._search(quadratic, proposal, is_restored or self._size(self.x) <= run.rtol)
+                is_restored = found is None
+                if found is None:
+                    self._arrive(self.x, self._base(self.point))
+                    continue
+                proposal, base = found
             except SolveFailure as failure:
                 raise ConvergenceError(f"The Newton step could not be found: {failure}.") from None
             finally:
@@ -144,7 +150,8 @@ class TrustRegion:
         noise = 1e3 * np.finfo(float).eps * max(abs(self.point.objective), self.scales.objective)
         return (actual + noise) / (foreseen + noise) if foreseen + noise > 0 else -1.0
 
-    def _search(self, quadratic: Quadratic, proposal: Proposal) -> tuple[Proposal, _Base]:
+    def _search(self, quadratic: Quadratic, proposal: Proposal, is_exact: bool) -> tuple[Proposal, _Base] | None:
+        """Shrink the radius until a step is taken. That cannot mend a gradient whose state is off: return None."""
         model = self.model
         while True:
             target, ratio = proposal.target, -1.0
@@ -157,6 +164,8 @@ class TrustRegion:
                 factor = 3 if ratio > _GOOD else 1 if ratio >= _POOR else 1 / 2
                 self.radius = max(self.radius * (factor >= 1), factor * proposal.norm)
                 return proposal, base
+            if is_admitted and not is_exact and proposal.norm < _LONG_STEP:
+                return None
             self.radius = min(self.radius, proposal.norm) * (1 / 3 if is_admitted else 2 / 3)
             if self.radius < _LEAST_RADIUS:
                 model.require_sound(self.x.y, self.x.u, is_stuck=not is_admitted)
