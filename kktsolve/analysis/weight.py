@@ -20,7 +20,6 @@ from kktsolve.io.storage import shared_path
 from kktsolve.io.table import Table
 from kktsolve.model.instance import Instance
 from kktsolve.optimisers.common.run import Run
-from kktsolve.optimisers.nesting import NESTED_FROM
 from kktsolve.problem import spaces
 from kktsolve.problem.arguments import as_list, keys_of, symbols
 from kktsolve.problem.expressions import uses
@@ -36,6 +35,9 @@ RULES = "discrepancy", "l-curve"
 _TRIAL_RTOL = 1e-3
 # The objective is linear in the weight if two differences agree this well.
 _LINEAR = 1e-6
+
+# A search takes many solves, so a coarser mesh pays sooner than for one.
+_NESTED_FROM = 5_000
 
 
 class _Trials(Solver):
@@ -126,7 +128,7 @@ def _by_discrepancy(
     problem, weight, slope, nested = trials.problem, float(trials.weight), None, trials.final["nested"]
     with problem._working():
         instance = problem._instance()
-        pays = instance.model.unknowns > NESTED_FROM and trials.start is None if nested is None else nested
+        pays = instance.model.unknowns > _NESTED_FROM and trials.start is None if nested is None else nested
         coarse: Any = instance.coarsened("") if pays else None
     if coarse is not None:
         below = _Trials(

@@ -18,7 +18,7 @@ from kktsolve.runtime.parallel import Array, largest
 
 # Nested iteration pays for setting up a coarser problem above this many unknowns, and a
 # linear-quadratic problem that is itself a coarse one, with many active sets to go through, sooner.
-NESTED_FROM, _NESTED_AGAIN_FROM = 50_000, 20_000
+_NESTED_FROM, _NESTED_AGAIN_FROM = 50_000, 20_000
 # A layout of material, or a shape, takes so many iterations that it pays much sooner.
 _DESIGN_NESTED_FROM = 10_000
 # Below this many unknowns in each time step, a nonlinear problem spends its time in the interpreter on any mesh.
@@ -48,7 +48,7 @@ def _pays(instance: Instance, run: Run, least_size: int) -> bool:
     )
 
 
-def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_size: int = NESTED_FROM) -> None:
+def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_size: int = _NESTED_FROM) -> None:
     """If that pays, solve the coarser problem roughly, and start ``run`` from its iterate and its penalty parameter."""
     model = instance.model
     if model.traits.has_matrices and METHODS[run.method].is_full_space:
@@ -71,7 +71,7 @@ def start_from_coarser_mesh(instance: Instance, run: Run, verbose: Any, least_si
         )
         try:
             start_from_coarser_mesh(
-                coarse, below, verbose, _NESTED_AGAIN_FROM if model.traits.is_linear_quadratic else NESTED_FROM
+                coarse, below, verbose, _NESTED_AGAIN_FROM if model.traits.is_linear_quadratic else _NESTED_FROM
             )
             progress.begin(run.method)
             below.optimise(coarse.model)

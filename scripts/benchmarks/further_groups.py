@@ -19,7 +19,8 @@ from benchmarks.table import (
 
 def _beside_its_solve(bench: Bench, title: str, job: Job, against: str, limit: float) -> str:
     run = bench.once(job)
-    return line(title, run, against, {"seconds": run.get("before", 0), "error": None}, time_within(limit))
+    solve = {"seconds": run["before"], "error": None} if "before" in run else {"failure": "not run"}
+    return line(title, run, against, solve, time_within(limit))
 
 
 def posteriors(bench: Bench) -> Iterator[str]:
@@ -39,13 +40,13 @@ def weights(bench: Bench) -> Iterator[str]:
 
 def loops(bench: Bench) -> Iterator[str]:
     jobs = {
-        "heated plate, a cap, 6k nodes × 20": catalogue("heated_plate", 4, steps=20),
+        "heated plate, a cap, 20 steps": catalogue("heated_plate", 2, steps=20),
         "heat, bounds, 64² × 32": catalogue("heat", 3, steps=32, bound=15),
         "heat, a state bound, 64² × 32": catalogue("heat", 3, steps=32, limit=0.7),
     }
     for title, job in jobs.items():
         for words, single_step in (("a plan", False), ("a single step", True)):
-            planned = job.by("closed_loop", plans=4, single_step=single_step)
+            planned = job.by("closed_loop", plans=3, single_step=single_step)
             yield _beside_its_solve(bench, f"{title}: {words}", planned, "a cold solve", 0.2)
 
 
@@ -70,19 +71,21 @@ def schemes(bench: Bench) -> Iterator[str]:
                 remark=f"; {counts} iterations a solve",
             )
 
-    def job(scheme: str, steps: int) -> Job:
-        return catalogue("heat", 2, steps=steps, scheme=scheme).by("objective")
 
-    exact = bench.once(job("dG2", 32))["objective"]
+def orders(bench: Bench) -> Iterator[str]:
+    def job(scheme: str, steps: int) -> Job:
+        return catalogue("heat", 1, steps=steps, scheme=scheme).by("objective")
+
+    exact = bench.once(job("dG2", 256))["objective"]
 
     def enough(scheme: str) -> Job:
-        tried = (job(scheme, 2**k) for k in range(1, 14))
+        tried = (job(scheme, 2**k) for k in range(5, 16))
         return next(each for each in tried if abs(bench.once(each)["objective"] / exact - 1) < 1e-4)
 
     plain = enough("dG0")
     for scheme in ("dG1", "dG2", "cG2"):
         own = enough(scheme)
-        title, against = f"heat, 32², to 1e-4 in J: {scheme} × {own.sizes['steps']}", f"dG0 × {plain.sizes['steps']}"
+        title, against = f"heat, 16², to 1e-4 in J: {scheme} × {own.sizes['steps']}", f"dG0 × {plain.sizes['steps']}"
         yield compare(bench, title, own, against, plain, faster(5))
 
 
@@ -127,4 +130,4 @@ def shape_steps(bench: Bench) -> Iterator[str]:
         yield f"| {' from the '.join([name, *sizes.values()])} | {', '.join(counts)} |"
 
 
-GROUPS = posteriors, weights, loops, schemes, estimates, adaptivity, shapes, shape_steps
+GROUPS = posteriors, weights, loops, schemes, orders, estimates, adaptivity, shapes, shape_steps
