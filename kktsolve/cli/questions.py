@@ -28,7 +28,7 @@ def constant_named(problem: Any, name: str) -> fd.Constant:
             if isinstance(each, fd.Constant) and each not in varying and not each.name.startswith("constant_"):
                 found.setdefault(each.name, []).append(each)
     if name not in found:
-        raise unknown_choice("Constant", name, [*found, "or one that you make with Constant(value, name=...)"])
+        raise unknown_choice("Constant", name, [*sorted(found), "or one that you make with Constant(value, name=...)"])
     if len({*found[name]}) > 1:
         raise ProblemError(f"Several Constants are named '{name}'.")
     return found[name][0]
