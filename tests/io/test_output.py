@@ -53,7 +53,7 @@ def test_a_result_is_written_whole_and_read_back(folder):
     }
     assert {path.stem for path in (folder / "paraview").glob("*.pvd")} == names
     summary = json.loads((folder / "summary.json").read_text())
-    assert summary["format_version"] == 5 and summary["options"]["rtol"] == 1e-8 and "firedrake" in summary["versions"]
+    assert summary["format_version"] == 6 and summary["options"]["rtol"] == 1e-8 and "firedrake" in summary["versions"]
     loaded = kkt.load(folder)
     assert loaded.summary() == result.summary()
     assert np.array_equal(np.sort(values(loaded.state)), np.sort(values(result.state)))
@@ -156,7 +156,7 @@ def test_a_checkpoint_of_another_problem_or_a_damaged_one_is_refused(folder):
     on_root(lambda: file.write_bytes(file.read_bytes()[:-100]))
     with pytest.raises(kkt.ProblemError, match=f"{file.name} is missing or damaged"):
         kkt.solve(semilinear.build(1), output=folder, resume=True)
-    on_root(lambda: (folder / "checkpoint.json").write_text('{"format_version": 6}'))
+    on_root(lambda: (folder / "checkpoint.json").write_text('{"format_version": 7}'))
     with pytest.raises(kkt.ProblemError, match="needs a newer kktsolve"):
         kkt.solve(semilinear.build(1), output=folder, resume=True)
 
