@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from kktsolve.io.storage import load, read_function
     from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
     from kktsolve.problem.functionals import Integral, rate
-    from kktsolve.problem.observations import Observations
-    from kktsolve.problem.priors import Matern
+    from kktsolve.problem.inference.observations import Observations
+    from kktsolve.problem.inference.priors import Matern
     from kktsolve.problem.risk import CVaR
     from kktsolve.problem.shapes.shape import Shape
     from kktsolve.result import Result

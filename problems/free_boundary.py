@@ -28,7 +28,6 @@ from firedrake import (
 from scipy.spatial import Delaunay
 
 import kktsolve as kkt
-from kktsolve.runtime.firedrake_internals import make_writable
 
 PIPE, OUTSIDE = 1, 2
 
@@ -70,5 +69,5 @@ def triangulated(places: np.ndarray, hole: float) -> Any:
 
 
 def movable_hierarchy(relabelled: Any, refine: int) -> Any:
-    make_writable(relabelled.coordinates)
-    return MeshHierarchy(relabelled, refine)
+    """The coordinates of a RelabeledMesh cannot be changed on several ranks, but a copy of them can."""
+    return MeshHierarchy(Mesh(relabelled.coordinates.copy(deepcopy=True)), refine)

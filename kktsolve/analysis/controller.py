@@ -10,6 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from kktsolve.analysis.horizon import over
 from kktsolve.errors import ConvergenceError, ProblemError, SolverWarning
 from kktsolve.fem.problems import FormProblem
 from kktsolve.kkt.solver import KKTSolver
@@ -19,7 +20,6 @@ from kktsolve.model.records import FinalIterate, Iterate
 from kktsolve.optimisers.common.outcomes import Infeasible
 from kktsolve.optimisers.common.run import Run, Stopped
 from kktsolve.problem.arguments import TransientArguments
-from kktsolve.problem.horizon import over
 from kktsolve.problem.validation import checked_times
 from kktsolve.result import Result, Solution
 from kktsolve.runtime.parallel import anywhere

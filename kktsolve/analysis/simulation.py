@@ -10,6 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from kktsolve.analysis.horizon import over
 from kktsolve.analysis.solutions import outcome
 from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure, SolverWarning
 from kktsolve.fem.form_instance import FormInstance
@@ -26,7 +27,6 @@ from kktsolve.optimisers.common.outcomes import is_compatible
 from kktsolve.problem import spaces
 from kktsolve.problem.evolution import listed_value
 from kktsolve.problem.expressions import is_symbolic
-from kktsolve.problem.horizon import over
 from kktsolve.result import Outcome, Solution
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.options import GivenOptions, flattened, warn_of_unused

@@ -25,7 +25,7 @@ from kktsolve.problem.bounds import FAR, uncapped
 from kktsolve.problem.conditions import ancestry
 from kktsolve.problem.expressions import components_of, is_symbolic
 from kktsolve.problem.functionals import Composite, existing_rates
-from kktsolve.problem.observations import Observations
+from kktsolve.problem.inference.observations import Observations
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.checksums import checksum
 from kktsolve.runtime.parallel import Array, count, largest, summed

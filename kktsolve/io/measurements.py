@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from kktsolve.errors import ProblemError
-from kktsolve.problem.observations import Observations
+from kktsolve.problem.inference.observations import Observations
 from kktsolve.runtime.parallel import Comm, on_root
 
 _SYNONYMS = {"time": "t", "values": "value", "w": "weight", "weights": "weight", "scenarios": "scenario"}

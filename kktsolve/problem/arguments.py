@@ -11,8 +11,8 @@ import firedrake as fd
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import is_symbolic, terminals
 from kktsolve.problem.functionals import Integral, of_kind
+from kktsolve.problem.inference.observations import Observations
 from kktsolve.problem.meshes import are_related, meshes_of
-from kktsolve.problem.observations import Observations
 from kktsolve.runtime import firedrake_internals as internals
 
 

@@ -20,9 +20,9 @@ from kktsolve.problem.controls import read_controls, roles_of
 from kktsolve.problem.evolution import clock_functions, moves_mesh, read_evolution
 from kktsolve.problem.expressions import uses
 from kktsolve.problem.functionals import Composite, Functional, Integral, Rate, existing_rates, forms_of, of_kind
+from kktsolve.problem.inference.observations import Observations
+from kktsolve.problem.inference.priors import checked_priors
 from kktsolve.problem.meshes import meshes_of
-from kktsolve.problem.observations import Observations
-from kktsolve.problem.priors import checked_priors
 from kktsolve.problem.statement import Condition, Evolution, Observed, Statement
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array

@@ -16,7 +16,7 @@ from kktsolve.problem import bounds, spaces, validation
 from kktsolve.problem.arguments import Arguments, as_list, keys_in_limits_alone, symbols
 from kktsolve.problem.evolution import clock_functions
 from kktsolve.problem.expressions import terminals, uses
-from kktsolve.problem.observations import Observations
+from kktsolve.problem.inference.observations import Observations
 from kktsolve.problem.risk import CVaR
 from kktsolve.problem.statement import Statement
 from kktsolve.runtime.parallel import Array, Comm, count

@@ -13,8 +13,8 @@ import ufl
 from kktsolve.linalg.spacetime.tableau import Tableau
 from kktsolve.problem import spaces
 from kktsolve.problem.functionals import Composite, Functional, forms_of
-from kktsolve.problem.observations import Observations
-from kktsolve.problem.priors import Matern
+from kktsolve.problem.inference.observations import Observations
+from kktsolve.problem.inference.priors import Matern
 from kktsolve.runtime.parallel import Array
 
 

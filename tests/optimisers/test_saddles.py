@@ -38,7 +38,7 @@ def test_a_maximum_that_the_equation_makes_is_left(method, bounds):
 @pytest.mark.parametrize("bounds", [None, (0, 5)])
 def test_kkt_solves_find_the_direction_in_a_large_problem(bounds, monkeypatch):
     monkeypatch.setattr(saddles.SearchOptions, "small", 0)
-    monkeypatch.setattr(saddles.SearchOptions.__init__, "__defaults__", (25, 0, 3, (1e-3, 0.1, 1, 10), 100, 1e-8))
+    monkeypatch.setattr(saddles.SearchOptions.__init__, "__defaults__", (25, 0, 3, (1e-3, 0.1, 1, 10), 100, 1e-8, 8))
     monkeypatch.setattr(saddles.curvature, "by_state_solves", None)
     result = kkt.solve(kkt.Problem(**heated_by_a_square(mesh=square(1, 4), control_bounds=bounds)))
     assert result.objective == pytest.approx(LEAST, rel=1e-8)

@@ -74,7 +74,7 @@ def test_mistakes_are_named_and_the_first_guess_survives(message):
         ({"times": [0]}, "at least two"),
         ({"initial": "P2"}, "wrong space"),
         ({"initial": (1, 2)}, r"shape \(2,\)"),
-        ({"scheme": "cg1"}, "Valid: dG0, cG1"),
+        ({"scheme": "cg1"}, "Valid: dG0, dG1, dG2, cG1, cG2"),
         ({"time": 0.0}, "must be the Constant"),
         ({"observations": kkt.Observations([(0.5, 0.5)], [1], times=[2])}, r"outside \[0, 1\]"),
     ],

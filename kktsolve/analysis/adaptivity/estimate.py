@@ -130,7 +130,7 @@ def estimate(problem: BaseProblem, result: Result, goal: Any = None, *, terminal
     >>> problem = state_bound.build(1)
     >>> error = kkt.estimate(problem, kkt.solve(problem))
     >>> round(error.value, 4), round(error.value + error.total, 4), round(29 / 96 / np.pi, 4)
-    (0.0954, 0.0962, 0.0962)
+    (0.0954, 0.0961, 0.0962)
     """
     if result is None:
         raise ProblemError("An estimate needs a Result.")

@@ -22,7 +22,7 @@ from kktsolve.linalg.spacetime.layout import Layout
 from kktsolve.model.records import Pair
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import components_of, terminals
-from kktsolve.problem.observations import Observations
+from kktsolve.problem.inference.observations import Observations
 from kktsolve.problem.statement import Observed
 from kktsolve.runtime.parallel import Array, count, dot, offsets, summed
 

@@ -14,7 +14,7 @@ from kktsolve.fem.unknowns.variables import Parts, Variable, restrict_matrix
 from kktsolve.fem.unknowns.weights import weights_of
 from kktsolve.linalg.operators import BlockGrid, Sparse
 from kktsolve.problem import spaces
-from kktsolve.problem.priors import Matern
+from kktsolve.problem.inference.priors import Matern
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array, dot
 

@@ -16,8 +16,8 @@ from kktsolve.problem.conditions import ancestry, belongs_to, value_of
 from kktsolve.problem.constraints import IntegralConstraint, PointwiseConstraint
 from kktsolve.problem.expressions import is_symbolic, ordered_terminals
 from kktsolve.problem.functionals import Integral, Rate, of_kind, rate, with_forms
-from kktsolve.problem.observations import Observations
-from kktsolve.problem.priors import Matern
+from kktsolve.problem.inference.observations import Observations
+from kktsolve.problem.inference.priors import Matern
 from kktsolve.runtime import firedrake_internals as internals
 
 

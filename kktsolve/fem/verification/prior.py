@@ -7,7 +7,7 @@ import firedrake as fd
 from kktsolve.fem.unknowns.weights import diagonal_of, mass_form
 from kktsolve.fem.verification.candidate import Candidate
 from kktsolve.problem import spaces
-from kktsolve.problem.priors import Matern
+from kktsolve.problem.inference.priors import Matern
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array, dot, summed, total
 

@@ -23,8 +23,6 @@ class SearchOptions:
     # Lanczos steps by state solves, which a problem with more unknowns takes only if KKT solves do not serve.
     steps: int = 25
     small: int = 20_000
-    # In the elastic metric of a shape the eigenvalues cluster, and a negative one stands out sooner.
-    shape_steps: int = 8
     # Those by KKT solves.
     inverse_steps: int = 3
     # The lengths that are tried along a direction, in the controls' scales.
@@ -33,6 +31,8 @@ class SearchOptions:
     penalty: float = 100
     # A multiplier or a gain below this share of its scale is none.
     negligible: float = 1e-8
+    # Lanczos steps for a shape, in whose elastic metric a negative eigenvalue stands out sooner.
+    shape_steps: int = 8
 
 
 class LastSystem(NamedTuple):

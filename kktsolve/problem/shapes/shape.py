@@ -79,7 +79,7 @@ class Shape:
     ...     objective=-y * dx, equation=(inner(grad(y), grad(v)) - v) * dx, state=y, control=shape,
     ...     bcs=DirichletBC(V, 0, "on_boundary"), constraints=[kkt.IntegralConstraint(1 * dx(mesh), equals=4)],
     ... ))
-    >>> round(assemble(1 * dx(mesh)), 6)
+    >>> print(round(assemble(1 * dx(mesh)), 6))
     4.0
     >>> shape.export("disc.msh")
     """

@@ -1,0 +1,1 @@
+"""What an inverse problem adds: measurements, and priors."""
