@@ -111,7 +111,7 @@ def adaptivity(bench: Bench) -> Iterator[str]:
 def shapes(bench: Bench) -> Iterator[str]:
     job = catalogue("free_boundary", 4).by("shape")
     title, forward = (
-        "free boundary, 198k unknowns",
+        "free boundary, 195k unknowns",
         bench.fastest(*(job.by("shape_forward", kind=k) for k in ("lu", "mg", "nested-mg"))),
     )
     yield compare(bench, title, job, f"forward ({FORWARD_NAMES[forward.options['kind']]})", forward, time_within(15))

@@ -1,11 +1,11 @@
 """Shapes by pyadjoint's derivatives, with L-BFGS in an elastic metric, as in Fireshape."""
 
 import time
+from importlib import import_module
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake import adjoint
 
 import kktsolve as kkt
 from benchmarks.cases import Case, problem_of
@@ -34,6 +34,7 @@ def shape_forward(case: Case, is_accurate: Any, kind: str) -> None:
 
 def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: int, objective: float) -> None:
     """It stops as soon as its objective is as low as ours, to the accuracy that our shape has."""
+    adjoint = import_module("firedrake.adjoint")
     started, mesh = time.perf_counter(), case["control"].mesh
     space = mesh.coordinates.function_space()
     trial, test, held = fd.TrialFunction(space), fd.TestFunction(space), fd.DirichletBC(space, 0, fixed)
