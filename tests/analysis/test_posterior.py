@@ -55,8 +55,8 @@ def test_a_linear_problem_with_correlated_noise_has_the_covariance_of_the_formul
     evaluator, first = fd.PointEvaluator(V.mesh(), POINTS), V.dof_dset.layout_vec.getOwnershipRange()[0]
     units = np.eye(V.dim())[:, first : first + V.dof_dset.size]
     sensors = np.transpose([evaluator.evaluate(with_values(V, unit)) for unit in units]) @ forward
-    covariance = np.linalg.inv(prior + sensors.T @ np.linalg.solve(CORRELATED, sensors))
-    mean = covariance @ sensors.T @ np.linalg.solve(CORRELATED, POINTS[:, 0] / 10)
+    covariance = np.linalg.inv(precision := prior + sensors.T @ np.linalg.solve(CORRELATED, sensors))
+    mean = np.linalg.solve(precision, sensors.T @ np.linalg.solve(CORRELATED, POINTS[:, 0] / 10))
     assert values(result.control) == pytest.approx(mean, rel=1e-6, abs=1e-6)
 
     posterior, row = kkt.Posterior(problem, kkt.load(folder)), mass.sum(axis=0) @ forward
