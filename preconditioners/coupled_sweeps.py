@@ -10,13 +10,13 @@ import numpy as np
 from kktsolve.kkt.choice import KrylovDefaults
 from kktsolve.kkt.stepwise import ADJOINT, STATE, StepSystem
 from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.factors.supernodal_lu import supernodal_lu
 from kktsolve.linalg.krylov import LinearSolver, factorise
 from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.nullspace import Nullspace
 from kktsolve.linalg.operators import Operator
 from kktsolve.linalg.spacetime.bidiagonal import StepMatrix
 from kktsolve.linalg.spacetime.sweeps import Relay, SolverPool, StepSolver, symmetric_sweep
-from kktsolve.linalg.supernodal_lu import supernodal_lu
 from kktsolve.model.interface import Model
 from kktsolve.preconditioners.sweeps import COST_ERROR, SweepsPC
 from kktsolve.runtime.parallel import count

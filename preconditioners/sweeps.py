@@ -12,6 +12,7 @@ from kktsolve.kkt.choice import KrylovDefaults, Trial
 from kktsolve.kkt.defaults import Facts
 from kktsolve.kkt.feedback import Feedback
 from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.factors.supernodal_lu import supernodal_lu
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.mass_solver import MassSolver
 from kktsolve.linalg.nullspace import Nullspace
@@ -22,7 +23,6 @@ from kktsolve.linalg.spacetime.stages import BlendedSolver, UncoupledSolver, are
 from kktsolve.linalg.spacetime.sweeps import SolverPool, Substitution
 from kktsolve.linalg.spacetime.tableau import Tableau
 from kktsolve.linalg.spacetime.time_steps import TimeSteps, is_stepped
-from kktsolve.linalg.supernodal_lu import supernodal_lu
 from kktsolve.model.interface import Model
 from kktsolve.model.memory import Sizes, by_level
 from kktsolve.multigrid.levels import Level

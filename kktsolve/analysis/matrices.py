@@ -14,8 +14,9 @@ from kktsolve.errors import OutputError, ProblemError, unknown_choice
 from kktsolve.io.folder import make_writable_folder
 from kktsolve.kkt.newton_system import NewtonSystem
 from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.blocks import block_matrix
 from kktsolve.linalg.bridge import as_vec
-from kktsolve.linalg.operators import Sparse, block_matrix
+from kktsolve.linalg.operators import Sparse
 from kktsolve.runtime.options import default_options
 from kktsolve.runtime.parallel import Array, Comm, first_index, largest, on_root
 

@@ -14,7 +14,7 @@ from kktsolve.fem.unknowns.controls import Control
 from kktsolve.fem.unknowns.positions import places_of, spatial_positions
 from kktsolve.fem.unknowns.variables import Field
 from kktsolve.io.plotting.plot_data import name_of
-from kktsolve.linalg.dissection import canonical_order
+from kktsolve.linalg.factors.dissection import canonical_order
 from kktsolve.problem import spaces
 from kktsolve.runtime.parallel import Array, offsets, on_root
 

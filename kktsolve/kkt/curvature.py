@@ -17,6 +17,8 @@ from kktsolve.runtime.parallel import Array, anywhere, dot, summed
 _FLAT = 1e-8
 # The solves that find directions are rough, and the one that confirms a direction is not.
 _ROUGH, _RTOL = 0.05, 1e-8
+# A few steps of Lanczos' method resolve no eigenvalue below this share of the largest.
+_SEARCH_RTOL = 1e-3
 
 
 def by_state_solves(linear: NewtonSystem, steps: int) -> Array | None:
@@ -24,10 +26,18 @@ def by_state_solves(linear: NewtonSystem, steps: int) -> Array | None:
 
     The directions change neither a fixed control nor, to first order, an active integral constraint.
     """
+    for rtol in (_SEARCH_RTOL, _RTOL):
+        with linear.system.model.roughly(rtol):
+            if (direction := _first_concave(linear, steps, rtol)) is None:
+                return None
+    return direction
+
+
+def _first_concave(linear: NewtonSystem, steps: int, rtol: float) -> Array | None:
     point, system = linear.point, linear.system
     comm, weights, rows = system.comm, system.metric.control, point.integral_jacobian
     gradients = [
-        system.free * point.reduced(Pair(*(side[[i]].toarray()[0] for side in rows)), _RTOL) for i in linear.active
+        system.free * point.reduced(Pair(*(side[[i]].toarray()[0] for side in rows)), rtol) for i in linear.active
     ]
 
     def riesz(dual: Array) -> Array:
@@ -52,7 +62,7 @@ def by_state_solves(linear: NewtonSystem, steps: int) -> Array | None:
     if dot(comm, rhs, rhs / weights) <= _FLAT * dot(comm, noise, noise / weights):
         return None
     cg = ConjugateGradients(
-        comm, lambda du: tangential(linear.reduced_hessian_times(du, _RTOL) + floor * du), riesz, rhs
+        comm, lambda du: tangential(linear.reduced_hessian_times(du, rtol) + floor * du), riesz, rhs
     )
     while cg.iterations < steps and cg.reduction > _FLAT:
         if cg.look_ahead() is None:

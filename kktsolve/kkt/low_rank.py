@@ -16,7 +16,7 @@ from kktsolve.errors import ProblemError
 from kktsolve.kkt.newton_system import NewtonSystem
 from kktsolve.linalg.block_lanczos import BlockLanczos
 from kktsolve.linalg.cg import ConjugateGradients
-from kktsolve.linalg.dissection import Cholesky, NotDefinite
+from kktsolve.linalg.factors.dissection import Cholesky, NotDefinite
 from kktsolve.linalg.krylov import factorise
 from kktsolve.linalg.operators import Diagonal, Sparse
 from kktsolve.model.records import Pair
@@ -186,6 +186,4 @@ class LowRankHessian:
         cg = ConjugateGradients(
             self.comm, lambda x: x + self._times(x[None])[0], lambda r: self.power(r[None], -1)[0], rhs
         )
-        while cg.reduction > _CG_RTOL**0.5 and cg.look_ahead() is not None:
-            cg.advance()
-        return dot(self.comm, rhs, cg.x)
+        return dot(self.comm, rhs, cg.solution(_CG_RTOL**0.5))

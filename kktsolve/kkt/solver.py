@@ -97,12 +97,9 @@ class KKTSolver:
     def _create_ksp(self) -> None:
         defaults = self.choice.options()
         self.krylov = Krylov(self.model.comm, self.mat, self.prefix, defaults, is_lazy=True)
-        with default_options(self.prefix, defaults):
-            try:
-                self.krylov.ksp.setFromOptions()
-            except (PETSc.Error, AttributeError, ImportError) as error:
-                cause = str(error.__cause__ or error).strip().splitlines()[-1]
-                raise ProblemError(f"PETSc rejected the solver options: {cause}") from error
+        # A Python class that the options name may not exist.
+        with default_options(self.prefix, defaults), rejections_explained(self.prefix, AttributeError, ImportError):
+            self.krylov.ksp.setFromOptions()
         if isinstance(self.choice.kind, type):
             self.krylov.ksp.pc.setPythonContext(registered(self.choice.kind()))
         self.krylov.ksp.setMonitor(self._watch)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kktsolve.linalg.blocks import block_matrix
 from kktsolve.linalg.nullspace import Nullspace
-from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Zero, block_matrix
+from kktsolve.linalg.operators import Diagonal, Operator, Sparse, Zero
 from kktsolve.model.interface import Point
 from kktsolve.model.records import Hessian, Pair
 from kktsolve.model.scaling import Metric

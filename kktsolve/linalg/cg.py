@@ -42,3 +42,9 @@ class ConjugateGradients:
         previous, self._square = self._square, dot(self.comm, self._residual, self.preconditioned)
         self.direction = self.preconditioned + self._square / previous * self.direction
         self.iterations += 1
+
+    def solution(self, rtol: float) -> Array:
+        """Go on until so much of the residual is left, or the matrix is not positive."""
+        while self.reduction > rtol and self.look_ahead() is not None:
+            self.advance()
+        return self.x

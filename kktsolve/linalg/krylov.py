@@ -48,11 +48,11 @@ def failure_in_words(reason: int) -> str:
 
 
 @contextmanager
-def rejections_explained(prefix: str) -> Iterator[None]:
-    """Blame the user's options, if there are any, for an error of PETSc's within the block."""
+def rejections_explained(prefix: str, *others: type[Exception]) -> Iterator[None]:
+    """Blame the user's options, if there are any, for an error of PETSc's or of ``others`` within the block."""
     try:
         yield
-    except PETSc.Error as error:
+    except (PETSc.Error, *others) as error:
         if is_out_of_memory(error) or not are_given(prefix):
             raise
         solver, cause = f"the solver '{prefix}'" if prefix else "the KKT solver", error.__cause__ or error

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -182,7 +183,11 @@ class Point(ABC):
 
     def lagrangian_derivative(self, x: Iterate) -> Pair:
         """Return L_y and L_u for the multipliers of ``x``, without the bound multiplier."""
-        return Pair(self.model.nullspace.compatible(self._lagrangian_part(x, 0)), self.control_gradient(x))
+        return Pair(self.state_gradient(x), self.control_gradient(x))
+
+    def state_gradient(self, x: Iterate) -> Array:
+        """Return L_y alone."""
+        return self.model.nullspace.compatible(self._lagrangian_part(x, 0))
 
     def control_gradient(self, x: Iterate) -> Array:
         """Return L_u alone."""
@@ -284,6 +289,10 @@ class Model(ABC):
     ) -> AdjointPass:
         """Return the time steps one by one, for a method that cannot store them all."""
         raise ProblemError("memory_budget applies only to a TransientProblem.")
+
+    def roughly(self, rtol: float) -> AbstractContextManager[None]:
+        """Within the block, a product with a derivative may have this error, if it takes a solve."""
+        return nullcontext()
 
     def recentred(self, point: Point) -> Point:
         """Take in that an optimiser has come to a point. Return the one to go on from, if the model has changed."""

@@ -84,7 +84,8 @@ class Scales:
 
     @classmethod
     def at(cls, point: Point) -> Scales:
-        sensitivities = Sensitivities.at(point)
+        with point.model.roughly(NEGLIGIBLE):
+            sensitivities = Sensitivities.at(point)
         return cls(point.model, sensitivities.magnitudes(point), sensitivities)
 
     @classmethod

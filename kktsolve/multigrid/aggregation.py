@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from kktsolve.linalg.blocks import block_diagonal, block_matrix
 from kktsolve.linalg.krylov import Krylov
-from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal, block_matrix
+from kktsolve.linalg.operators import Diagonal, Sparse
 from kktsolve.multigrid.levels import Level, restricted
 from kktsolve.runtime.parallel import Array, largest, total
 

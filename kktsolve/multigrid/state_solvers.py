@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from kktsolve.errors import SolveFailure, SolverWarning
-from kktsolve.linalg.dense_lu import DENSE_LIMIT, DenseLU
+from kktsolve.linalg.factors.dense_lu import DENSE_LIMIT, DenseLU
 from kktsolve.linalg.krylov import Krylov, LinearSolver, factorise
 from kktsolve.linalg.nullspace import GaugedSolver, Nullspace
 from kktsolve.linalg.operators import Operator, Sparse

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import ensemble_if, krylov_count, on_a_line, square, value_at, values
 
 import kktsolve as kkt
-from kktsolve.linalg.dissection import Cholesky
+from kktsolve.linalg.factors.dissection import Cholesky
 from kktsolve.linalg.operators import Sparse
 from kktsolve.problems import aquifer, tomography
 

@@ -59,14 +59,14 @@ GAINS, UPPERS, DEFECTS = (0.5, 2, 1), (1.5, 0.8, np.inf), (0, 4, 0)
 WEIGHTS = {"equal": None, "given": (1, 2, 4), "with zero": (3, 0, 1)}
 
 
-def _picked(features, seed):
+def picked(features, seed):
     random = np.random.default_rng(seed)
     return {name: choices[random.integers(len(choices))] for name, choices in features.items()}
 
 
 def drawn(seed):
     """Return a recipe, without the features that mean nothing beside its others."""
-    picks = _picked(FORMS, [0, seed // SEEDS_PER_FORM]) | _picked(OTHERS, [1, seed])
+    picks = picked(FORMS, [0, seed // SEEDS_PER_FORM]) | picked(OTHERS, [1, seed])
     r = SimpleNamespace(**{name.replace(" ", "_"): value for name, value in picks.items()})
     if r.first == "capacity" or r.second == "initial" or r.cost == "rate" or r.tracking in ("terminal", "over time"):
         r.scheme = r.scheme or ("dG0", "cG1")[seed % 2]

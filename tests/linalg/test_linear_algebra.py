@@ -9,15 +9,16 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from kktsolve.linalg.blocks import block_matrix
 from kktsolve.linalg.bridge import Bridge, lazily_duplicated
+from kktsolve.linalg.factors.supernodal_lu import supernodal_lu
 from kktsolve.linalg.halo import Halo
 from kktsolve.linalg.krylov import Krylov, factorise
-from kktsolve.linalg.operators import Diagonal, Sparse, Sum, block_matrix
+from kktsolve.linalg.operators import Diagonal, Sparse, Sum
 from kktsolve.linalg.spacetime.bidiagonal import BlockBidiagonal, Fields, Piece, StepMatrix
 from kktsolve.linalg.spacetime.kronecker import Block, Kronecker
 from kktsolve.linalg.spacetime.layout import Layout, Partition, Segment
 from kktsolve.linalg.spacetime.sweeps import SolverPool, Substitution
-from kktsolve.linalg.supernodal_lu import supernodal_lu
 from kktsolve.multigrid.coupled import CoupledOperator, Part, interleaved, interleaved_blocks
 from kktsolve.multigrid.ilu import ILU, Subdomain
 from kktsolve.multigrid.levels import Level

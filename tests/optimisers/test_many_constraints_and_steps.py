@@ -8,7 +8,8 @@ from support import distance, poisson_arguments, square
 
 import kktsolve as kkt
 from kktsolve.kkt import integral_border
-from kktsolve.linalg import dense_lu, krylov
+from kktsolve.linalg import krylov
+from kktsolve.linalg.factors import dense_lu
 
 
 def with_limited_strips(count, upper):

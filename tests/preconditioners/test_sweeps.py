@@ -10,8 +10,8 @@ from firedrake import div, dot, ds, dx, grad, inner
 from support import distance, krylov_count, poisson_arguments, run, square
 
 import kktsolve as kkt
+from kktsolve.linalg.factors.supernodal_lu import SupernodalLU
 from kktsolve.linalg.krylov import Krylov
-from kktsolve.linalg.supernodal_lu import SupernodalLU
 from kktsolve.preconditioners import multigrid
 from kktsolve.problems import cylinder, heat, unsteady_cavity, wake
 

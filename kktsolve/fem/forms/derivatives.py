@@ -11,7 +11,8 @@ from petsc4py import PETSc
 from kktsolve.fem.forms.compiled import CompiledForm
 from kktsolve.fem.time.clock import Clock
 from kktsolve.fem.unknowns.variables import Field, Link, Scalars, Variable, restrict_matrix
-from kktsolve.linalg.operators import BlockGrid, Sparse
+from kktsolve.linalg.blocks import BlockGrid
+from kktsolve.linalg.operators import Sparse
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import ordered_terminals
 from kktsolve.runtime import firedrake_internals as internals

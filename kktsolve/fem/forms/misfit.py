@@ -17,7 +17,8 @@ from kktsolve.fem.forms.sensors import Sensors
 from kktsolve.fem.forms.terms import Blocks
 from kktsolve.fem.time.schemes import Stationary
 from kktsolve.fem.unknowns.variables import Parts, Variable, restrict_matrix
-from kktsolve.linalg.operators import BlockGrid, Diagonal, Operator, Sparse, weighted_product
+from kktsolve.linalg.blocks import BlockGrid
+from kktsolve.linalg.operators import Diagonal, Operator, Sparse, weighted_product
 from kktsolve.linalg.spacetime.layout import Layout
 from kktsolve.model.records import Pair
 from kktsolve.problem import spaces

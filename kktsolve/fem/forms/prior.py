@@ -12,7 +12,8 @@ from kktsolve.fem.forms.terms import Blocks
 from kktsolve.fem.time.clock import Clock
 from kktsolve.fem.unknowns.variables import Parts, Variable, restrict_matrix
 from kktsolve.fem.unknowns.weights import weights_of
-from kktsolve.linalg.operators import BlockGrid, Sparse
+from kktsolve.linalg.blocks import BlockGrid
+from kktsolve.linalg.operators import Sparse
 from kktsolve.problem import spaces
 from kktsolve.problem.inference.priors import Matern
 from kktsolve.runtime import firedrake_internals as internals

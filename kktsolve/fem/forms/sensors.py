@@ -10,7 +10,8 @@ import scipy.sparse as sp
 import ufl
 
 from kktsolve.errors import ProblemError
-from kktsolve.linalg.operators import Sparse, block_matrix
+from kktsolve.linalg.blocks import block_matrix
+from kktsolve.linalg.operators import Sparse
 from kktsolve.problem import spaces
 from kktsolve.problem.expressions import components_of, switches_on, terminals
 from kktsolve.runtime import firedrake_internals as internals

@@ -6,6 +6,8 @@ Herzog, Loayza and Wachsmuth, "First and second order shape optimization based o
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +21,7 @@ from kktsolve.multigrid.state_solvers import SpatialSolver
 from kktsolve.runtime.parallel import Array, anywhere
 
 # The extension defines the shape. The metric only preconditions.
-_RTOL, _RIESZ_RTOL = 1e-11, 1e-8
+RTOL, _RIESZ_RTOL = 1e-11, 1e-8
 # A vertex faces a wall of the box if its normal has this component towards it.
 _FACING = 0.5**0.5
 
@@ -52,7 +54,16 @@ class Chart:
         self._along = 0 * self.freedoms
         self._along[self.nodes] = np.einsum("ni,nj->nij", self.normals, self.normals)
         self._slips = self.freedoms - self._along
-        self._last: tuple[Array, Array] | None = None
+        self._rtol, self._last = RTOL, dict[float, tuple[Array, Array]]()
+
+    @contextmanager
+    def products_to(self, rtol: float) -> Iterator[None]:
+        """Within the block, solves with the elastic body have this tolerance."""
+        found, self._rtol = self._rtol, rtol
+        try:
+            yield
+        finally:
+            self._rtol = found
 
     def _meet_box(self, gaps: Array, freedoms: Array) -> None:
         """Next to a wall, a vertex must not slip towards it, so that its room is exact."""
@@ -84,10 +95,7 @@ class Chart:
 
         diagonal = self.stiffness.diagonal().reshape(size, dimension).mean(axis=1)[:, None, None]
         held = matrix(springs + diagonal * (np.eye(dimension) - projectors))
-        solver = SpatialSolver(
-            (self.stiffness.galerkin(matrix(projectors)) + held).assembled(), self.level, self.prefix
-        )
-        return solver
+        return SpatialSolver((self.stiffness.galerkin(matrix(projectors)) + held).assembled(), self.level, self.prefix)
 
     @cached_property
     def _slip_solver(self) -> SpatialSolver:
@@ -100,7 +108,7 @@ class Chart:
         return self._solver(self.freedoms, springs)
 
     def _relaxed(self, force: Array) -> Array:
-        return _times(self._slips, self._slip_solver.solve(_times(self._slips, force), _RTOL))
+        return _times(self._slips, self._slip_solver.solve(_times(self._slips, force), self._rtol))
 
     def spread(self, motion: Array) -> Array:
         """Return the vectors along the normals, and zero elsewhere."""
@@ -113,12 +121,12 @@ class Chart:
 
     def extended(self, motion: Array) -> Array:
         """Return the displacement of all vertices. Several products in a row need the same."""
-        comm, last = self.cells.comm, self._last
+        comm, last = self.cells.comm, self._last.get(self._rtol)
         if not anywhere(comm, motion.any()):
             return np.zeros(len(self.centre))
         if last is None or anywhere(comm, not np.array_equal(last[0], motion)):
             vectors = self.spread(motion)
-            last = self._last = motion.copy(), vectors - self._relaxed(self.stiffness @ vectors)
+            last = self._last[self._rtol] = motion.copy(), vectors - self._relaxed(self.stiffness @ vectors)
         return last[1]
 
     def restricted(self, force: Array) -> Array:
@@ -134,4 +142,5 @@ class Chart:
 
     def riesz(self, dual: Array) -> Array:
         """Invert ``metric``."""
-        return self.area * self.length * self.normal_part(self._free_solver.solve(self.spread(dual), _RIESZ_RTOL))
+        vectors = self._free_solver.solve(self.spread(dual), max(self._rtol, _RIESZ_RTOL))
+        return self.area * self.length * self.normal_part(vectors)

@@ -187,10 +187,11 @@ class ShapeInstance(Instance):
                 f"{verdict} The mesh holds the best shape so far. {hint}, or export that shape and mesh it again."
             )
         solution, values = self.solution(x), self.model.controls.displacement(x.u)
-        mesh = remeshed(self.displacement, values, self._posed.freedom)
+        with placed(self._first.statement.mesh, self.place.shape._reference):
+            first = WholeMesh.of(self._first.statement.mesh)
         self.assign(x)
         with self.displacement.applied(values):
-            return self._move_to(mesh, solution)
+            return self._move_to(remeshed(self.mesh, self.origins, first, self._posed.freedom), solution)
 
     def _move_to(self, mesh: Any, solution: Solution) -> Iterate:
         """The solution's mesh, and the new one, have its shape."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -22,7 +22,7 @@ from kktsolve.linalg.nullspace import Nullspace, Singularity
 from kktsolve.linalg.operators import Implicit, Operator
 from kktsolve.model.interface import Model, Point
 from kktsolve.model.quantities import Parts
-from kktsolve.model.records import AdjointPass, Pair, Structure
+from kktsolve.model.records import AdjointPass, Structure
 from kktsolve.model.shaped import ShapedModel
 from kktsolve.model.traits import Traits
 from kktsolve.problem.shapes.shape import Freedom
@@ -94,6 +94,9 @@ class ShapeModel(ShapedModel):
             yield
         finally:
             self._take(controls)
+
+    def roughly(self, rtol: float) -> AbstractContextManager[None]:
+        return self.controls.chart.products_to(rtol)
 
     def outside(self, displacement: Array) -> Array:
         """Return how far each moving vertex lies outside the box, beyond rounding."""
@@ -263,8 +266,8 @@ class ShapeModel(ShapedModel):
 
     def _pressure(self, point: ShapePoint) -> float:
         """Return the mean size of the objective's derivative by the position of the boundary."""
-        by_state, by_control = point.inner.derivative
-        force = self.marks * point.reduced(Pair(by_state, point.controls.dual(by_control)), _ROUGH)
+        with self.roughly(_ROUGH):
+            force = self.marks * point.controls.dual(point.inner.reduced(point.inner.derivative, _ROUGH))
         return total(self.comm, abs(force)) / point.controls.chart.area or np.finfo(float).tiny
 
     def held_back(self, point: ShapePoint) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kktsolve.fem.shapes.cells import BARRIER_FROM, quality
-from kktsolve.fem.shapes.chart import Chart
+from kktsolve.fem.shapes.chart import RTOL, Chart
 from kktsolve.linalg.krylov import LinearSolver
 from kktsolve.linalg.operators import Diagonal, Implicit, Operator, Zero
 from kktsolve.model.interface import Model, Point
@@ -42,7 +42,8 @@ class Controls:
 
     def displacement(self, u: Array) -> Array:
         """Every group gets it."""
-        own: Any = self.chart.centre + self.chart.extended(u[self.others :] - self.origin) if self.holds else None
+        with self.chart.products_to(RTOL):
+            own: Any = self.chart.centre + self.chart.extended(u[self.others :] - self.origin) if self.holds else None
         return self.groups.bcast(own) if self.groups.size > 1 else own
 
     def padded(self, values: Array, others: Array | None = None) -> Array:
@@ -91,7 +92,22 @@ class ShapePoint(Point):
     @cached_property
     def derivative(self) -> Pair:
         by_state, by_control = self.inner.derivative
-        return Pair(by_state, self.controls.dual(by_control + self.controls.padded(self.barrier_force)))
+        return Pair(by_state, self._restricted(by_control + self.controls.padded(self.barrier_force)))
+
+    def _restricted(self, force: Array) -> Array:
+        with self.controls.chart.products_to(RTOL):
+            return self.controls.dual(force)
+
+    def _inner_iterate(self, x: Iterate) -> Iterate:
+        return replace(x, u=self.inner.u, bound=0 * self.inner.u)
+
+    def state_gradient(self, x: Iterate) -> Array:
+        return self.model.nullspace.compatible(self.inner.state_gradient(self._inner_iterate(x)))
+
+    def control_gradient(self, x: Iterate) -> Array:
+        """The terms are summed first, since each pass through the chart is a solve."""
+        force = self.inner.control_gradient(self._inner_iterate(x))
+        return self._restricted(force + self.controls.padded(self.barrier_force))
 
     @cached_property
     def residual(self) -> Array:
@@ -143,7 +159,7 @@ class ShapePoint(Point):
     @cached_property
     def integral_jacobian(self) -> Pair:
         by_state, by_control = self.inner.integral_jacobian
-        rows = [self.controls.dual(by_control[[i]].toarray()[0]) for i in range(by_control.shape[0])]
+        rows = [self._restricted(by_control[[i]].toarray()[0]) for i in range(by_control.shape[0])]
         return Pair(by_state, sp.csr_array(np.reshape(rows, (len(rows), len(self.u)))))
 
     @cached_property
@@ -161,8 +177,7 @@ class ShapePoint(Point):
     def hessian(self, multipliers: Iterate | None) -> Hessian:
         if multipliers is None:
             return self._cost_hessian
-        inner = self.inner
-        return self._hessian(inner.hessian(replace(multipliers, u=inner.u, bound=0 * inner.u)))
+        return self._hessian(self.inner.hessian(self._inner_iterate(multipliers)))
 
     def _hessian(self, whole: Hessian) -> Hessian:
         """All products with the controls are one dense term, which passes through the chart once each way."""

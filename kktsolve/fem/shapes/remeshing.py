@@ -11,12 +11,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from scipy.spatial import KDTree
 
 from kktsolve.errors import WornMesh
 from kktsolve.fem.transfer.interpolation import Transfer
 from kktsolve.fem.transfer.restater import SpaceChanger
-from kktsolve.problem import spaces
-from kktsolve.problem.shapes.displacement import Displacement
+from kktsolve.problem.shapes.displacement import Displacement, placed
 from kktsolve.problem.shapes.shape import Freedom
 from kktsolve.problem.shapes.whole_mesh import EXTERIOR, WholeMesh, write_gmsh
 from kktsolve.runtime import firedrake_internals as internals
@@ -33,23 +33,31 @@ def has_mesher() -> bool:
     return find_spec("mmgpy") is not None
 
 
-def _sizes(points: Array, cells: Array) -> Array:
+def _sizes(whole: WholeMesh) -> Array:
     """Return at each vertex the mean length of the edges."""
-    ends = cells[:, np.triu_indices(cells.shape[1], 1)].swapaxes(0, 1).reshape(2, -1)
-    lengths = np.tile(np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1), 2)
+    ends = whole.cells[:, np.triu_indices(whole.cells.shape[1], 1)].swapaxes(0, 1).reshape(2, -1)
+    lengths = np.tile(np.linalg.norm(whole.points[ends[0]] - whole.points[ends[1]], axis=1), 2)
     return np.bincount(ends.ravel(), lengths) / np.bincount(ends.ravel())
 
 
-def _by_mmg(old: WholeMesh, first_points: Array, freedom: Freedom) -> WholeMesh:
-    """Cells get their first size, scaled with the volume. Facets that do not move or slide stay as they are."""
+def _volume(whole: WholeMesh) -> float:
+    return float(abs(np.linalg.det(whole.points[whole.cells[:, 1:]] - whole.points[whole.cells[:, :1]])).sum())
+
+
+def _wanted_sizes(old: WholeMesh, origins: Array, first: WholeMesh) -> Array:
+    """Cells get the size that the user gave them, scaled with the volume. That of a later mesh would keep shrinking."""
+    growth = (_volume(old) / _volume(first)) ** (1 / origins.shape[1])
+    return growth * _sizes(first)[KDTree(first.points).query(origins)[1]]
+
+
+def _by_mmg(old: WholeMesh, sizes: Array, freedom: Freedom) -> WholeMesh:
+    """Facets that do not move or slide stay as they are."""
     mmg, dimension = import_module("mmgpy._mmgpy"), old.points.shape[1]
     groups = [old.groups(is_cells) for is_cells in (True, False)]
     cells, facets = (np.vstack([each for _, each in own]).astype(np.int32) for own in groups)
     numbers = [np.repeat(np.arange(len(own)) + 1, [len(each) for _, each in own]) for own in groups]
     free = {*freedom.moving, *freedom.sliding}
     is_fixed = np.array([EXTERIOR not in free and free.isdisjoint(markers) for markers, _ in groups[1]])[numbers[1] - 1]
-    volumes = (abs(np.linalg.det(each[cells[:, 1:]] - each[cells[:, :1]])).sum() for each in (old.points, first_points))
-    sizes = _sizes(first_points, cells) * np.divide(*volumes) ** (1 / dimension)
     if dimension == 2:
         mesh, kinds = mmg.MmgMesh2D(), ("triangles", "edges")
     else:
@@ -78,13 +86,13 @@ def mesh_like(whole: WholeMesh, like: Any) -> Any:
         return fd.Mesh(str(path), name=REMESHED, distribution_parameters=parameters, comm=like.comm)
 
 
-def remeshed(displacement: Displacement, values: Array, freedom: Freedom) -> Any:
-    mesh, new = spaces.mesh_of(displacement), []
-    first = WholeMesh.of(mesh)
-    with displacement.applied(values):
-        old = WholeMesh.of(mesh)
+def remeshed(mesh: Any, origins: Array, first: WholeMesh, freedom: Freedom) -> Any:
+    """Return a new mesh for the present shape of one whose vertices stem from these ``origins`` in the ``first``."""
+    old, new = WholeMesh.of(mesh), []
+    with placed(mesh, origins):
+        places = WholeMesh.of(mesh).points
     try:
-        on_root(mesh.comm, lambda: new.append(_by_mmg(old, first.points, freedom)))
+        on_root(mesh.comm, lambda: new.append(_by_mmg(old, _wanted_sizes(old, places, first), freedom)))
     except RuntimeError as error:
         raise WornMesh(f"The mesh has worn out, and the mesher has failed: {error}.") from None
     return mesh_like(next(iter(new), old), mesh)

@@ -12,8 +12,9 @@ from kktsolve.fem.discretisation import Discretisation
 from kktsolve.fem.forms.nodal_constraints import NodalConstraint
 from kktsolve.fem.transfer.prolongation import interpolation
 from kktsolve.fem.unknowns.variables import Field, Variable
+from kktsolve.linalg.blocks import block_diagonal
 from kktsolve.linalg.bridge import gather
-from kktsolve.linalg.operators import Diagonal, Operator, Sparse, block_diagonal
+from kktsolve.linalg.operators import Diagonal, Operator, Sparse
 from kktsolve.linalg.spacetime.layout import Layout, Segment
 from kktsolve.model.records import Iterate
 from kktsolve.problem import spaces

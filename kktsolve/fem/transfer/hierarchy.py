@@ -11,7 +11,8 @@ import ufl
 
 from kktsolve.fem.transfer.prolongation import coarser_mesh, interpolation, prolongation
 from kktsolve.fem.transfer.stars import vertex_stars
-from kktsolve.linalg.operators import Sparse, Zero, block_diagonal
+from kktsolve.linalg.blocks import block_diagonal
+from kktsolve.linalg.operators import Sparse, Zero
 from kktsolve.multigrid.levels import Level, restricted
 from kktsolve.problem import spaces
 from kktsolve.runtime import firedrake_internals as internals

@@ -8,8 +8,9 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
+from kktsolve.linalg.blocks import block_matrix
 from kktsolve.linalg.bridge import gather
-from kktsolve.linalg.operators import Sparse, Zero, block_matrix
+from kktsolve.linalg.operators import Sparse, Zero
 from kktsolve.problem import spaces
 from kktsolve.runtime import firedrake_internals as internals
 from kktsolve.runtime.parallel import Array

@@ -19,8 +19,9 @@ from kktsolve.fem.unknowns.regions import without_repeats
 from kktsolve.fem.unknowns.support import seen_from_facets
 from kktsolve.fem.unknowns.variables import Field, Link, Scalars, Variable
 from kktsolve.fem.unknowns.weights import mass_form, weights_of
+from kktsolve.linalg.blocks import block_diagonal
 from kktsolve.linalg.limits import check_ordered
-from kktsolve.linalg.operators import Diagonal, Sparse, block_diagonal
+from kktsolve.linalg.operators import Diagonal, Sparse
 from kktsolve.linalg.spacetime.kronecker import Block
 from kktsolve.linalg.spacetime.layout import Partition, Segment
 from kktsolve.problem import bounds, spaces

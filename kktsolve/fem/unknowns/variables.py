@@ -10,7 +10,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from kktsolve.linalg.operators import BlockGrid, Sparse
+from kktsolve.linalg.blocks import BlockGrid
+from kktsolve.linalg.operators import Sparse
 from kktsolve.linalg.spacetime.layout import Segment
 from kktsolve.problem import spaces
 from kktsolve.runtime import firedrake_internals as internals

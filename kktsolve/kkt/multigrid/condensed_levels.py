@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from kktsolve.kkt.condensation import Condensed, couples_distant_steps, dominance
 from kktsolve.kkt.system import KKTSystem
-from kktsolve.linalg.dense_lu import DENSE_LIMIT
+from kktsolve.linalg.factors.dense_lu import DENSE_LIMIT
 from kktsolve.linalg.operators import Operator, summands
 from kktsolve.linalg.spacetime.time_steps import step_matrix
 from kktsolve.multigrid.adaptive import Strength

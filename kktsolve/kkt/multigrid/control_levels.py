@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from kktsolve.kkt.multigrid.mixed_cost import exchange
 from kktsolve.kkt.stepwise import blocks_of
 from kktsolve.kkt.system import KKTSystem
-from kktsolve.linalg.operators import Diagonal, Sparse, Sum, block_diagonal
+from kktsolve.linalg.blocks import block_diagonal
+from kktsolve.linalg.operators import Diagonal, Sparse, Sum
 from kktsolve.linalg.spacetime.layout import Segment
 from kktsolve.linalg.spacetime.time_steps import is_stepped
 from kktsolve.multigrid.aggregation import algebraic_levels

@@ -11,7 +11,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from kktsolve.linalg.operators import Sparse, block_diagonal, block_matrix
+from kktsolve.linalg.blocks import block_diagonal, block_matrix
+from kktsolve.linalg.operators import Sparse
 from kktsolve.model.interface import Model
 from kktsolve.runtime.parallel import Array
 

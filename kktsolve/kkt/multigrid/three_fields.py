@@ -12,12 +12,13 @@ from petsc4py import PETSc
 from kktsolve.kkt.multigrid.hosts import graph_through_controls, hosts_of, kkt_places
 from kktsolve.kkt.multigrid.mixed_cost import MixedCost
 from kktsolve.kkt.system import KKTSystem, Triple
+from kktsolve.linalg.blocks import block_diagonal, block_matrix
 from kktsolve.linalg.bridge import gather
 from kktsolve.linalg.halo import Halo
 from kktsolve.linalg.krylov import Krylov
 from kktsolve.linalg.mass_solver import sees_derivatives
 from kktsolve.linalg.nullspace import Nullspace
-from kktsolve.linalg.operators import Diagonal, Operator, Sparse, block_diagonal, block_matrix
+from kktsolve.linalg.operators import Diagonal, Operator, Sparse
 from kktsolve.model.records import Hessian
 from kktsolve.model.sensitivities import quotient
 from kktsolve.multigrid.adaptive import Strength

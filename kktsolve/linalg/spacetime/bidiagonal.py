@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from kktsolve.linalg.operators import Sparse, Sum, Zero, block_matrix
+from kktsolve.linalg.blocks import block_matrix
+from kktsolve.linalg.operators import Sparse, Sum, Zero
 from kktsolve.runtime.parallel import Array, Comm
 
 # Weights that cancel to this share do so but for rounding.

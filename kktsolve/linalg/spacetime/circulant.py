@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
+from kktsolve.linalg.blocks import block_matrix
 from kktsolve.linalg.krylov import factorise
-from kktsolve.linalg.operators import Operator, Sparse, Sum, block_matrix
+from kktsolve.linalg.operators import Operator, Sparse, Sum
 from kktsolve.linalg.spacetime.time_steps import TimeSteps, with_diagonal
 from kktsolve.runtime.parallel import Array, offsets, summed
 

@@ -51,7 +51,6 @@ class PenaltyPath:
         self.options, self.violation_tolerance, self.stages = options, tolerance, stages
         self.is_fixed, self.was_easy = fixed is not None or not model.traits.has_pointwise, False
         self.gamma = self.natural = fixed or 1.0
-        self.is_approached = False
         self.weights = model.pointwise_weights
         self._excesses: list[tuple[float, float]] = []
         if not self.is_fixed:

@@ -164,7 +164,6 @@ class Run:
     def penalty_path(self, point: Point, options: PathOptions) -> PenaltyPath:
         tolerance, fixed = self.options["violation_tolerance"], self.options["gamma"]
         self._path = PenaltyPath(point, self.scales, options, tolerance, fixed, self.path, self.gamma)
-        self._path.is_approached = self.has_stale_sets
         return self._path
 
     def measure(self, model: Model) -> None:

@@ -51,10 +51,14 @@ class ActiveSets(Inequalities):
 
     A control is ``fixed`` at a ``value`` (a bound, or zero under an L1 cost), or free with the
     ``sign`` that its L1 cost has. ``sides`` says which limit of each integral constraint holds.
+    First sets that ``are_stale`` are moved by a softer penalty before the given one.
     """
 
-    def __init__(self, path: PenaltyPath, integrals: IntegralConstraints, options: ActiveSetOptions) -> None:
+    def __init__(
+        self, path: PenaltyPath, integrals: IntegralConstraints, options: ActiveSetOptions, are_stale: bool
+    ) -> None:
         self.model, self.path, self.integrals, self.options = path.model, path, integrals, options
+        self.are_stale = are_stale
         self.traits, self.is_single_loop, self.has_begun = self.model.traits, options.is_single_loop, False
         self.stiffened = np.zeros(len(self.model.lower), bool)
         self._cost: Projection | None = None
@@ -81,8 +85,8 @@ class ActiveSets(Inequalities):
         return replace(x, pointwise=np.maximum(x.pointwise, 0))
 
     def propose(self, problem: Subproblem, x: Iterate, is_rough: bool) -> Proposal | None:
-        if self.path.is_approached and self.traits.has_pointwise:
-            self.path.is_approached = False
+        if self.are_stale and self.traits.has_pointwise:
+            self.are_stale = False
             with self.path.softened():
                 x = softer.target if (softer := self._solve(problem, x, True)) else x
         return self._solve(problem, x, is_rough)

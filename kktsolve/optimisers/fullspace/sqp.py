@@ -74,7 +74,7 @@ class SQP:
         self.path = run.penalty_path(point, preset.path)
         self.integrals = IntegralConstraints(self.scales, run.rtol, preset.integrals)
         self.inequalities: Inequalities = (
-            ActiveSets(self.path, self.integrals, preset.inequalities)
+            ActiveSets(self.path, self.integrals, preset.inequalities, run.has_stale_sets)
             if isinstance(preset.inequalities, ActiveSetOptions)
             else InteriorPoint(self.path, run.rtol, preset.inequalities)
         )

@@ -42,7 +42,7 @@ class InnerProduct:
         free = np.ones(len(dual), bool) if free is None else free
         if isinstance(self.matrix, Diagonal):
             return free * dual / (self.factors * self.diagonal)
-        if inverse := getattr(self.matrix, "roughly_inverse", None):
+        if inverse := self.matrix.roughly_inverse:
             return self._iterated(inverse, free * dual / self.factors, free)
         if self.free is None or count(self.comm, free != self.free):
             self.free, self.scale = free, free / np.sqrt(self.diagonal)
@@ -53,9 +53,7 @@ class InnerProduct:
     def _iterated(self, inverse: Callable[[Array], Array], rhs: Array, free: Array) -> Array:
         roots = np.sqrt(self.factors)
         cg = ConjugateGradients(self.comm, lambda x: free * (self.matrix @ x), lambda r: free * inverse(r), roots * rhs)
-        while cg.reduction > _RTOL**0.5 and cg.look_ahead() is not None:
-            cg.advance()
-        return cg.x / roots
+        return cg.solution(_RTOL**0.5) / roots
 
     def _solver(self, scale: Array, free: Array) -> Krylov:
         matrix = self.matrix

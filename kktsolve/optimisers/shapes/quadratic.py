@@ -18,15 +18,19 @@ from kktsolve.model.records import Iterate, Pair
 from kktsolve.model.scaling import Scales
 from kktsolve.optimisers.fullspace.piecewise import Penalties, minimiser
 from kktsolve.optimisers.reduced.geometry import Face
-from kktsolve.optimisers.shapes.subspace import PRODUCT_RTOL, Norm, Steps, Subspace
+from kktsolve.optimisers.shapes.subspace import Norm, Steps, Subspace
 from kktsolve.runtime.parallel import Array, count, dot, summed
 
 # An integral constraint yields this much to its multiplier, in the scales. Less curvature than the second is rounding.
 _COMPLIANCE, _LEAST_SHIFT = 1e-7, 1e-10
-_ADJOINT_RTOL = 1e-11
 # The forcing term is the norm of the step, but at most this. Below this share of ``rtol`` no residual matters.
 _ROUGH, _NEGLIGIBLE = 0.05, 1e-3
 _MOST_DIRECTIONS, _MOST_SETS, _MOST_FACES = 600, 100, 8
+
+
+def inner_rtol(rtol: float) -> float:
+    """Each inner solve finds a change, so it need only be well within the tightest forcing term, √(rtol / 10)."""
+    return 1e-2 * rtol**0.5
 
 
 def _in_ball(matrix: Array, gradient: Array, radius: float, least_shift: float) -> tuple[Array, float]:
@@ -65,44 +69,47 @@ class Quadratic:
         model = self.model = point.model
         self.comm, self.norm, self.iterations = model.comm, Norm(model, scales), list[int]()  # type: ignore[arg-type]
         self.stiffness = scales.objective / (_COMPLIANCE * scales.integrals(point) ** 2)
-        self.x, self.gradient, self.normals = self._multipliers(x)
-        self.hessian = point.hessian(self.x)
-        self.correction = self.hessian.times(restored.y - point.y, 0 * x.u)
+        self.inner_rtol = inner_rtol(rtol)
+        with model.roughly(self.inner_rtol):
+            self.x, self.gradient, self.normals = self._multipliers(x)
+            self.hessian = point.hessian(self.x)
+            by_state, by_control = self.hessian.times(restored.y - point.y, 0 * x.u)
+        # With what the adjoint leaves of its equation, the model is exact although the adjoint is not.
+        self.correction = Pair(by_state + point.state_gradient(self.x), by_control)
         self._last: tuple[Array, Subspace] | None = None
 
-    def _adjoint(self, load: Pair, rtol: float) -> Pair:
+    def _adjoint(self, load: Pair) -> Pair:
         """Return the adjoint of some partial derivatives, and the reduced derivative."""
         point = self.point
         if not count(self.comm, load.state):
             return load
-        adjoint = -point.solve(self.model.nullspace.compatible(load.state), rtol, transpose=True)
+        adjoint = -point.solve(self.model.nullspace.compatible(load.state), self.inner_rtol, transpose=True)
         return Pair(adjoint, point.jacobian.control.add_transpose_times(adjoint, load.control.copy()))
 
     def _multipliers(self, x: Iterate) -> tuple[Iterate, Array, list[Array]]:
         point, model = self.point, self.model
         is_equation, excess = model.integral_lower == model.integral_upper, self.restored.integral_excess()
         active, free = np.flatnonzero(is_equation | (x.integral != 0) | (excess != 0)), ~model.is_at_corner(x.u)
-        plain = replace(x, adjoint=0 * x.y, integral=0 * x.integral)
-        adjoint, gradient = self._adjoint(point.lagrangian_derivative(plain), _ADJOINT_RTOL)
-        rows = [Pair(*(side[[i]].toarray()[0] for side in point.integral_jacobian)) for i in active]
-        rows = [self._adjoint(row, _ADJOINT_RTOL) for row in rows]
+        change, gradient = self._adjoint(point.lagrangian_derivative(x))
+        rows = [self._adjoint(Pair(*(side[[i]].toarray()[0] for side in point.integral_jacobian))) for i in active]
         normals = np.reshape([self.norm.riesz(row.control, free) for row in rows], (len(rows), len(x.u)))
+        plain = gradient - sum(amount * row.control for amount, row in zip(x.integral[active], rows, strict=True))
         products = summed(
-            self.comm, normals @ np.array([*(row.control for row in rows), gradient + model.sparsity * np.sign(x.u)]).T
+            self.comm, normals @ np.array([*(row.control for row in rows), plain + model.sparsity * np.sign(x.u)]).T
         )
         sizes = np.sqrt(abs(products.diagonal()).clip(np.finfo(float).tiny))
         found = -np.linalg.lstsq(products[:, :-1] / np.outer(sizes, sizes), products[:, -1] / sizes, 1e-10)[0] / sizes
         sides = np.sign(np.where(x.integral, x.integral, excess))[active]
         integral = 0 * x.integral
         integral[active] = found * (is_equation[active] | (found * sides > 0))
-        for amount, row in zip(integral[active], rows, strict=True):
-            adjoint, gradient = adjoint + amount * row.state, gradient + amount * row.control
-        return replace(x, y=point.y, adjoint=adjoint, integral=integral), gradient, [*normals]
+        for amount, row in zip((integral - x.integral)[active], rows, strict=True):
+            change, gradient = change + amount * row.state, gradient + amount * row.control
+        return replace(x, y=point.y, adjoint=x.adjoint + change, integral=integral), gradient, [*normals]
 
     def _subspace(self, free: Array, seeds: list[Array]) -> Subspace:
         if self._last is None or count(self.comm, free != self._last[0]):
             self._last = None
-            self._last = free, Subspace(self.point, self.hessian, self.norm)
+            self._last = free, Subspace(self.point, self.hessian, self.norm, self.inner_rtol)
             self.iterations.append(0)
             for seed in seeds:
                 self._last[1].add(free * seed)
@@ -173,7 +180,7 @@ class Quadratic:
                 for own, other, jacobian, rows in parts
             )
         )
-        adjoint, change = self._adjoint(load, PRODUCT_RTOL)
+        adjoint, change = self._adjoint(load)
         target = Iterate(restored.y + step.y, x.u + step.u, x.adjoint + adjoint, pointwise, integral, x.bound)
         return target, self.gradient + change + shift * step.dual
 
@@ -186,7 +193,8 @@ class Quadratic:
             amounts, shift = self._within(subspace, offset, l1, radius, amounts)
             step = offset.plus(subspace.steps.combined(amounts))
             target, gradient = self._target(step, shift)
-            norm, direction = dot(comm, step.u, step.dual) ** 0.5, self.norm.riesz(gradient + l1, free)
+            with self.model.roughly(_ROUGH):
+                norm, direction = dot(comm, step.u, step.dual) ** 0.5, self.norm.riesz(gradient + l1, free)
             residual = abs(dot(comm, direction, gradient + l1)) ** 0.5
             first = max(first, float(np.linalg.norm(subspace.matrix @ amounts + shift * amounts)))
             forcing = min(_ROUGH, max(norm, 0.1 * self.rtol / (norm or 1)))
@@ -201,6 +209,10 @@ class Quadratic:
             self.model.heartbeat("Krylov iteration", self.iterations[-1])
 
     def solve(self, radius: float) -> Proposal:
+        with self.model.roughly(self.inner_rtol):
+            return self._solve(radius)
+
+    def _solve(self, radius: float) -> Proposal:
         """Bounds are met by the primal-dual active set method."""
         model, u = self.model, self.x.u
         face = Face(model, u, self.gradient)

@@ -14,8 +14,6 @@ from kktsolve.runtime.parallel import Array, anywhere, count, dot, summed
 
 # The other controls may change by this many times their scales, for a step that strains the mesh by 1.
 _OTHERS = 10
-# Products with the Hessian need only be as good as the tightest forcing term.
-PRODUCT_RTOL = 1e-8
 # A direction is new if this share of it lies outside the basis.
 _NEW = 1e-7
 
@@ -55,11 +53,11 @@ class Steps(NamedTuple):
 class Subspace:
     """An orthonormal basis ``steps`` of the given ``size``, in which the reduced Hessian is ``matrix``."""
 
-    def __init__(self, point: Point, hessian: Hessian, norm: Norm) -> None:
+    def __init__(self, point: Point, hessian: Hessian, norm: Norm, rtol: float) -> None:
         self.point, self.hessian, self.norm, self.comm = point, hessian, norm, point.model.comm
         u, y = point.u, point.y
         self._rows = Steps(*(np.zeros((0, len(like))) for like in (u, u, y, y, u, point.pointwise, point.integrals)))
-        self.size, self.matrix = 0, np.zeros((0, 0))
+        self.size, self.matrix, self.rtol = 0, np.zeros((0, 0)), rtol
 
     @property
     def steps(self) -> Steps:
@@ -75,7 +73,7 @@ class Subspace:
         point = self.point
         if not count(self.comm, du):
             return self.steps.combined(np.zeros(0))
-        dy = -point.solve(point.jacobian.control @ du, PRODUCT_RTOL)
+        dy = -point.solve(point.jacobian.control @ du, self.rtol)
         by_state, by_control = point.pointwise_jacobian
         pointwise = by_state @ dy + by_control @ du
         return Steps(du, self.norm.dual(du), dy, *self.hessian.times(dy, du), pointwise, point.integral_change(dy, du))

@@ -24,7 +24,7 @@ from kktsolve.optimisers.common.penalty import PathOptions
 from kktsolve.optimisers.common.run import Run
 from kktsolve.optimisers.common.saddles import LastSystem
 from kktsolve.optimisers.fullspace.integrals import IntegralConstraints, IntegralOptions
-from kktsolve.optimisers.shapes.quadratic import Proposal, Quadratic
+from kktsolve.optimisers.shapes.quadratic import Proposal, Quadratic, inner_rtol
 from kktsolve.runtime.parallel import Array, count
 
 # The first radius, and the share of a step that is too short to be of use.
@@ -35,7 +35,7 @@ _TAKEN, _POOR, _GOOD = 0.01, 0.25, 0.75
 _LOCAL = 1e-4
 # A state whose relative correction is larger is solved for, to the square of this.
 _NEAR = 1e-2
-_RTOL, _LONG_STEP = 1e-11, 0.1
+_LONG_STEP = 0.1
 _SUPPORTED = {"preconditioner": "reduced", "inequalities": "active-sets", "hessian": "exact", "globalisation": None}
 
 
@@ -70,7 +70,7 @@ class TrustRegion:
         return self.base.restored
 
     def _base(self, point: Point, may_solve: bool = True) -> _Base:
-        model, correction = self.model, -point.solve(point.residual, _RTOL)
+        model, correction = self.model, -point.solve(point.residual, inner_rtol(self.run.rtol))
         size = float((model.parts.states.rms(correction) / self.scales.state_sizes(point.y)).max())
         if not size <= _NEAR and may_solve:
             y = model.simulate(point.u, point.y + correction, _NEAR**2, scales=self.scales.fields)

@@ -35,12 +35,23 @@ class _Triangle:
         size, indptr, indices = matrix.shape[0], matrix.indptr, matrix.indices
         starts, row_starts = np.zeros((2, size + 1), np.int32)
         marks, rows, totals = np.full(size, -1, np.int32), np.empty_like(indices), np.zeros(2, np.int64)
-        call("linalg/supernodes", "find_supernodes", size, indptr, indices, marks, starts, row_starts, rows, totals)
+        call(
+            "linalg/factors/supernodes",
+            "find_supernodes",
+            size,
+            indptr,
+            indices,
+            marks,
+            starts,
+            row_starts,
+            rows,
+            totals,
+        )
         self.count, self.length = map(int, totals)
         self._arrays = [starts, row_starts, rows[: row_starts[self.count]].copy(), np.zeros(self.length, np.float32)]
         self._supernodes = addresses(self._arrays)
         call(
-            "linalg/supernodes",
+            "linalg/factors/supernodes",
             "fill_supernodes",
             self.count,
             self._supernodes,
@@ -52,10 +63,18 @@ class _Triangle:
         )
 
     def solve(self, x: Array) -> None:
-        call("linalg/supernodes", "solve_lower", self.count, self._supernodes, x, np.empty_like(x))
+        call("linalg/factors/supernodes", "solve_lower", self.count, self._supernodes, x, np.empty_like(x))
 
     def solve_transposed(self, x: Array) -> None:
-        call("linalg/supernodes", "solve_transposed", self.count, self._supernodes, self.length, x, np.empty_like(x))
+        call(
+            "linalg/factors/supernodes",
+            "solve_transposed",
+            self.count,
+            self._supernodes,
+            self.length,
+            x,
+            np.empty_like(x),
+        )
 
 
 class _Side(NamedTuple):

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from kktsolve.errors import SolveFailure
+from kktsolve.linalg.factors.supernodal_lu import equilibration
 from kktsolve.linalg.operators import Sparse
-from kktsolve.linalg.supernodal_lu import equilibration
 from kktsolve.runtime.parallel import Array, first_index, summed
 
 # Up to so many rows, a dense solve on every rank takes less time than MUMPS needs to begin one.
