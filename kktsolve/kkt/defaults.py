@@ -193,3 +193,11 @@ def suitable(model: Model, system: KKTSystem | None = None) -> str:
     rows = _WITH_SCENARIOS if facts.traits.has_scenarios else _IN_TIME if facts.traits.is_transient else _STATIONARY
     name = next(name for applies, name in rows if applies(facts))
     return facts.sweeps if name == "sweeps" else name
+
+
+def for_shape(model: Model) -> str:
+    """Factors pay for a flow, whose cycles are dear, and where they serve many time steps or scenarios."""
+    level, traits = model.level, model.traits
+    may_pay = level.is_saddle or traits.is_transient or traits.has_scenarios
+    is_direct = not level.can_coarsen or (may_pay and is_factorised(level, is_one_of_many=traits.has_scenarios))
+    return "direct" if is_direct else "multigrid"

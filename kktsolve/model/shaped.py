@@ -17,6 +17,10 @@ class ShapedModel(Model):
     marks: Array
 
     @abstractmethod
+    def solve_by(self, name: str) -> None:
+        """Use ``"multigrid"`` or ``"direct"`` for the linearised state equation, and for the motion of the mesh."""
+
+    @abstractmethod
     def metric(self, du: Array) -> Array:
         """Return the dual of a change of the shape, and zero for the other controls."""
 

@@ -31,7 +31,7 @@ class Level:
     ``refinements`` counts the coarser meshes, and ``fields`` numbers the user's field of each unknown.
     If there are ``patches``, a smoother must solve for the unknowns in each row of theirs together.
     The rows and columns of ``real_fields`` are dense, so only the coarsest level solves for them.
-    ``positions`` has the coordinates of each unknown.
+    ``positions`` has the coordinates of each unknown. A ``direct_limit`` replaces the size up to which LU is usual.
     """
 
     comm: Comm
@@ -47,6 +47,7 @@ class Level:
     patches: Callable[[], sp.csr_matrix] | None = None
     real_fields: Array | None = None
     positions: Callable[[], Array] | None = None
+    direct_limit: float | None = None
 
     def __post_init__(self) -> None:
         self.size = len(self.components)

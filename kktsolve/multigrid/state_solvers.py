@@ -44,8 +44,15 @@ def is_factorised(level: Level, is_one_of_many: bool = False, stages: int = 1) -
 
     Factors take four times the memory of a cycle, which counts where many matrices are in use at once.
     """
+    if level.direct_limit is not None:
+        return stages * level.global_size <= level.direct_limit
     factor = 10 if level.is_saddle else 0.1 if is_one_of_many and level.dimension == 2 else 1
     return stages * level.global_size <= DIRECT_LIMIT[level.dimension] * factor
+
+
+def insist_on(name: str, level: Level) -> None:
+    """Solve on a level by ``"direct"`` or by ``"multigrid"``. A small level is the coarsest of its own cycle."""
+    level.direct_limit = np.inf if name == "direct" else COARSE_SIZE
 
 
 class SpatialSolver:
@@ -120,6 +127,7 @@ class SpatialSolver:
 
         def smoothed(level: Level, A: Sparse) -> SmoothedLevel:
             local, transfer = level.for_smoother(A).assembled(), level.interpolation(1)
+            local = local.with_diagonal() if level.is_saddle else local
             own = smoothers.options(level, skewness(level, A) if level.is_saddle else 0.0)
             if own["pc_type"] != "python":
                 return SmoothedLevel(A.mat, local.mat, transfer, *smoothers.of_petsc(level, A, 1, own))

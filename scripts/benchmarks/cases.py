@@ -62,6 +62,22 @@ def refinement(refine: int, kind: str) -> Case:
     return {"refine": refine, "kind": kind}
 
 
+def travelling_disc(refine: int) -> Case:
+    """The problem of Firedrake's demo of shape optimisation: the unit disc must become another, of the radius 1.1."""
+    for mesh in MeshHierarchy(fd.UnitDiskMesh(2), refine):
+        points = mesh.coordinates
+        DirichletBC(points.function_space(), points / fd.sqrt(inner(points, points)), "on_boundary").apply(points)
+    V, offset = FunctionSpace(mesh, "P", 2), SpatialCoordinate(mesh) - Constant((0.5, 0.5))
+    y, v = Function(V), TestFunction(V)
+    return {
+        "objective": (y - 1.21 + inner(offset, offset)) ** 2 * dx,
+        "equation": (inner(grad(y), grad(v)) - 4 * v) * dx,
+        "state": y,
+        "control": kkt.Shape(mesh, "on_boundary"),
+        "bcs": [DirichletBC(V, 0, "on_boundary")],
+    }
+
+
 def _flow(mesh: Any, nu: float) -> Case:
     """Return Taylor–Hood elements, a control like the velocity, and the Navier–Stokes equations without it."""
     V = fd.VectorFunctionSpace(mesh, "P", 2)

@@ -9,7 +9,7 @@ from benchmarks.comparisons import (
     compare,
     on_two_ranks,
 )
-from benchmarks.runner import Bench, Job
+from benchmarks.runner import ACCURACY, Bench, Job
 from benchmarks.table import (
     faster,
     line,
@@ -115,9 +115,18 @@ def shapes(bench: Bench) -> Iterator[str]:
         bench.fastest(*(job.by("shape_forward", kind=k) for k in ("lu", "mg", "nested-mg"))),
     )
     yield compare(bench, title, job, f"forward ({FORWARD_NAMES[forward.options['kind']]})", forward, time_within(15))
-    rival = job.by("shape_by_pyadjoint", fixed=1, objective=bench.once(job)["objective"])
+    yield compare(bench, title, job, "direct", job.by("shape", preconditioner="direct"), faster(None))
+    rival = job.by("shape_by_pyadjoint", fixed=1)
     yield compare(bench, title, job, "pyadjoint, L-BFGS", rival, faster(5))
+    # The error of the objective is the square of that of the shape.
+    rough = job.by("shape", rtol=ACCURACY**0.5)
+    rival = job.by("shape_by_pyadjoint", fixed=1, objective=bench.once(job)["objective"])
+    yield compare(bench, f"{title}, to 1e-6 in J", rough, "pyadjoint, L-BFGS", rival, faster(None))
     yield on_two_ranks(bench, title, job)
+    job = Job("travelling_disc", {"refine": 4}).by("shape")
+    yield compare(
+        bench, "travelling disc, 131k unknowns", job, "pyadjoint, L-BFGS", job.by("shape_by_pyadjoint"), faster(5)
+    )
 
 
 def shape_steps(bench: Bench) -> Iterator[str]:
@@ -126,7 +135,10 @@ def shape_steps(bench: Bench) -> Iterator[str]:
     cases = [("torsion", {"start": "ellipse"}, 5), ("torsion", {"start": "square"}, 5), ("free_boundary", {}, 4)]
     for name, sizes, meshes in (*cases, ("least_drag", {}, 3), ("pipe_bend", {}, 2), ("bracket", {}, 2)):
         runs = (bench.once(catalogue(name, k, **sizes).by("shape", nested=False)) for k in range(meshes))
-        counts = (run.get("failure") or f"{run['iterations']} ({run['linear_iterations']})" for run in runs)
+        counts = (
+            run.get("failure") or f"{run['iterations']} ({run['linear_iterations']}){', fell back' * run['fell_back']}"
+            for run in runs
+        )
         yield f"| {' from the '.join([name, *sizes.values()])} | {', '.join(counts)} |"
 
 

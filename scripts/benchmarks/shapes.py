@@ -12,11 +12,11 @@ from benchmarks.cases import Case, problem_of
 from benchmarks.forward import CHOLESKY, CYCLE, FULL_CYCLE
 from benchmarks.runner import ACCURACY
 
-_MOST_STEPS, _HISTORY = 200, 20
+_MOST_STEPS, _HISTORY = 60, 20
 
 
-def shape(case: Case, is_accurate: Any, **options: Any) -> None:
-    result = kkt.solve(problem_of(case), rtol=ACCURACY, **options)
+def shape(case: Case, is_accurate: Any, rtol: float = ACCURACY, **options: Any) -> None:
+    result = kkt.solve(problem_of(case), rtol=rtol, **options)
     counts = {"iterations": result.iterations, "linear_iterations": sum(result.linear_iterations)}
     case["notes"] = {"objective": result.objective, "unknowns": result.unknowns, **counts}
 
@@ -32,13 +32,17 @@ def shape_forward(case: Case, is_accurate: Any, kind: str) -> None:
     _solve_state(case, {"lu": CHOLESKY, "mg": CYCLE, "nested-mg": FULL_CYCLE}[kind])
 
 
-def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: int, objective: float) -> None:
-    """It stops as soon as its objective is as low as ours, to the accuracy that our shape has."""
+def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: Any = (), objective: float | None = None) -> None:
+    """It stops once it is about as low as an ``objective``, or else when a step hardly changes the shape.
+
+    All its vertices are free, so its optimum is not quite ours. Only the motion along the normals counts.
+    """
     adjoint = import_module("firedrake.adjoint")
     started, mesh = time.perf_counter(), case["control"].mesh
     space = mesh.coordinates.function_space()
     trial, test, held = fd.TrialFunction(space), fd.TestFunction(space), fd.DirichletBC(space, 0, fixed)
-    metric = fd.assemble(fd.inner(fd.sym(fd.grad(trial)), fd.grad(test)) * fd.dx, bcs=held)
+    springs = 0 if fixed else fd.inner(trial, test)
+    metric = fd.assemble((fd.inner(fd.sym(fd.grad(trial)), fd.grad(test)) + springs) * fd.dx, bcs=held)
     solver, motion = fd.LinearSolver(metric, solver_parameters=CHOLESKY), fd.Function(space)
     adjoint.continue_annotation()
     with adjoint.set_working_tape():
@@ -56,8 +60,12 @@ def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: int, objective: floa
         solver.solve(found := fd.Function(space), fd.Cofunction(space.dual(), val=dual.reshape(motion.dat.shape)))
         return found.dat.data_ro.ravel().copy()
 
+    def normal_motion(values: np.ndarray) -> float:
+        return float(fd.assemble(fd.dot(fd.Function(space, val=values), fd.FacetNormal(mesh)) ** 2 * fd.ds) ** 0.5)
+
     x, pairs, slope, steps = np.zeros(space.dim()), list[tuple[np.ndarray, np.ndarray]](), gradient(), 0
-    while value > objective + ACCURACY * abs(objective) and steps < (_MOST_STEPS if space.dim() > 5000 else 2):
+    is_done = False
+    while not is_done and steps < (_MOST_STEPS if space.dim() > 5000 else 2):
         direction, shares = -slope, list[float]()
         for step, change in pairs[::-1]:
             shares.insert(0, step @ direction / (step @ change))
@@ -71,5 +79,9 @@ def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: int, objective: floa
             direction /= 2
         x, value, before, slope, steps = x + direction, lower, slope, gradient(), steps + 1
         pairs = [*pairs[1 - _HISTORY :], *[(direction, slope - before)] * bool(direction @ (slope - before) > 0)]
+        if objective is None:
+            is_done = normal_motion(direction) <= ACCURACY * normal_motion(x)
+        else:
+            is_done = value <= objective + ACCURACY * abs(objective)
     case["notes"] = {"seconds": time.perf_counter() - started, "iterations": steps, "certificate": 0}
     case["notes"] |= {"failure": "no convergence"} if steps == _MOST_STEPS else {}

@@ -8,6 +8,7 @@ from support import krylov_count, poisson_arguments, square
 
 import kktsolve as kkt
 from kktsolve.multigrid import state_solvers
+from kktsolve.problems import stokes
 
 pytestmark = pytest.mark.default_partitioner
 
@@ -124,6 +125,12 @@ def test_the_state_equation_tries_aggregation_and_says_so_if_it_must_factorise(m
     assert kkt.solve(with_islands(), "newton", rtol=1e-4).objective == pytest.approx(expected)
     with pytest.warns(kkt.SolverWarning, match="state equation stalled.*Moving to 'direct'"):
         kkt.solve(with_islands(), "newton", rtol=1e-4, solver_parameters={"state_mg_levels_ksp_richardson_scale": 1e-9})
+
+
+def test_a_flow_that_is_too_large_to_factorise_gets_a_cycle_although_its_pressure_has_no_diagonal(monkeypatch):
+    expected = kkt.solve(stokes.build(1), "newton", rtol=1e-4).objective
+    monkeypatch.setitem(state_solvers.DIRECT_LIMIT, 2, 10)
+    assert kkt.solve(stokes.build(1), "newton", rtol=1e-4).objective == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("steps", [2, 8, 9])

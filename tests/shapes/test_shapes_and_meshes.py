@@ -184,7 +184,7 @@ def test_a_refused_problem_leaves_the_mesh_as_it_was():
         ),
         (lambda: kkt.solve(kkt.Problem(**{**arguments, "objective": fd.ln(Constant(-1) - y**2) * dx})), "NaN"),
         (lambda: kkt.solve(problem, "interior-point"), "Barriers"),
-        (lambda: kkt.solve(problem, preconditioner="direct"), "preconditioner cannot be"),
+        (lambda: kkt.solve(problem, preconditioner="schur"), "cannot be .schur.*multigrid"),
         (lambda: kkt.solve(problem, "lbfgs", memory_budget=1e6), "memory_budget"),
         (lambda: kkt.estimate(problem, result), "with a Shape"),
         (lambda: kkt.Sensitivity(problem, result), "with a Shape"),

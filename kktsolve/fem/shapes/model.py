@@ -25,6 +25,7 @@ from kktsolve.model.quantities import Parts
 from kktsolve.model.records import AdjointPass, Structure
 from kktsolve.model.shaped import ShapedModel
 from kktsolve.model.traits import Traits
+from kktsolve.multigrid.state_solvers import insist_on
 from kktsolve.problem.shapes.shape import Freedom
 from kktsolve.runtime.parallel import Array, count, largest, random_signs, total
 
@@ -94,6 +95,10 @@ class ShapeModel(ShapedModel):
             yield
         finally:
             self._take(controls)
+
+    def solve_by(self, name: str) -> None:
+        for level in (self.level, self._elastic_level):
+            insist_on(name, level)
 
     def roughly(self, rtol: float) -> AbstractContextManager[None]:
         return self.controls.chart.products_to(rtol)

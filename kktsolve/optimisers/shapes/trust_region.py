@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktsolve.errors import ConvergenceError, ProblemError, SolveFailure
+from kktsolve.kkt.defaults import for_shape
 from kktsolve.kkt.newton_system import NewtonSystem, Stiffness
 from kktsolve.model.interface import Point
 from kktsolve.model.records import Iterate
@@ -36,7 +37,12 @@ _LOCAL = 1e-4
 # A state whose relative correction is larger is solved for, to the square of this.
 _NEAR = 1e-2
 _LONG_STEP = 0.1
-_SUPPORTED = {"preconditioner": "reduced", "inequalities": "active-sets", "hessian": "exact", "globalisation": None}
+_SUPPORTED = {
+    "preconditioner": ("multigrid", "direct"),
+    "inequalities": ("active-sets",),
+    "hessian": ("exact",),
+    "globalisation": (),
+}
 
 
 class _Base(NamedTuple):
@@ -198,10 +204,12 @@ def trust_region(model: ShapedModel, run: Run) -> None:
     """All full-space methods but the one with barriers are this, for a shape."""
     if run.method == "interior-point":
         raise ProblemError("Barriers cannot be combined with a Shape. Use method='sqp', or a reduced method.")
-    for option, only in _SUPPORTED.items():
-        if run.options[option] not in (None, only):
-            raise ProblemError(f"With a Shape, {option} cannot be {run.options[option]!r}. Leave it out.")
-    run.preconditioner = "reduced"
+    for option, known in _SUPPORTED.items():
+        if run.options[option] not in (None, *known):
+            advice = "".join(f", or pass {each!r}" for each in known)
+            raise ProblemError(f"With a Shape, {option} cannot be {run.options[option]!r}. Leave it out{advice}.")
+    run.preconditioner = run.options["preconditioner"] or for_shape(model)
+    model.solve_by(run.preconditioner)
     method = TrustRegion(model, run)
     try:
         follow(method, [method.path, *filter(None, [model.risk_stages])], run.rtol, run.most_stages)
