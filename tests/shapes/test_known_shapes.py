@@ -8,6 +8,7 @@ from shape_cases import ellipse, paraboloid, points, radii, torsion
 from support import orders, values
 
 import kktsolve as kkt
+from kktsolve.linalg import krylov
 from kktsolve.problems import bracket, free_boundary, least_drag, pipe_bend
 from kktsolve.problems import torsion as saint_venant
 
@@ -138,6 +139,30 @@ def test_a_coarser_mesh_gives_the_start():
     result = kkt.solve(saint_venant.build(2), rtol=1e-6, nested=True)
     assert len(result.coarse_solves) == 2 and result.iterations <= 3
     assert -result.objective == pytest.approx(RIGIDITY, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_rough_error_of_an_interpolated_state_does_not_spoil_the_step_on_a_fine_mesh():
+    result = kkt.solve(free_boundary.build(4), rtol=1e-6)
+    assert result.iterations <= 2 and result.objective == pytest.approx(3 * np.pi - np.pi * np.exp(-2), rel=2e-5)
+
+
+@pytest.mark.parametrize("has_hierarchy", [True, pytest.param(False, marks=pytest.mark.costly)])
+def test_multigrid_factorises_only_its_coarsest_levels_and_finds_what_lu_does(has_hierarchy, monkeypatch):
+    def problem():
+        return saint_venant.build(3) if has_hierarchy else kkt.Problem(**torsion(ellipse(5), degree=1))
+
+    direct = kkt.solve(problem(), rtol=1e-6, preconditioner="direct")
+    sizes, plain = [], krylov.Krylov.set_up
+
+    def watched(self, *fields):
+        sizes.extend([self.ksp.getOperators()[0].getSize()[0]] * (self.defaults.get("pc_type") == "lu"))
+        return plain(self, *fields)
+
+    monkeypatch.setattr(krylov.Krylov, "set_up", watched)
+    result = kkt.solve(problem(), rtol=1e-6)
+    assert (result.preconditioner, direct.preconditioner) == ("multigrid", "direct") and 0 < max(sizes) <= 3000
+    assert result.objective == pytest.approx(direct.objective, rel=1e-7) and result.iterations <= direct.iterations + 1
 
 
 def test_a_study_and_a_comparison_take_shapes():

@@ -11,6 +11,7 @@ from support import values
 
 import kktsolve as kkt
 from kktsolve.fem.shapes.model import ShapeModel
+from kktsolve.fem.shapes.point import ShapePoint
 from kktsolve.fem.shapes.surface import Surface
 from kktsolve.problem.shapes.displacement import Displacement
 from kktsolve.problem.shapes.pull_back import PullBack
@@ -54,6 +55,19 @@ def test_with_a_mesher_the_shape_goes_on_and_is_stored_and_resumed(folder):
     assert (
         resumed.objective == pytest.approx(result.objective, rel=1e-5) and resumed.iterations <= result.iterations + 3
     )
+
+
+@pytest.mark.slow
+def test_new_meshes_keep_about_the_size_of_the_users_cells_in_three_dimensions():
+    """The optimum is an ellipsoid as large as the ball, and 23 times as long as it is wide."""
+    mesh = fd.UnitBallMesh(1)
+    x, arguments = fd.SpatialCoordinate(mesh), torsion(mesh, degree=1)
+    arguments |= {"objective": ((x[0] / 8) ** 2 + 8 * (x[1] ** 2 + x[2] ** 2) - 1) * dx, "constraints": ()}
+    with pytest.warns(kkt.SolverWarning, match="goes on with a new one"):
+        result = kkt.solve(kkt.Problem(**arguments), rtol=1e-6)
+    new = arguments["control"].mesh
+    assert result.objective == pytest.approx(-8 * np.pi / 15, rel=0.08) and len(signed_volumes(new)) < 20 * 64
+    assert abs(points(new)[:, 0]).max() == pytest.approx(8, rel=0.1)
 
 
 def test_a_boundary_that_passes_through_itself_is_seen():
@@ -134,15 +148,13 @@ def test_exports_keep_all_markers_and_enclose_the_volume(folder):
 
 
 def test_the_certificate_sees_a_shape_that_is_not_stationary(monkeypatch):
-    plain = ShapeModel.at
+    plain = ShapePoint.control_gradient
 
-    def biased(self, y, u):
-        point = plain(self, y, u)
-        point.derivative.control[:] += 0.02 * self.control_weights * self.controls.chart.normals[:, 0] ** 2
-        return point
+    def biased(self, x):
+        return plain(self, x) + 0.02 * self.model.control_weights * self.controls.chart.normals[:, 0] ** 2
 
     problem = kkt.Problem(**torsion(ellipse(stretch=1.0), area=3.1))
-    monkeypatch.setattr(ShapeModel, "at", biased)
+    monkeypatch.setattr(ShapePoint, "control_gradient", biased)
     monkeypatch.setattr(ShapeModel, "recentred", lambda self, point: point)
     monkeypatch.setattr("kktsolve.optimisers.shapes.trust_region.TrustRegion._ratio", lambda *_: 1.0)
     with pytest.raises(kkt.ConvergenceError, match="stationarity of the shape"):
