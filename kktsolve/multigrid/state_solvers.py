@@ -32,11 +32,14 @@ from kktsolve.multigrid.smoothers import Smoothers
 from kktsolve.multigrid.v_cycle import CoarsestLevel, SmoothedLevel, v_cycle
 from kktsolve.multigrid.vanka import Places, VankaSmoother
 from kktsolve.runtime.options import are_given
-from kktsolve.runtime.parallel import Array
+from kktsolve.runtime.parallel import Array, largest
 
 # Up to this many unknowns, by dimension, a factorisation that is reused beats multigrid.
 DIRECT_LIMIT = {1: np.inf, 2: 100_000, 3: 3_000}
 COARSE_SIZE = 3_000
+# By dimension, so many cycles take about as long as the smallest factorisation that they replace.
+_PATIENCE = {1: 60, 2: 60, 3: 200}
+_GAUSS_SEIDEL = {"ksp_type": "richardson", "ksp_max_it": 2, "pc_type": "sor"}
 
 
 def is_factorised(level: Level, is_one_of_many: bool = False, stages: int = 1) -> bool:
@@ -60,6 +63,8 @@ class SpatialSolver:
 
     A solver that ``is_frequent`` serves time steps or scenarios.
     """
+
+    purpose = "the state equation"
 
     def __init__(
         self,
@@ -99,7 +104,7 @@ class SpatialSolver:
                     # Aggregation follows a coefficient that the coarser meshes do not resolve.
                     self.level, self._levels, self._solvers = bare, [], {}
                     return self.solve(rhs, rtol, transpose)
-                message = f"Multigrid for the state equation stalled: {failure}. Moving to 'direct'."
+                message = f"Multigrid for {self.purpose} stalled: {failure}. Moving to 'direct'."
                 warnings.warn(message, SolverWarning, stacklevel=1)
                 self.is_direct, self._solvers = True, {}
         if None not in self._solvers:
@@ -113,6 +118,14 @@ class SpatialSolver:
         regular = self.level.pinned(matrix, self.level.singular_along(self.matrix))
         return Krylov(matrix.comm, regular.mat, self.prefix, {"ksp_type": "fgmres"}).set_up(self.level.fields)
 
+    @property
+    def _is_like_elasticity(self) -> bool:
+        """On distorted cells, ILU of such a matrix meets negative pivots. Symmetric Gauss–Seidel cannot."""
+        level = self.level
+        if level.needs_special_smoother or level.fields is None or largest(level.comm, level.fields) > 0:
+            return False
+        return largest(level.comm, level.components) > 0 and self.matrix.is_symmetric
+
     def _multigrid(self, matrix: Sparse) -> Krylov:
         self._levels = levels = self._levels or levels_for(
             self.level, self.matrix, 1, COARSE_SIZE, f"{self.prefix}amg_"
@@ -120,13 +133,16 @@ class SpatialSolver:
         products = zip(levels, galerkin_operators(matrix, levels), strict=True)
         operators = [level.stabilised(product).assembled() for level, product in products]
         if self.cycles is None:
-            options = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_gmres_restart": 60}
+            options = {"ksp_type": "fgmres", "ksp_max_it": _PATIENCE[self.level.dimension], "ksp_gmres_restart": 60}
         else:
             options = {"ksp_type": "richardson", "ksp_max_it": self.cycles, "ksp_norm_type": "none"}
         smoothers = self._smoothers = self._smoothers or Smoothers(self.prefix)
+        relaxes = self.cycles is None and not smoothers.are_given and self._is_like_elasticity
 
         def smoothed(level: Level, A: Sparse) -> SmoothedLevel:
             local, transfer = level.for_smoother(A).assembled(), level.interpolation(1)
+            if relaxes:
+                return SmoothedLevel(A.mat, A.mat, transfer, _GAUSS_SEIDEL)
             local = local.with_diagonal() if level.is_saddle else local
             own = smoothers.options(level, skewness(level, A) if level.is_saddle else 0.0)
             if own["pc_type"] != "python":

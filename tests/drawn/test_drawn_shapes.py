@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from drawing import picked
 from firedrake import Constant, Function, ds, dx, grad, inner
+from scipy.optimize import brentq
 
 import kktsolve as kkt
 
@@ -116,9 +117,16 @@ def test_a_drawn_shape_is_a_minimum_for_plain_firedrake_in_any_units(seed):
     assert not result.verification.not_checked and case.simulated() == pytest.approx(result.objective, rel=1e-5)
     assert other.solve().objective / other.price == pytest.approx(result.objective, rel=1e-4)
 
-    # A bulge that a box or a cap forbids might gain.
-    best = case.mesh.coordinates.copy(deepcopy=True)
-    for size in () if r.box or r.cap else (-0.02, 0.02):
-        case.mesh.coordinates.assign(Function(best).interpolate(best * (1 + Constant(size) * best[0] * best[1] ** 2)))
-        lagrangian = case.simulated() + result.multipliers["area"] * (fd.assemble(1 * dx(case.mesh)) - 1)
-        assert lagrangian > result.objective
+    # No bulge that keeps the area may gain, unless a box or a cap forbids it.
+    points, area, (size, swell) = case.mesh.coordinates, 1 * dx(case.mesh), (Constant(0.0), Constant(0.0))
+    best, wanted = points.copy(deepcopy=True), fd.assemble(area)
+
+    def excess(value):
+        swell.assign(value)
+        points.assign(Function(best).interpolate(best * (1 + best[0] * best[1] * (size * best[1] + swell))))
+        return fd.assemble(area) - wanted
+
+    for each in () if r.box or r.cap else (-0.1, 0.1):
+        size.assign(each)
+        excess(brentq(excess, -0.2, 0.2))
+        assert case.simulated() > result.objective

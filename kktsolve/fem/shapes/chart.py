@@ -95,7 +95,10 @@ class Chart:
 
         diagonal = self.stiffness.diagonal().reshape(size, dimension).mean(axis=1)[:, None, None]
         held = matrix(springs + diagonal * (np.eye(dimension) - projectors))
-        return SpatialSolver((self.stiffness.galerkin(matrix(projectors)) + held).assembled(), self.level, self.prefix)
+        operator = self.stiffness.galerkin(matrix(projectors)) + held
+        solver = SpatialSolver(operator.assembled(), self.level, self.prefix)
+        solver.purpose = "the motion of the mesh"
+        return solver
 
     @cached_property
     def _slip_solver(self) -> SpatialSolver:
