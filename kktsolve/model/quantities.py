@@ -30,6 +30,8 @@ class Quantities:
     own: range = range(1)
     slots: int = 1
     least_variations: Array | float = 0.0
+    # A linearisation says nothing about a larger change, such as that of a shape by more than its size.
+    largest_changes: Array | float = np.inf
 
     def __len__(self) -> int:
         return len(self.names)

@@ -154,7 +154,7 @@ class Sensitivities:
         model, (states, controls, _) = point.model, point.model.parts
         by_state = _Cost(states.sums(abs(point.derivative.state)), self.state_curvatures)
         by_control = _Cost(controls.sums(abs(point.derivative.control) + model.sparsity), self.control_curvatures)
-        widths = _first_positive(controls.maxima(model.upper - model.lower), np.inf)
+        widths = _first_positive(controls.maxima(model.upper - model.lower), np.inf).clip(max=controls.largest_changes)
         variations, values = controls.variations(point.u), controls.rms(point.u)
         stiffness, noise = np.einsum("sii->si", self.by_state), _RESOLUTION * states.rms(point.y)
         # A uniform field that meets its target, or has none, is measured by what the controls do to it.

@@ -53,7 +53,9 @@ class Case:
         r, length, heat = self.r, self.length, self.heat
         box = (None, (1.05 * length, None)) if r.box else None
         shape = kkt.Shape(self.mesh, MOVING, sliding=OTHERS * (r.others == "sliding"), box=box, remesh=False)
-        area = kkt.IntegralConstraint(1 * dx(self.mesh), **{r.area: length**2}, terminal=bool(r.scheme), name="area")
+        area = kkt.IntegralConstraint(
+            1 * dx(self.mesh), **{r.area: 0.9 * length**2}, terminal=bool(r.scheme), name="area"
+        )
         arguments = {
             "objective": self.objective,
             "equation": self.equation,

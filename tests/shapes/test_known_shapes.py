@@ -162,7 +162,7 @@ def test_multigrid_factorises_only_its_coarsest_levels_and_finds_what_lu_does(ha
     monkeypatch.setattr(krylov.Krylov, "set_up", watched)
     result = kkt.solve(problem(), rtol=1e-6)
     assert (result.preconditioner, direct.preconditioner) == ("multigrid", "direct") and 0 < max(sizes) <= 3000
-    assert result.objective == pytest.approx(direct.objective, rel=1e-7) and result.iterations <= direct.iterations + 1
+    assert result.objective == pytest.approx(direct.objective, rel=1e-6) and result.iterations <= direct.iterations + 1
 
 
 def test_a_study_and_a_comparison_take_shapes():

@@ -64,7 +64,7 @@ class ShapeModel(ShapedModel):
             padded(chart.areas, inner.control_weights),
             padded(0 * chart.areas, inner.sparsity),
         )
-        self.marks, self._least_motion = padded(chart.areas) > 0, _LEAST_MOTION * chart.length
+        self.marks, self._length = padded(chart.areas) > 0, chart.length
 
     @property
     def solves(self) -> Counter[str]:
@@ -125,8 +125,12 @@ class ShapeModel(ShapedModel):
     def parts(self) -> Parts:  # type: ignore[override]
         states, controls, constraints = self.inner.parts
         names, lengths = (*controls.names[:-1], "shape"), (*controls.lengths[:-1], len(self.controls.origin))
-        least = np.append(np.zeros(len(names) - 1), self._least_motion)
-        own = replace(controls, names=names, lengths=lengths, weights=self.control_weights, least_variations=least)
+        least, most = (
+            np.append(np.full(len(names) - 1, others), share * self._length)
+            for others, share in ((0.0, _LEAST_MOTION), (np.inf, 1))
+        )
+        own = replace(controls, names=names, lengths=lengths, weights=self.control_weights)
+        own = replace(own, least_variations=least, largest_changes=most)
         return Parts(states, own, constraints)
 
     @cached_property
