@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from drawing import picked
 from firedrake import Constant, Function, ds, dx, grad, inner
+from mpi4py import MPI
 from scipy.optimize import brentq
 
 import kktsolve as kkt
@@ -122,10 +123,11 @@ def test_a_drawn_shape_is_a_minimum_for_plain_firedrake_in_any_units(seed):
     # No bulge that keeps the area may gain, unless a box or a cap forbids it.
     points, area, (size, swell) = case.mesh.coordinates, 1 * dx(case.mesh), (Constant(0.0), Constant(0.0))
     best, wanted = points.copy(deepcopy=True), fd.assemble(area)
+    a, b = (best[i] / Constant(best.comm.allreduce(best.dat.data_ro[:, i].max(), MPI.MAX)) for i in range(2))
 
     def excess(value):
         swell.assign(value)
-        points.assign(Function(best).interpolate(best * (1 + best[0] * best[1] * (size * best[1] + swell))))
+        points.assign(Function(best).interpolate(best * (1 + a * b * (size * b + swell))))
         return fd.assemble(area) - wanted
 
     for each in () if r.box or r.cap else (-0.1, 0.1):

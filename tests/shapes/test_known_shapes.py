@@ -56,6 +56,27 @@ def test_units_do_not_matter(size, source):
     assert scaled.iterations == plain.iterations
 
 
+@pytest.mark.parametrize("rtol, offset", [(1e-14, 0), (1e-8, 1e6)])
+def test_a_run_ends_once_rounding_drives_its_steps(rtol, offset):
+    plain, arguments = kkt.solve(kkt.Problem(**torsion(ellipse()))), torsion(ellipse())
+    y, level = arguments["state"].assign(offset), fd.Constant(offset)
+    arguments |= {"bcs": fd.DirichletBC(y.function_space(), level, "on_boundary"), "objective": (level - y) * dx}
+    result = kkt.solve(kkt.Problem(**arguments), rtol=rtol)
+    assert result.objective == pytest.approx(plain.objective, rel=1e-8) and result.iterations <= plain.iterations + 6
+
+
+def test_an_objective_without_a_state_finds_its_level_set():
+    mesh = fd.UnitSquareMesh(12, 12)
+    y, x = fd.Function(V := fd.FunctionSpace(mesh, "P", 1)), fd.SpatialCoordinate(mesh)
+    problem = kkt.Problem(
+        objective=((x[0] - 0.5) ** 2 / 0.6 + (x[1] - 0.5) ** 2 / 0.3 - 1) * dx,
+        equation=(y - 1) * fd.TestFunction(V) * dx,
+        state=y,
+        control=kkt.Shape(mesh, "on_boundary"),
+    )
+    assert kkt.solve(problem).objective == pytest.approx(-np.pi * 0.18**0.5 / 2, rel=1e-4)
+
+
 def test_didos_disc_has_the_most_area_for_its_perimeter():
     mesh = fd.UnitSquareMesh(16, 16)
     rope = kkt.IntegralConstraint(1 * ds(mesh), upper=4)

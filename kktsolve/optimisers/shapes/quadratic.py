@@ -242,6 +242,13 @@ class Quadratic:
         smooth = dot(comm, by_state, step.y) + dot(comm, by_control, step.u) - dot(comm, x.pointwise, step.pointwise)
         return smooth + penalty + l1_cost
 
+    def felt_share(self, step: Steps) -> float:
+        """Return the share of a step that the objective can tell from none. It cannot tell a disc's translation."""
+        assert self._last is not None
+        energy = abs(dot(self.comm, step.by_state, step.y) + dot(self.comm, step.by_control, step.u))
+        typical = self._last[1].curvature * dot(self.comm, step.u, step.dual)
+        return (energy / typical) ** 0.5 if energy < typical else 1.0
+
     def lagrangian(self, point: Point) -> float:
         """Return the objective with its penalties, and with the integrals times their present multipliers."""
         penalty = dot(self.comm, self.penalty, point.pointwise.clip(0) ** 2) / 2

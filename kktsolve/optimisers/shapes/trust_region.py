@@ -52,9 +52,14 @@ class _Base(NamedTuple):
     restored: Point
 
 
+def _is_noise(sizes: list[float]) -> bool:
+    """Within its range, Newton's method shrinks each step. Two in a row that do not are driven by rounding."""
+    return len(sizes) > 2 and min(sizes[-2:]) >= 0.9 * min(sizes[:-2])
+
+
 class TrustRegion:
     def __init__(self, model: ShapedModel, run: Run) -> None:
-        self.model, self.run, self.radius, self.weight = model, run, _FIRST_RADIUS, 0.0
+        self.model, self.run, self.radius, self.weight, self.error = model, run, _FIRST_RADIUS, 0.0, 0.0
         x = run.begin(model)
         point = model.at(x.y, x.u)
         point.check_finite()
@@ -94,17 +99,19 @@ class TrustRegion:
         if self.model.traits.has_kinks:
             self.base = self._base(self.model.at(self.x.y, self.x.u))
 
+    def _control_size(self, target: Iterate) -> float:
+        u, scales = self.base.point.u, self.scales
+        sizes = np.maximum(scales.control_sizes(u), scales.control_sizes(target.u))
+        return float((self.model.parts.controls.rms(target.u - u) / sizes).max())
+
     def _size(self, target: Iterate) -> float:
         """Return the largest relative change of a field or a control."""
-        (states, controls, _), scales, point = self.model.parts, self.scales, self.base.point
-        by_state = states.rms(target.y - point.y) / np.maximum(
-            scales.state_sizes(point.y), scales.state_sizes(target.y)
-        )
-        sizes = np.maximum(scales.control_sizes(point.u), scales.control_sizes(target.u))
-        return float(max(by_state.max(), (controls.rms(target.u - point.u) / sizes).max()))
+        y, scales = self.base.point.y, self.scales
+        sizes = np.maximum(scales.state_sizes(y), scales.state_sizes(target.y))
+        return max(float((self.model.parts.states.rms(target.y - y) / sizes).max()), self._control_size(target))
 
     def minimise(self, tolerance: Callable[[], float]) -> None:
-        run, is_restored = self.run, False
+        run, is_restored, local_sizes = self.run, False, list[float]()
         while True:
             run.last_system = None
             quadratic = Quadratic(*self.base, self.x, self.path.stiffness, self.scales, run.rtol)
@@ -112,7 +119,10 @@ class TrustRegion:
                 proposal = quadratic.solve(self.radius)
                 size = self._size(proposal.target)
                 is_newtons = proposal.is_settled and not proposal.is_binding
-                if size <= run.rtol and is_newtons and not self.integrals.excess(self.point, self.scales).any():
+                local_sizes = [*local_sizes, size] if is_newtons and size < _LOCAL else []
+                is_at_rest = (is_newtons and size <= run.rtol) or _is_noise(local_sizes)
+                if is_at_rest and not self.integrals.excess(self.point, self.scales).any():
+                    self.error = self._control_size(proposal.target) * quadratic.felt_share(proposal.step)
                     x = self.x = run.iterate = proposal.target
                     point, stiffness = self.base.point, Stiffness.at_optimum(self.base.point, x, self.path.stiffness)
                     linear = NewtonSystem(point, quadratic.hessian, stiffness, self.scales.metric)
@@ -216,3 +226,4 @@ def trust_region(model: ShapedModel, run: Run) -> None:
     finally:
         run.gamma = method.path.gamma
     method.path.record(method.point)
+    run.settle_for(method.error)
