@@ -40,7 +40,8 @@ def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: Any = (), objective:
     adjoint = import_module("firedrake.adjoint")
     started, mesh = time.perf_counter(), case["control"].mesh
     space = mesh.coordinates.function_space()
-    trial, test, held = fd.TrialFunction(space), fd.TestFunction(space), fd.DirichletBC(space, 0, fixed)
+    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    held = [fd.DirichletBC(space, 0, fixed)] if fixed else []
     springs = 0 if fixed else fd.inner(trial, test)
     metric = fd.assemble((fd.inner(fd.sym(fd.grad(trial)), fd.grad(test)) + springs) * fd.dx, bcs=held)
     solver, motion = fd.LinearSolver(metric, solver_parameters=CHOLESKY), fd.Function(space)
@@ -53,7 +54,9 @@ def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: Any = (), objective:
     adjoint.pause_annotation()
 
     def gradient() -> np.ndarray:
-        held.zero(found := functional.derivative())
+        found = functional.derivative()
+        for each in held:
+            each.zero(found)
         return found.dat.data_ro.ravel().copy()
 
     def riesz(dual: np.ndarray) -> np.ndarray:
