@@ -6,6 +6,7 @@ So a smaller radius, or other active constraints, cost only the solves that the 
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,12 +26,18 @@ from kktsolve.runtime.parallel import Array, count, dot, summed
 _COMPLIANCE, _LEAST_SHIFT = 1e-7, 1e-10
 # The forcing term is the norm of the step, but at most this. Below this share of ``rtol`` no residual matters.
 _ROUGH, _NEGLIGIBLE = 0.05, 1e-3
+# Inner solves that prove too rough are tightened by this factor, down to the tolerance that rounding allows.
+_TIGHTENING, _TIGHTEST = 1e-2, 1e-11
 _MOST_DIRECTIONS, _MOST_SETS, _MOST_FACES = 600, 100, 8
 
 
 def inner_rtol(rtol: float) -> float:
     """Each inner solve finds a change, so it need only be well within the tightest forcing term, √(rtol / 10)."""
     return 1e-2 * rtol**0.5
+
+
+class _TooRough(Exception):
+    """The condition of the reduced Hessian has magnified the errors of the inner solves beyond the forcing term."""
 
 
 def _in_ball(matrix: Array, gradient: Array, radius: float, least_shift: float) -> tuple[Array, float]:
@@ -64,12 +71,14 @@ class Quadratic:
     ``x`` has the multipliers of its Hessian: those of least squares for the integrals, and the adjoint of all.
     """
 
-    def __init__(self, point: Point, restored: Point, x: Iterate, penalty: Array, scales: Scales, rtol: float) -> None:
+    def __init__(
+        self, point: Point, restored: Point, x: Iterate, penalty: Array, scales: Scales, rtol: float, inner_rtol: float
+    ) -> None:
         self.point, self.restored, self.penalty, self.scales, self.rtol = point, restored, penalty, scales, rtol
         model = self.model = point.model
         self.comm, self.norm, self.iterations = model.comm, Norm(model, scales), list[int]()  # type: ignore[arg-type]
         self.stiffness = scales.objective / (_COMPLIANCE * scales.integrals(point) ** 2)
-        self.inner_rtol = inner_rtol(rtol)
+        self.inner_rtol = inner_rtol
         with model.roughly(self.inner_rtol):
             self.x, self.gradient, self.normals = self._multipliers(x)
             self.hessian = point.hessian(self.x)
@@ -199,6 +208,11 @@ class Quadratic:
             first = max(first, float(np.linalg.norm(subspace.matrix @ amounts + shift * amounts)))
             forcing = min(_ROUGH, max(norm, 0.1 * self.rtol / (norm or 1)))
             is_solved = residual <= max(forcing * first, _NEGLIGIBLE * self.rtol * subspace.curvature)
+            # With exact solves the residual would have no part within the subspace. No direction can remove that part.
+            if not is_solved and np.linalg.norm(summed(comm, subspace.steps.u @ (gradient + l1))) > residual / 2:
+                if self.inner_rtol > _TIGHTEST:
+                    raise _TooRough
+                is_solved = True
             if not is_solved and subspace.size >= _MOST_DIRECTIONS:
                 raise SolveFailure(f"{subspace.size} directions leave {residual / first:.1e} of the residual")
             # The shape and the other controls each get a direction, so that their scales need not match.
@@ -209,8 +223,10 @@ class Quadratic:
             self.model.heartbeat("Krylov iteration", self.iterations[-1])
 
     def solve(self, radius: float) -> Proposal:
-        with self.model.roughly(self.inner_rtol):
-            return self._solve(radius)
+        while True:
+            with self.model.roughly(self.inner_rtol), suppress(_TooRough):
+                return self._solve(radius)
+            self.inner_rtol, self._last = max(_TIGHTENING * self.inner_rtol, _TIGHTEST), None
 
     def _solve(self, radius: float) -> Proposal:
         """Bounds are met by the primal-dual active set method."""

@@ -60,7 +60,7 @@ def _is_noise(sizes: list[float]) -> bool:
 class TrustRegion:
     def __init__(self, model: ShapedModel, run: Run) -> None:
         self.model, self.run, self.radius, self.weight, self.error = model, run, _FIRST_RADIUS, 0.0, 0.0
-        x = run.begin(model)
+        x, self.inner_rtol = run.begin(model), inner_rtol(run.rtol)
         point = model.at(x.y, x.u)
         point.check_finite()
         try:
@@ -81,7 +81,7 @@ class TrustRegion:
         return self.base.restored
 
     def _base(self, point: Point, may_solve: bool = True) -> _Base:
-        model, correction = self.model, -point.solve(point.residual, inner_rtol(self.run.rtol))
+        model, correction = self.model, -point.solve(point.residual, self.inner_rtol)
         size = float((model.parts.states.rms(correction) / self.scales.state_sizes(point.y)).max())
         if not size <= _NEAR and may_solve:
             y = model.simulate(point.u, point.y + correction, _NEAR**2, scales=self.scales.fields)
@@ -114,7 +114,7 @@ class TrustRegion:
         run, is_restored, local_sizes = self.run, False, list[float]()
         while True:
             run.last_system = None
-            quadratic = Quadratic(*self.base, self.x, self.path.stiffness, self.scales, run.rtol)
+            quadratic = Quadratic(*self.base, self.x, self.path.stiffness, self.scales, run.rtol, self.inner_rtol)
             try:
                 proposal = quadratic.solve(self.radius)
                 size = self._size(proposal.target)
@@ -139,6 +139,7 @@ class TrustRegion:
                 raise ConvergenceError(f"The Newton step could not be found: {failure}.") from None
             finally:
                 run.linear_iterations += quadratic.iterations
+                self.inner_rtol = quadratic.inner_rtol
             size, counts = self._size(proposal.target), quadratic.iterations
             del quadratic
             self.base, self.x = base, replace(proposal.target, y=base.restored.y)
