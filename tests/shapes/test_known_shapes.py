@@ -9,6 +9,8 @@ from support import orders, values
 
 import kktsolve as kkt
 from kktsolve.linalg import krylov
+from kktsolve.multigrid import state_solvers
+from kktsolve.optimisers.shapes import trust_region
 from kktsolve.problems import bracket, free_boundary, least_drag, pipe_bend
 from kktsolve.problems import torsion as saint_venant
 
@@ -84,7 +86,12 @@ def test_didos_disc_has_the_most_area_for_its_perimeter():
     assert -result.objective == pytest.approx(4 / np.pi, rel=1.5e-3) and result.iterations <= 12
 
 
-def test_a_target_stays_in_space_while_the_disc_travels_to_it():
+@pytest.mark.parametrize("are_solves_rough", [False, True])
+def test_a_target_stays_in_space_while_the_disc_travels_to_it(are_solves_rough, monkeypatch):
+    """A fine mesh magnifies the errors of the inner solves as a loose tolerance does on this one."""
+    if are_solves_rough:
+        monkeypatch.setattr(trust_region, "inner_rtol", lambda rtol: 1e-2)
+        monkeypatch.setattr(state_solvers, "COARSE_SIZE", 100)
     mesh = fd.UnitDiskMesh(3)
     arguments = torsion(mesh, source=4)
     misfit = (arguments["state"] - paraboloid(mesh, (0.5, 0.5), 1.1)) ** 2 * dx
