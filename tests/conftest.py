@@ -32,6 +32,16 @@ def pytest_cmdline_main(config):
         config.option.numprocesses, config.option.maxschedchunk = 2, 1
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test with several cases, only the last is repeated on two ranks by default."""
+    repeated = [item for item in items if not any(map(item.get_closest_marker, ("slow", "costly", "serial")))]
+    last = {item.function: item for item in repeated}
+    for item in repeated:
+        if item is not last[item.function]:
+            item.add_marker("costly")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def petsc_options():
     from firedrake import PETSc

@@ -161,6 +161,7 @@ def test_tetrahedra_are_refined_until_the_unknowns_run_out():
     assert fd.assemble(1 * ds(9, domain=mesh)) == pytest.approx(0.5)
 
 
+@pytest.mark.costly
 def test_space_time_and_the_penalty_are_balanced():
     def build(mesh, times):
         arguments, t = on_a_line(mesh=mesh), Constant(0.0)

@@ -179,6 +179,7 @@ def test_an_indefinite_hessian_is_refused():
         kkt.Posterior(problem, result)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "mesh, length", [(lambda: fd.IntervalMesh(200, 50), 8), (lambda: fd.SquareMesh(48, 48, 50), (20, 12))]
 )

@@ -110,6 +110,7 @@ class Case:
         return np.mean(values)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 40))])
 def test_a_drawn_shape_is_a_minimum_for_plain_firedrake_in_any_units(seed):
     r = SimpleNamespace(**picked(FEATURES, [2, seed]))

@@ -95,6 +95,7 @@ def test_the_string_is_calmed():
     assert kkt.solve(problem).objective < 0.01 * functional(functional.guess())
 
 
+@pytest.mark.costly
 def test_initial_value_control_on_a_coarse_mesh():
     assert kkt.solve(initial_value.build(0, steps=5)).objective == pytest.approx(
         kkt.solve(initial_value.build(0, steps=5), "newton").objective, rel=1e-10

@@ -164,6 +164,7 @@ def test_scipy_and_tao_reach_the_optimum():
     assert functional(tao.getSolution().array_r) == pytest.approx(best, rel=1e-8)
 
 
+@pytest.mark.costly
 def test_two_hundred_gradients_do_not_grow_memory():
     functional = kkt.ReducedFunctional(semilinear.build(2))
     u, megabytes = functional.guess(), []

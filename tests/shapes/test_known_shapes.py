@@ -193,6 +193,7 @@ def test_multigrid_factorises_only_its_coarsest_levels_and_finds_what_lu_does(ha
     assert result.objective == pytest.approx(direct.objective, rel=1e-6) and result.iterations <= direct.iterations + 1
 
 
+@pytest.mark.costly
 def test_a_study_and_a_comparison_take_shapes():
     table = kkt.study(saint_venant.build, [0, 1, 2], exact="finest", rtol=1e-6)
     assert table[0]["objective_error"] > 8 * table[1]["objective_error"]
