@@ -108,6 +108,22 @@ def adaptivity(bench: Bench) -> Iterator[str]:
         yield line(f"adaptive: {kind}", ours, "uniform", rival, faster(3), remark=remark)
 
 
+def further_ranks(bench: Bench) -> Iterator[str]:
+    jobs = {
+        "variances of aquifer, 66k states": catalogue("aquifer", 5).by("posterior"),
+        "heat, a state bound, 64² × 32: a plan": catalogue("heat", 3, steps=32, limit=0.7).by(
+            "closed_loop", plans=3, single_step=False
+        ),
+        "heat, bounds, 64² × 24: dG1": catalogue("heat", 3, steps=24, bound=15, scheme="dG1").by("objective"),
+        "the estimate of Poisson, 66k nodes": catalogue("poisson", 5).by("estimated"),
+        "adaptive: point multiplier": Job("refinement", {"refine": 4, "kind": "point multiplier"}).by(
+            "adaptive", tolerance=1e-6
+        ),
+    }
+    for title, job in jobs.items():
+        yield on_two_ranks(bench, title, job)
+
+
 def shapes(bench: Bench) -> Iterator[str]:
     job = catalogue("free_boundary", 4).by("shape")
     title, forward = (
@@ -123,10 +139,11 @@ def shapes(bench: Bench) -> Iterator[str]:
     rival = job.by("shape_by_pyadjoint", fixed=1, objective=bench.once(job)["objective"])
     yield compare(bench, f"{title}, to 1e-6 in J", rough, "pyadjoint, L-BFGS", rival, faster(None))
     yield on_two_ranks(bench, title, job)
-    job = Job("travelling_disc", {"refine": 4}).by("shape")
-    yield compare(
-        bench, "travelling disc, 131k unknowns", job, "pyadjoint, L-BFGS", job.by("shape_by_pyadjoint"), faster(5)
-    )
+
+
+def matching_shape(bench: Bench) -> Iterator[str]:
+    job, title = Job("travelling_disc", {"refine": 4}).by("shape"), "travelling disc, 131k unknowns"
+    yield compare(bench, title, job, "pyadjoint, L-BFGS", job.by("shape_by_pyadjoint"), faster(5))
 
 
 def shape_steps(bench: Bench) -> Iterator[str]:
@@ -142,4 +159,16 @@ def shape_steps(bench: Bench) -> Iterator[str]:
         yield f"| {' from the '.join([name, *sizes.values()])} | {', '.join(counts)} |"
 
 
-GROUPS = posteriors, weights, loops, schemes, orders, estimates, adaptivity, shapes, shape_steps
+GROUPS = (
+    posteriors,
+    weights,
+    loops,
+    schemes,
+    orders,
+    estimates,
+    adaptivity,
+    further_ranks,
+    shapes,
+    matching_shape,
+    shape_steps,
+)

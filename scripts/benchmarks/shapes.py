@@ -12,7 +12,7 @@ from benchmarks.cases import Case, problem_of
 from benchmarks.forward import CHOLESKY, CYCLE, FULL_CYCLE
 from benchmarks.runner import ACCURACY
 
-_MOST_STEPS, _HISTORY = 60, 20
+_MOST_STEPS, _HISTORY = 200, 20
 
 
 def shape(case: Case, is_accurate: Any, rtol: float = ACCURACY, **options: Any) -> None:
@@ -87,4 +87,5 @@ def shape_by_pyadjoint(case: Case, is_accurate: Any, fixed: Any = (), objective:
         else:
             is_done = value <= objective + ACCURACY * abs(objective)
     case["notes"] = {"seconds": time.perf_counter() - started, "iterations": steps, "certificate": 0}
+    case["notes"]["objective"] = float(value)
     case["notes"] |= {"failure": "no convergence"} if steps == _MOST_STEPS else {}

@@ -105,6 +105,7 @@ def closed_loop(problem, steps, **options):
     return state, plans
 
 
+@pytest.mark.costly
 def test_single_newton_steps_follow_the_converged_loop():
     problem = heated_plate.build(0, steps=6, cap=452)
     (exact, _), (quick, plans) = (closed_loop(problem, 7, single_step=each) for each in (False, True))

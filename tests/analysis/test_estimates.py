@@ -55,6 +55,7 @@ def test_a_goal_has_its_own_error_also_in_a_loaded_result(folder):
     assert (folder / "error.png").stat().st_size > 5000
 
 
+@pytest.mark.costly
 def test_a_point_multiplier_on_a_curved_domain_and_a_given_penalty():
     exact = 29 / 96 / np.pi
     assert ROUGH[0] < effectivity(state_bound.build(2), exact) < ROUGH[1]

@@ -78,6 +78,7 @@ def with_values(space, own):
     return function
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "build", [lambda: aquifer.build(1), lambda: tomography.build(0, patterns=2)], ids=["aquifer", "scenarios"]
 )

@@ -131,6 +131,7 @@ def test_a_boundary_value_that_is_nonlinear_in_a_control_adds_its_curvature():
         kkt.estimate(problem, result)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("scheme, in_groups", [("dG0", False), ("cG1", True)])
 def test_data_in_time_and_in_si_units(scheme, in_groups):
     ensemble = ensemble_if(in_groups)
@@ -167,6 +168,7 @@ def test_data_in_time_and_in_si_units(scheme, in_groups):
             assert_as_quotients(problem, result, c, direction, form, step)
 
 
+@pytest.mark.costly
 def test_scenarios_share_a_datum():
     arguments, gain, load = on_a_line(), Constant(1.0), Constant(0.3)
     V, (v,) = arguments["state"].function_space(), arguments["equation"].arguments()

@@ -97,6 +97,7 @@ def test_a_drawn_problem_has_the_optimum_of_a_dense_solver(seed, folder):
 IN_TIME = [seed for seed in range(0, 1200, 16) if drawing.drawn(seed).scheme]
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed != IN_TIME[0])) for seed in IN_TIME]
 )

@@ -110,6 +110,7 @@ def test_point_observations_enter_the_objective():
     assert result.objective == pytest.approx(misfit + fd.assemble(arguments["objective"]))
 
 
+@pytest.mark.costly
 def test_controls_have_unknowns_only_where_they_act():
     problem = kkt.Problem(**elasticity())
     assert len(np.concatenate(fd.COMM_WORLD.allgather(kkt.ReducedFunctional(problem).guess()))) == 2 * 17
@@ -226,6 +227,7 @@ def bounded():
     return poisson(control_bounds=(lower, upper)), lower, upper
 
 
+@pytest.mark.costly
 @given(low=st.floats(-20, 20, allow_subnormal=False), width=st.floats(0, 30, allow_subnormal=False))
 def test_any_bounds_give_a_point_that_satisfies_the_projection_formula(bounded, low, width):
     problem, lower, upper = bounded

@@ -70,6 +70,7 @@ def test_ranks_in_time_share_the_steps(scheme, preconditioner):
     assert result.objective == pytest.approx(by_butchers_table(mode, times, scheme), rel=1e-9)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "scheme, in_objective, in_l2", [("dG0", 1, 1), ("cG1", 2, 2), ("dG1", 3, 2), ("cG2", 4, 3), ("dG2", 5, 3)]
 )
@@ -100,7 +101,7 @@ def test_periods_and_rates_converge_to_the_same_optimum(scheme):
 
 
 @pytest.mark.costly
-@pytest.mark.parametrize("scheme", ["dG1", "cG2"])
+@pytest.mark.parametrize("scheme", ["dG1", pytest.param("cG2", marks=pytest.mark.slow)])
 def test_everything_at_once_has_exact_derivatives_and_survives_files(scheme, folder):
     problem = rich_problem(scheme)
     assert kkt.check(problem).failed == []
@@ -114,6 +115,7 @@ def test_everything_at_once_has_exact_derivatives_and_survives_files(scheme, fol
     assert again.objective == pytest.approx(result.objective, rel=1e-7)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("scheme", ["dG1", pytest.param("dG2", marks=pytest.mark.costly), "cG2"])
 def test_bounds_hold_at_all_stages_and_multigrid_takes_few_more_iterations(scheme):
     plain, result = (kkt.solve(heat.build(1, steps=6, bound=15, limit=0.7, scheme=each)) for each in ("dG0", scheme))

@@ -175,7 +175,7 @@ def test_progress_comes_from_rank_0_also_inside_long_sweeps(monkeypatch):
         assert lines == []
 
 
-@pytest.mark.costly
+@pytest.mark.slow
 def test_a_hundred_solves_are_warm_started_and_neither_compile_nor_leak(compilations):
     arguments, height = poisson_arguments(square(2)), fd.Constant(0.1)
     y, u = arguments["state"], arguments["control"]

@@ -99,6 +99,7 @@ def test_a_result_in_time_gets_an_animation_and_curves(drawn, folder, has_groups
         assert (folder / "curves.png").exists()
 
 
+@pytest.mark.costly
 def test_scenarios_get_their_spread(drawn):
     result, plot_data = drawn(robust_heating.build(0, 4, ensemble=ensemble_if(True)))
     corner = 24 / 49, 24 / 49

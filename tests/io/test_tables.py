@@ -30,6 +30,7 @@ def test_a_linear_solve_at_the_optimum_that_fails_is_marked():
     assert table.pivot("preconditioner") == [{"refine": 0, "preconditioner=schur": "2*"}]
 
 
+@pytest.mark.costly
 def test_errors_against_the_finest_run_are_the_distances_and_show_the_order():
     table = kkt.study(lambda refine: plain_poisson(square(refine, 4)), [0, 1, 3], exact="finest")
     coarse, fine = (kkt.solve(plain_poisson(square(refine, 4))) for refine in (1, 3))

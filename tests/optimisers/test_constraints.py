@@ -13,6 +13,7 @@ from kktsolve.problems import cavity, heat, sparse, state_bound, unsteady_flow
 METHODS = "sqp", "interior-point"
 
 
+@pytest.mark.costly
 def test_dirac_multiplier():
     results = [kkt.solve(state_bound.build(refine), nested=False) for refine in (2, 3, 4)]
     errors = [abs(result.objective - 29 / (96 * pi)) for result in results]
@@ -176,6 +177,7 @@ def test_velocity_constraint_in_a_flow():
     assert values(first.multipliers["backflow"]).max() > 0
 
 
+@pytest.mark.costly
 def test_constraints_and_sparsity_in_time():
     def solved(method):
         base = heat.build(1, steps=5)

@@ -14,6 +14,7 @@ from kktsolve.problems import double_pipe, heat, heat_sink, permeability
 FULL_SPACE = ["sqp", "semismooth-newton", "interior-point"]
 
 
+@pytest.mark.costly
 def test_full_space_methods_find_a_conductivity_as_surely_as_reduced_newton():
     reduced = kkt.solve(permeability.build(1), "newton", inner_product="H1", rtol=1e-6)
     for method in FULL_SPACE:
@@ -69,6 +70,7 @@ def test_the_double_pipe_merges_its_jets():
     assert middle.min() > 0.99 and sides.max() < 0.01
 
 
+@pytest.mark.costly
 def test_a_design_does_not_end_at_a_saddle_point():
     """Two separate pipes are stationary at 19.016. Reduced Newton, L-BFGS and IPOPT all find the merged one."""
     assert kkt.solve(double_pipe.build(1, q=0.01, first_q=None)).objective == pytest.approx(16.24279, rel=1e-6)

@@ -56,6 +56,7 @@ def test_every_driver_reaches_the_optimum_of_sqp(method, options):
     assert (result.pde_solves["state"] == 0) == (method == "reduced-sqp")
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("method", ["lbfgs", "newton"])
 def test_reduced_methods_give_exact_zeros(method):
     result, full = (kkt.solve(sparse.build(1), choice) for choice in (method, "sqp"))
@@ -164,7 +165,7 @@ def test_scipy_and_tao_reach_the_optimum():
     assert functional(tao.getSolution().array_r) == pytest.approx(best, rel=1e-8)
 
 
-@pytest.mark.costly
+@pytest.mark.slow
 def test_two_hundred_gradients_do_not_grow_memory():
     functional = kkt.ReducedFunctional(semilinear.build(2))
     u, megabytes = functional.guess(), []

@@ -65,6 +65,7 @@ def test_its_inner_solves_factorise_only_a_coarse_level_and_do_not_grow_with_the
     assert max(sizes) < 6000 and counts[1] <= counts[0] + 2
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(("scheme", "has_time_ranks"), [("dG0", True), ("cG1", False)])
 def test_it_finds_the_optimum_of_a_bounded_unsteady_flow(scheme, has_time_ranks):
     sizes = {"refine": 0, "steps": 4, "bound": 0.5, "scheme": scheme}
@@ -74,6 +75,7 @@ def test_it_finds_the_optimum_of_a_bounded_unsteady_flow(scheme, has_time_ranks)
     assert result.objective == pytest.approx(kkt.solve(unsteady_cavity.build(**sizes)).objective, rel=1e-8)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("krylov", ["fgmres", "gmres"])
 def test_it_takes_the_same_iterations_in_any_units(krylov):
     base, other = (
@@ -119,8 +121,8 @@ def test_minres_counts_do_not_grow_with_the_mesh():
     assert counts[1] <= counts[0] + 3 <= 58
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backflow", "name"), [(0.1, "multigrid"), (0.02, "schur")])
-@pytest.mark.costly
 def test_schur_takes_over_from_the_default_only_under_a_severe_limit_on_the_flow(backflow, name):
     result = kkt.solve(cavity.build(1, bound=None, depth=1, backflow=backflow), rtol=1e-6)
     assert result.preconditioner == name and max(result.linear_iterations[-3:]) <= 60

@@ -50,6 +50,7 @@ def test_the_blocks_are_firedrakes_matrices_and_make_up_the_whole():
     assert spsolve(matrix.tocsc(), rhs)[control] == pytest.approx(optimum, abs=1e-7)
 
 
+@pytest.mark.costly
 def test_at_a_stored_optimum_it_has_the_active_sets_and_that_optimum_as_its_solution(folder):
     arguments = poisson_arguments(square(0))
     y, u, (v,) = arguments["state"], arguments["control"], arguments["equation"].arguments()

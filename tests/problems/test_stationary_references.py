@@ -10,6 +10,7 @@ import kktsolve as kkt
 from kktsolve.problems import cavity, cylinder, poisson
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("degree", [1, 2])
 def test_poisson_converges_at_the_optimal_order(degree):
     table = kkt.study(poisson.build, [1, 2, 3], parameters={"degree": [degree]}, exact=poisson.exact)
@@ -18,6 +19,7 @@ def test_poisson_converges_at_the_optimal_order(degree):
     assert table[-1]["objective"] == pytest.approx((25 * pi**4 + 1e3) / 8, rel=1e-6)
 
 
+@pytest.mark.costly
 def test_control_bounds_with_neumann_data():
     """Tröltzsch, Optimal Control of Partial Differential Equations, section 2.9.2."""
     errors = []

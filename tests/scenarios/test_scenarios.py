@@ -204,7 +204,7 @@ def test_a_solver_follows_changed_scenarios_and_a_folder_refuses_them(folder):
             kkt.solve(other, output=folder, resume=True)
 
 
-@pytest.mark.costly
+@pytest.mark.slow
 def test_study_and_compare():
     def exact(problem):
         a, b = fd.SpatialCoordinate(problem.mesh)

@@ -23,6 +23,7 @@ def first_objective(problem):
     return caught.value.result.objective
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("start, steps", [("ellipse", 6), ("square", 12)])
 def test_the_disc_resists_torsion_most_and_takes_few_steps_on_every_mesh(start, steps):
     errors = []
@@ -100,6 +101,7 @@ def test_a_target_stays_in_space_while_the_disc_travels_to_it(are_solves_rough, 
     assert radii(mesh, centre=(0.5, 0.5)) == pytest.approx(1.1, abs=3e-3)
 
 
+@pytest.mark.costly
 def test_bernoullis_free_boundary_is_a_circle():
     problem = free_boundary.build(2)
     result = kkt.solve(problem, rtol=1e-6)
@@ -158,6 +160,7 @@ def test_other_methods_find_the_same_shape(method):
     assert result.objective == pytest.approx(expected, abs=(RIGIDITY + expected) / 4)
 
 
+@pytest.mark.costly
 def test_the_elastic_metric_keeps_lbfgs_independent_of_the_mesh():
     counts = [kkt.solve(free_boundary.build(refine), "lbfgs", rtol=1e-4).iterations for refine in (0, 2)]
     assert max(counts) <= 25
@@ -193,7 +196,7 @@ def test_multigrid_factorises_only_its_coarsest_levels_and_finds_what_lu_does(ha
     assert result.objective == pytest.approx(direct.objective, rel=1e-6) and result.iterations <= direct.iterations + 1
 
 
-@pytest.mark.costly
+@pytest.mark.slow
 def test_a_study_and_a_comparison_take_shapes():
     table = kkt.study(saint_venant.build, [0, 1, 2], exact="finest", rtol=1e-6)
     assert table[0]["objective_error"] > 8 * table[1]["objective_error"]
