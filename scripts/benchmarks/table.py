@@ -54,7 +54,7 @@ def faster(limit: float | None) -> Target:
 
 def cell(run: Figures) -> str:
     if "failure" in run:
-        return run["failure"] + (f" at {run['seconds']} s" if "seconds" in run else "")
+        return run["failure"] + (f" at {run['seconds']:.0f} s" if "seconds" in run else "")
     error = "" if not run["error"] else f", error {run['error']:.0e}"
     estimate = f" ({run['estimate']:.0f} foreseen)" if "estimate" in run else ""
     solver = f", `{run['preconditioner']}`" if run.get("preconditioner") else ""

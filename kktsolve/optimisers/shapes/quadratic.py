@@ -124,10 +124,12 @@ class Quadratic:
                 self._last[1].add(free * seed)
         return self._last[1]
 
-    def _integral_gaps(self, values: Array) -> Array:
-        """Return how far the integrals, shifted by their multipliers, lie above and below their limits."""
-        model, shift = self.model, self.x.integral / self.stiffness
-        return np.array([values - model.integral_upper + shift, model.integral_lower - values - shift]).clip(-1e100)
+    def _integral_gaps(self, changes: Array) -> Array:
+        """Return how far the integrals, shifted by their multipliers, lie above and below their limits after a step."""
+        model, values = self.model, self.restored.integrals
+        # The stiffness would magnify the rounding of a small change that is added to a large value.
+        gaps = np.array([values - model.integral_upper, model.integral_lower - values]).clip(-1e100)
+        return gaps + np.outer([1, -1], changes + self.x.integral / self.stiffness)
 
     def _within(self, subspace: Subspace, offset: Steps, l1: Array, radius: float, start: Array) -> tuple[Array, float]:
         """Return the amounts of the basis that minimise the model, by Newton's method on its pieces, and the shift."""
@@ -141,9 +143,7 @@ class Quadratic:
         # Every rank holds all the integrals.
         rows = np.hstack([steps.pointwise, steps.integrals, -steps.integrals])
         weights = np.concatenate([self.penalty, *[self.stiffness / comm.size] * 2])
-        values = np.append(
-            restored.pointwise + offset.pointwise, self._integral_gaps(restored.integrals + offset.integrals)
-        )
+        values = np.append(restored.pointwise + offset.pointwise, self._integral_gaps(offset.integrals))
         is_equation = np.append(
             0 * x.pointwise, np.outer([1, -1], self.model.integral_lower == self.model.integral_upper)
         )
@@ -156,9 +156,7 @@ class Quadratic:
             active = rows[:, is_active] * weights[is_active]
             matrix = subspace.matrix + summed(comm, active @ rows[:, is_active].T)
             gradient = slope + summed(comm, active @ values[is_active]) + matrix @ centre
-            found, shift = comm.bcast(
-                _in_ball(matrix, gradient, room, _LEAST_SHIFT * (subspace.curvature or self.scales.objective))
-            )
+            found, shift = comm.bcast(_in_ball(matrix, gradient, room, _LEAST_SHIFT * self.curvature))
             change = centre + found - amounts
             there, kinks = here + change @ rows, is_equation == 0
             if not count(comm, kinks & ((there > 0) != is_active)):
@@ -174,7 +172,7 @@ class Quadratic:
         """Return the iterate after a step, and the gradient of the model there."""
         point, x, restored = self.point, self.x, self.restored
         pointwise = self.penalty * (restored.pointwise + step.pointwise).clip(0)
-        above, below = self._integral_gaps(restored.integrals + step.integrals).clip(0)
+        above, below = self._integral_gaps(step.integrals).clip(0)
         integral = self.stiffness * (above - below)
         parts = zip(
             (step.by_state, step.by_control),
@@ -258,11 +256,15 @@ class Quadratic:
         smooth = dot(comm, by_state, step.y) + dot(comm, by_control, step.u) - dot(comm, x.pointwise, step.pointwise)
         return smooth + penalty + l1_cost
 
+    @property
+    def curvature(self) -> float:
+        """A typical size of the reduced Hessian, as far as the last solve has seen it."""
+        return (self._last[1].curvature if self._last else 0.0) or self.scales.objective
+
     def felt_share(self, step: Steps) -> float:
         """Return the share of a step that the objective can tell from none. It cannot tell a disc's translation."""
-        assert self._last is not None
         energy = abs(dot(self.comm, step.by_state, step.y) + dot(self.comm, step.by_control, step.u))
-        typical = self._last[1].curvature * dot(self.comm, step.u, step.dual)
+        typical = self.curvature * dot(self.comm, step.u, step.dual)
         return (energy / typical) ** 0.5 if energy < typical else 1.0
 
     def lagrangian(self, point: Point) -> float:

@@ -160,7 +160,7 @@ class TrustRegion:
         """Return the actual over the foreseen decrease. The weight of the constraints makes the latter positive."""
         before, rise = self._infeasibility(self.point.integrals), quadratic.value(proposal.step)
         repair = before - self._infeasibility(self.point.integrals + proposal.step.integrals)
-        self.weight = max(self.weight / 4, self.scales.objective, 2 * rise / repair if repair > 0 else 0)
+        self.weight = max(self.weight / 4, quadratic.curvature, 2 * rise / repair if repair > 0 else 0)
         actual = quadratic.lagrangian(self.point) - quadratic.lagrangian(trial)
         actual += self.weight * (before - self._infeasibility(trial.integrals))
         foreseen = self.weight * repair - rise
