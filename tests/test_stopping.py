@@ -7,6 +7,7 @@ from firedrake import div, dx, grad, inner
 from support import distance, on_a_line, poisson
 
 import kktsolve as kkt
+from kktsolve.problems import heat
 
 
 def smooth_cost(alpha, weight):
@@ -112,3 +113,9 @@ def test_a_state_may_have_a_trace_field():
         problem = kkt.Problem(objective=((y - 1) ** 2 + 1e-3 * u**2) * dx, equation=equation, state=z, control=u)
         objectives.append(kkt.solve(problem).objective)
     assert objectives[1] == pytest.approx(objectives[0], rel=1e-9)
+
+
+@pytest.mark.costly
+def test_a_run_goes_on_while_a_stiff_penalty_leaves_a_residual_at_a_few_nodes():
+    result = kkt.solve(heat.build(3, steps=32, limit=0.7))
+    assert result.converged and result.iterations <= 7 and not result.verification.not_checked

@@ -43,7 +43,7 @@ class Convergence:
         """Return the gradient of the Lagrangian that a step leaves in penalised fields, as a share of its terms.
 
         A stiff penalty fills the norm of the residual. A rough solve then ignores the directions that the penalty
-        leaves free, and its step is short although the error is not.
+        leaves free, and its step is short although the error is not. What it leaves may lie at a few nodes.
         """
         problem, point, z = step.problem, step.problem.point, step.proposal.target
         if not point.model.traits.has_pointwise:
@@ -53,7 +53,8 @@ class Convergence:
         for index, (fields, rest, bound) in enumerate(zip(point.model.parts[:2], rests, (0, z.bound), strict=True)):
             pull = abs(point.pointwise_jacobian[index].transpose_times(z.pointwise))
             others = point.jacobian[index].transpose_times(z.adjoint), point.derivative[index], bound
-            share = quotient(fields.sums(rest), fields.sums(sum(map(abs, others), pull)))
+            terms = sum(map(abs, others), pull)
+            share = np.maximum(*(quotient(size(rest), size(terms)) for size in (fields.sums, fields.maxima)))
             shares.append((share * (fields.sums(pull) > 0)).max())
         return float(max(shares))
 

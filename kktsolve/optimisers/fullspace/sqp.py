@@ -143,7 +143,8 @@ class SQP:
             step.point, self.inequalities.finish(step.proposal.target), self.scales
         )
         is_feasible = is_feasible and is_compatible(step.point, self.scales, max(self.run.rtol, 1e-8))
-        is_small = self.regularisation.is_negligible and self.convergence.imbalance(step) <= PEAK * self.run.rtol
+        # The certificate allows PEAK times rtol, but of the terms at each time, which may be smaller than those of all.
+        is_small = self.regularisation.is_negligible and self.convergence.imbalance(step) <= PEAK**0.5 * self.run.rtol
         return is_feasible and (is_small or self.convergence.is_rounding(step))
 
     def _find_step(self, is_rough: bool) -> Step:
