@@ -179,7 +179,7 @@ def factorise(matrix: Sparse, prefix: str, symmetric: bool = False, is_planar: b
         defaults["mat_mumps_icntl_7"] = _MINIMUM_DEGREE
     if symmetric and matrix.comm.size > 1:
         # PETSc hands MUMPS each row from its diagonal entry on, and in parallel drops a row that has none.
-        matrix = matrix.with_diagonal()
+        matrix = matrix.with_stored_diagonal()
     for extra_percent in (100, 400, 1600, 6400):
         defaults["mat_mumps_icntl_14"] = extra_percent
         solver = Krylov(matrix.comm, matrix.mat, prefix, defaults).set_up()

@@ -207,7 +207,7 @@ class Sparse(Operator):
         rows.eliminate_zeros()
         return Sparse.from_rows(self.comm, rows, self.shape[1])
 
-    def with_diagonal(self) -> Sparse:
+    def with_stored_diagonal(self) -> Sparse:
         """Return the same square matrix with all its diagonal entries stored, which PETSc's factorisations need."""
         zeros = np.zeros(self.shape[0])
         return (self + Sparse.from_diagonal(self.comm, zeros + 1).scaled(zeros)).assembled()

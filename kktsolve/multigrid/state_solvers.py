@@ -140,10 +140,11 @@ class SpatialSolver:
         relaxes = self.cycles is None and not smoothers.are_given and self._is_like_elasticity
 
         def smoothed(level: Level, A: Sparse) -> SmoothedLevel:
-            local, transfer = level.for_smoother(A).assembled(), level.interpolation(1)
+            transfer = level.interpolation(1)
             if relaxes:
                 return SmoothedLevel(A.mat, A.mat, transfer, _GAUSS_SEIDEL)
-            local = local.with_diagonal() if level.is_saddle else local
+            local = level.for_smoother(A).assembled()
+            local = local.with_stored_diagonal() if level.is_saddle else local
             own = smoothers.options(level, skewness(level, A) if level.is_saddle else 0.0)
             if own["pc_type"] != "python":
                 return SmoothedLevel(A.mat, local.mat, transfer, *smoothers.of_petsc(level, A, 1, own))

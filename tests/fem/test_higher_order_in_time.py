@@ -116,7 +116,7 @@ def test_everything_at_once_has_exact_derivatives_and_survives_files(scheme, fol
 
 
 @pytest.mark.costly
-@pytest.mark.parametrize("scheme", ["dG1", pytest.param("dG2", marks=pytest.mark.costly), "cG2"])
+@pytest.mark.parametrize("scheme", ["dG1", "dG2", "cG2"])
 def test_bounds_hold_at_all_stages_and_multigrid_takes_few_more_iterations(scheme):
     plain, result = (kkt.solve(heat.build(1, steps=6, bound=15, limit=0.7, scheme=each)) for each in ("dG0", scheme))
     assert max(values(each).max() for each in result.state.stages) == pytest.approx(0.7, abs=1e-6)

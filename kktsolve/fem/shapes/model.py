@@ -125,10 +125,8 @@ class ShapeModel(ShapedModel):
     def parts(self) -> Parts:  # type: ignore[override]
         states, controls, constraints = self.inner.parts
         names, lengths = (*controls.names[:-1], "shape"), (*controls.lengths[:-1], len(self.controls.origin))
-        least, most = (
-            np.append(np.full(len(names) - 1, others), share * self._length)
-            for others, share in ((0.0, _LEAST_MOTION), (np.inf, 1))
-        )
+        least = np.append(np.zeros(len(names) - 1), _LEAST_MOTION * self._length)
+        most = np.append(np.full(len(names) - 1, np.inf), self._length)
         own = replace(controls, names=names, lengths=lengths, weights=self.control_weights)
         own = replace(own, least_variations=least, largest_changes=most)
         return Parts(states, own, constraints)

@@ -17,6 +17,7 @@ from kktsolve.errors import SolveFailure
 from kktsolve.model.interface import Point
 from kktsolve.model.records import Iterate, Pair
 from kktsolve.model.scaling import Scales
+from kktsolve.optimisers.fullspace.forcing import ForcingOptions
 from kktsolve.optimisers.fullspace.piecewise import Penalties, minimiser
 from kktsolve.optimisers.reduced.geometry import Face
 from kktsolve.optimisers.shapes.subspace import Norm, Steps, Subspace
@@ -27,7 +28,7 @@ _COMPLIANCE, _LEAST_SHIFT = 1e-7, 1e-10
 # The forcing term is the norm of the step, but at most this. Below this share of ``rtol`` no residual matters.
 _ROUGH, _NEGLIGIBLE = 0.05, 1e-3
 # Inner solves that prove too rough are tightened by this factor, down to the tolerance that rounding allows.
-_TIGHTENING, _TIGHTEST = 1e-2, 1e-11
+_TIGHTENING = 1e-2
 _MOST_DIRECTIONS, _MOST_SETS, _MOST_FACES = 600, 100, 8
 
 
@@ -208,7 +209,7 @@ class Quadratic:
             is_solved = residual <= max(forcing * first, _NEGLIGIBLE * self.rtol * subspace.curvature)
             # With exact solves the residual would have no part within the subspace. No direction can remove that part.
             if not is_solved and np.linalg.norm(summed(comm, subspace.steps.u @ (gradient + l1))) > residual / 2:
-                if self.inner_rtol > _TIGHTEST:
+                if self.inner_rtol > ForcingOptions.tightest:
                     raise _TooRough
                 is_solved = True
             if not is_solved and subspace.size >= _MOST_DIRECTIONS:
@@ -224,7 +225,7 @@ class Quadratic:
         while True:
             with self.model.roughly(self.inner_rtol), suppress(_TooRough):
                 return self._solve(radius)
-            self.inner_rtol, self._last = max(_TIGHTENING * self.inner_rtol, _TIGHTEST), None
+            self.inner_rtol, self._last = max(_TIGHTENING * self.inner_rtol, ForcingOptions.tightest), None
 
     def _solve(self, radius: float) -> Proposal:
         """Bounds are met by the primal-dual active set method."""
